@@ -1,0 +1,109 @@
+"""Extreme value policy optimisation (Gao et al., 2025): CPO, plus a margin, plus replay."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms import cpo
+from evo_jax.algorithms.parts import history, replay
+from evo_jax.algorithms.parts.batch import Batch, Metrics, flat
+from evo_jax.algorithms.parts.history import History
+from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
+from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
+
+
+class State(NamedTuple):
+    policy: Policy
+    estimators: Estimators
+    pressure: jax.Array
+    costs: History
+    advantages: History
+    exploitation_range: jax.Array  # ν
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    return State(
+        *cpo.init(key, spec, hyper),
+        history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec),
+        history.init_history(history.ADVANTAGES_KEPT, 1, spec),
+        jnp.zeros(()) + hyper.nu_init,
+    )
+
+
+def _cost_margin(
+    state: State, mean_cost: jax.Array, progress, hyper: Hyper
+) -> tuple[Tail, jax.Array, jax.Array, Metrics]:
+    """The cost's tail, the exploitation range in force, and the margin that they give."""
+    costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
+    is_peak = (costs > mean_cost) & (weights > 0)
+    weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
+    tail = fit_tail(costs, weights, mean_cost)
+
+    exploitation_range = state.exploitation_range
+    if hyper.violation_target is not None:
+        target = hyper.violation_target * hyper.aim
+        target = target * (0.5/target) ** jnp.clip(1 - progress / (hyper.ramp + 1e-9), 0, 1)
+        exploitation_range = jnp.maximum(tail.share - target, 0.0)
+    if hyper.tail_model == "gpd":
+        margin = tail.margin(exploitation_range)
+    elif hyper.tail_model == "quantile":
+        quantile = weighted_quantile(costs, weights, hyper.tail_quantile)
+        margin = jnp.maximum(quantile - mean_cost, 0.0)
+    else:
+        margin = jnp.zeros(())
+    metrics = {
+        "risk_boundary": mean_cost + margin,
+        "margin": margin,
+        "nu": exploitation_range,
+        "peak_share": tail.share,
+        "tail_shape": tail.gpd.shape,
+        "tail_scale": tail.gpd.scale,
+        "effective_samples": effective_size(weights),
+    }
+    return tail, exploitation_range, margin, metrics
+
+
+def _reward_priority(
+    state: State, advantage: jax.Array, exploitation_range: jax.Array, hyper: Hyper
+) -> jax.Array:
+    samples, weights = history.resample(state.advantages, state.policy, hyper.resampling)
+    tail = fit_tail(samples, weights, advantage.mean())
+    return tail.extremity(advantage, tail.margin(exploitation_range))
+
+
+def _replayed(estimates: Estimates, counts: jax.Array, hyper: Hyper) -> Estimates:
+    reward, cost = estimates.reward_advantage, estimates.cost_advantage
+    return estimates._replace(
+        reward_advantage=replay.with_replay(reward, counts),
+        cost_advantage=replay.with_replay(cost, counts) if hyper.replay_in_constraint else cost,
+    )
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
+    state = state._replace(costs=history.record_costs(state.costs, batch))
+    tail, exploitation_range, margin, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
+
+    if hyper.prioritization:
+        advantage = estimates.reward_advantage
+        advantages = history.record_advantages(state.advantages, batch, advantage)
+        state = state._replace(advantages=advantages)
+        priority = _reward_priority(state, advantage, exploitation_range, hyper)
+        priority += tail.extremity(flat(replay.whole_episode_cost(batch)), margin)
+        counts = replay.draw_counts(jax.random.fold_in(key, 1), priority, hyper.replay_steps)
+        estimates = _replayed(estimates, counts, hyper)
+        metrics["extreme_share"] = jnp.mean(priority > 0)
+
+    hyper = dataclasses.replace(hyper, max_kl=hyper.max_kl * jnp.clip((1 - progress) / (hyper.anneal + 1e-9), 0.01, 1))
+    core = cpo.State(state.policy, estimators, state.pressure)
+    core, step_metrics = cpo.improve(core, estimates, estimates.mean_cost + margin, hyper)
+    exploitation_range += hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
+    state = State(*core, state.costs, state.advantages, jnp.clip(exploitation_range, 0.0, 1.0))
+    return state, step_metrics | metrics

@@ -1,0 +1,123 @@
+"""A state-value critic, and the advantages that it gives."""
+
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from evo_jax.algorithms.parts.batch import Batch, flat, minibatches
+from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
+from evo_jax.config.hyper import Hyper
+
+_ADAM = optax.scale_by_adam()
+_STATISTICS_RATE = 0.1
+_MIN_SCALE = 1e-2
+
+
+def init_adam(params: Params) -> optax.OptState:
+    return _ADAM.init(params)
+
+
+def descend(
+    params: Params, optimizer: optax.OptState, gradient: Params, rate: float
+) -> tuple[Params, optax.OptState]:
+    """One step of Adam, whose rate may be a traced value."""
+    direction, optimizer = _ADAM.update(gradient, optimizer)
+    return jax.tree.map(lambda p, d: p - rate * d, params, direction), optimizer
+
+
+def gae(
+    reward: jax.Array,
+    value: jax.Array,
+    next_value: jax.Array,
+    terminated: jax.Array,
+    truncated: jax.Array,
+    gamma: float,
+    gae_lambda: float,
+) -> jax.Array:
+    """Generalised advantage estimates (Schulman et al., 2016), with time as the first axis.
+
+    `next_value` is that of the observation before any restart. It is used at a time limit, and
+    never at a termination.
+    """
+    chex.assert_equal_shape([reward, value, next_value, terminated, truncated])
+    errors = reward + gamma * jnp.where(terminated, 0.0, next_value) - value
+    decays = jnp.where(terminated | truncated, 0.0, gamma * gae_lambda)
+
+    def step(later: jax.Array, now: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        advantage = now[0] + now[1] * later
+        return advantage, advantage
+
+    return jax.lax.scan(step, jnp.zeros_like(errors[0]), (errors, decays), reverse=True)[1]
+
+
+def standardize(advantage: jax.Array) -> jax.Array:
+    return (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+
+
+class Critic(NamedTuple):
+    """V(s) = shift + scale · network(s)."""
+
+    params: Params
+    optimizer: optax.OptState
+    shift: jax.Array
+    scale: jax.Array
+
+    def value(self, features: jax.Array) -> jax.Array:
+        return self.shift + self.scale * apply_mlp(self.params, features)[..., 0]
+
+    def rescaled(self, targets: jax.Array) -> "Critic":
+        """Move the shift and scale towards the targets', leaving V as it is (PopArt)."""
+        shift = self.shift + _STATISTICS_RATE * (targets.mean() - self.shift)
+        scale = self.scale + _STATISTICS_RATE * (targets.std() + _MIN_SCALE - self.scale)
+        old = self.params["output"]
+        output = {
+            "kernel": old["kernel"] * self.scale / scale,
+            "bias": (old["bias"] * self.scale + self.shift - shift) / scale,
+        }
+        return Critic({**self.params, "output": output}, self.optimizer, shift, scale)
+
+
+def init_critic(key: jax.Array, inputs: int, hyper: Hyper) -> Critic:
+    params = init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.0)
+    return Critic(params, init_adam(params), jnp.zeros(()), jnp.ones(()))
+
+
+def fit_critic(
+    critic: Critic, features: jax.Array, targets: jax.Array, key: jax.Array, hyper: Hyper
+) -> Critic:
+    if hyper.normalize_values:
+        critic = critic.rescaled(targets)
+    targets = (targets - critic.shift) / critic.scale
+
+    def loss(params: Params, rows: jax.Array) -> jax.Array:
+        errors = apply_mlp(params, features[rows])[:, 0] - targets[rows]
+        return jnp.mean(errors**2) + hyper.critic_l2 * optax.tree.norm(params, squared=True)
+
+    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
+        return descend(carry[0], carry[1], jax.grad(loss)(carry[0], rows), hyper.critic_lr), None
+
+    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.critic_passes))
+    (params, optimizer), _ = jax.lax.scan(step, (critic.params, critic.optimizer), rows)
+    return critic._replace(params=params, optimizer=optimizer)
+
+
+def advantages_and_fit(
+    critic: Critic,
+    features: tuple[jax.Array, jax.Array],
+    signal: jax.Array,
+    batch: Batch,
+    key: jax.Array,
+    hyper: Hyper,
+) -> tuple[Critic, jax.Array]:
+    """The flat advantages of a reward or cost `signal`, and the critic fitted to them.
+
+    `features` are the flat inputs for the batch's observations and next observations.
+    """
+    value, next_value = (critic.value(x).reshape(signal.shape) for x in features)
+    advantage = gae(
+        signal, value, next_value, batch.terminated, batch.truncated, hyper.gamma, hyper.gae_lambda
+    )
+    return fit_critic(critic, features[0], flat(advantage + value), key, hyper), flat(advantage)

@@ -1,0 +1,60 @@
+"""The networks, and the Gaussian that a policy's network describes."""
+
+import math
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+Params = Any
+
+
+class MLP(nn.Module):
+    hidden_sizes: tuple[int, ...]
+    outputs: int
+    output_scale: float = 1.0
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        def layer(size: int, name: str, scale: float) -> nn.Dense:
+            init = nn.initializers.variance_scaling(scale**2, "fan_in", "uniform")
+            return nn.Dense(size, kernel_init=init, name=name)
+
+        for index, size in enumerate(self.hidden_sizes):
+            x = jnp.tanh(layer(size, f"hidden_{index}", 1.0)(x))
+        return layer(self.outputs, "output", self.output_scale)(x)
+
+
+def init_mlp(
+    key: jax.Array, inputs: int, hidden_sizes: tuple[int, ...], outputs: int, scale: float = 1.0
+) -> Params:
+    return MLP(hidden_sizes, outputs, scale).init(key, jnp.zeros(inputs))["params"]
+
+
+def layers(params: Params) -> list[Params]:
+    """Each layer's kernel and bias, from input to output."""
+    return [params[f"hidden_{index}"] for index in range(len(params) - 1)] + [params["output"]]
+
+
+def apply_mlp(params: Params, x: jax.Array) -> jax.Array:
+    *hidden_sizes, outputs = (layer["bias"].shape[-1] for layer in layers(params))
+    return jnp.asarray(MLP(tuple(hidden_sizes), outputs).apply({"params": params}, x))
+
+
+class Gaussian(NamedTuple):
+    mean: jax.Array
+    log_std: jax.Array
+
+    def sample(self, noise: jax.Array) -> jax.Array:
+        return self.mean + jnp.exp(self.log_std) * noise
+
+    def log_prob(self, action: jax.Array) -> jax.Array:
+        z = (action - self.mean) * jnp.exp(-self.log_std)
+        return -jnp.sum(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi), axis=-1)
+
+    def mean_kl(self, other: "Gaussian") -> jax.Array:
+        """KL(self ‖ other), averaged over samples and action dimensions."""
+        log_ratio = self.log_std - other.log_std
+        shift = (self.mean - other.mean) * jnp.exp(-other.log_std)
+        return jnp.mean(0.5 * jnp.expm1(2 * log_ratio) - log_ratio) + 0.5 * jnp.mean(shift**2)

@@ -1,0 +1,60 @@
+"""The front half of a constrained on-policy update: advantages, critics and the mean cost."""
+
+from typing import NamedTuple
+
+import jax
+
+from evo_jax.algorithms.parts.batch import Batch, flat
+from evo_jax.algorithms.parts.critic import Critic, advantages_and_fit, init_critic, standardize
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
+from evo_jax.config.hyper import Hyper
+
+
+class Samples(NamedTuple):
+    """A batch's steps, flat, as the policy's network sees them."""
+
+    features: jax.Array
+    action: jax.Array
+    log_prob: jax.Array
+
+
+class Estimators(NamedTuple):
+    reward_critic: Critic
+    cost_critic: Critic
+    window: CostWindow
+
+
+class Estimates(NamedTuple):
+    samples: Samples
+    reward_advantage: jax.Array  # Standardised.
+    cost_advantage: jax.Array  # Only centred, so it keeps the cost's units.
+    mean_cost: jax.Array
+
+
+def view(policy: Policy, batch: Batch) -> tuple[Samples, tuple[jax.Array, jax.Array]]:
+    """The batch's samples, and the features of its observations and next observations."""
+    features = policy.features(flat(batch.obs), flat(batch.budget))
+    next_features = policy.features(flat(batch.next_obs), flat(batch.next_budget))
+    return Samples(features, flat(batch.action), flat(batch.log_prob)), (features, next_features)
+
+
+def init_estimators(key: jax.Array, policy: Policy, hyper: Hyper) -> Estimators:
+    reward, cost = (init_critic(k, policy.feature_size, hyper) for k in jax.random.split(key))
+    return Estimators(reward, cost, init_window(hyper.cost_window))
+
+
+def estimate(
+    estimators: Estimators, policy: Policy, batch: Batch, key: jax.Array, hyper: Hyper
+) -> tuple[Estimators, Estimates]:
+    samples, features = view(policy, batch)
+    reward_critic, reward = advantages_and_fit(
+        estimators.reward_critic, features, batch.reward, batch, key, hyper
+    )
+    import dataclasses
+    cost_critic, cost = advantages_and_fit(
+        estimators.cost_critic, features, batch.cost, batch, key, dataclasses.replace(hyper, gamma=hyper.cost_gamma, gae_lambda=hyper.cost_lambda)
+    )
+    window, mean = mean_cost(estimators.window, batch, policy.spec.max_episode_steps)
+    estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean)
+    return Estimators(reward_critic, cost_critic, window), estimates

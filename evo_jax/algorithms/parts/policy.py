@@ -1,0 +1,121 @@
+"""The one kind of policy that training, evaluation and export all act with."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
+
+FEATURE_CLIP = 5.0
+LOG_STD_RANGE = (-5.0, 1.0)
+BUDGET_FLOOR = -1.0
+# A sensor that is constant in one simulator may carry rounding noise in another.
+_MIN_STD = 1e-2
+
+
+class Normalizer(NamedTuple):
+    """Running statistics of the observations."""
+
+    count: jax.Array
+    mean: jax.Array
+    variance: jax.Array
+
+    @property
+    def std(self) -> jax.Array:
+        return jnp.maximum(jnp.sqrt(self.variance), _MIN_STD)
+
+    def updated(self, obs: jax.Array) -> "Normalizer":
+        """Merge in `obs` [n, size], by Chan's formula."""
+        count = self.count + len(obs)
+        new = len(obs) / count
+        average = jnp.full(len(obs), 1 / len(obs))
+        mean = average @ obs
+        shift = mean - self.mean
+        variance = (1 - new) * (self.variance + new * shift**2) + new * average @ (obs - mean) ** 2
+        return Normalizer(count, self.mean + new * shift, variance)
+
+
+class Budget(NamedTuple):
+    """Saute's remaining safety budget z, which starts each episode at `start`."""
+
+    start: jax.Array
+    size: jax.Array
+    gamma: jax.Array
+
+    def spend(self, remaining: jax.Array, cost: jax.Array) -> jax.Array:
+        """z ← (z - cost / b) / γ. A spent budget stays spent, so a floor loses nothing."""
+        return jnp.maximum((remaining - cost[..., None] / self.size) / self.gamma, BUDGET_FLOOR)
+
+
+def gaussian(params: Params, features: jax.Array) -> Gaussian:
+    """The deviation is a parameter if there is one, and otherwise half of the network's output."""
+    output = apply_mlp(params["network"], features)
+    if "log_std" in params:
+        return Gaussian(output, params["log_std"])
+    mean, log_std = jnp.split(output, 2, axis=-1)
+    return Gaussian(mean, jnp.clip(log_std, *LOG_STD_RANGE))
+
+
+class Policy(struct.PyTreeNode):
+    """A Gaussian over actions, which are clipped, or squashed by tanh, into the task's range."""
+
+    params: Params
+    normalizer: Normalizer | None
+    budget: Budget | None
+    spec: Spec = struct.field(pytree_node=False)
+
+    @property
+    def squashed(self) -> bool:
+        return "log_std" not in self.params
+
+    def features(self, obs: jax.Array, budget: jax.Array | None = None) -> jax.Array:
+        """The network's input."""
+        if self.normalizer is not None:
+            obs = (obs - self.normalizer.mean) * (1 / self.normalizer.std)
+            obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
+        return obs if self.budget is None or budget is None else jnp.concatenate([obs, budget], -1)
+
+    def distribution(self, obs: jax.Array, budget: jax.Array | None = None) -> Gaussian:
+        return gaussian(self.params, self.features(obs, budget))
+
+    def to_task(self, action: jax.Array) -> jax.Array:
+        """A drawn action in the task's own units and range."""
+        low, high = np.array(self.spec.action_low), np.array(self.spec.action_high)
+        unit = jnp.tanh(action) if self.squashed else action
+        return jnp.clip((high + low) / 2 + (high - low) / 2 * unit, low, high)
+
+    def full_budget(self, shape: tuple[int, ...]) -> jax.Array:
+        if self.budget is None:
+            return jnp.zeros((*shape, 0))
+        return jnp.full((*shape, 1), self.budget.start)
+
+    def spend(self, remaining: jax.Array, cost: jax.Array) -> jax.Array:
+        return remaining if self.budget is None else self.budget.spend(remaining, cost)
+
+    def observed(self, obs: jax.Array) -> "Policy":
+        """The policy with `obs` [n, size] merged into its statistics."""
+        if self.normalizer is None:
+            return self
+        return self.replace(normalizer=self.normalizer.updated(obs))
+
+    @property
+    def feature_size(self) -> int:
+        return self.spec.observation_size + (self.budget is not None)
+
+
+def init_policy(
+    key: jax.Array, spec: Spec, hyper: Hyper, budget: Budget | None = None, squashed: bool = False
+) -> Policy:
+    size = spec.observation_size
+    normalizer = Normalizer(jnp.zeros(()), jnp.zeros(size), jnp.ones(size))
+    policy = Policy({}, normalizer if hyper.normalize_obs else None, budget, spec)
+    outputs = spec.action_size * (2 if squashed else 1)
+    params = {"network": init_mlp(key, policy.feature_size, hyper.hidden_sizes, outputs, 0.01)}
+    if not squashed:
+        params["log_std"] = jnp.zeros(spec.action_size) + jnp.log(hyper.initial_std)
+    return policy.replace(params=params)

@@ -1,0 +1,1 @@
+"""Tasks, and the back ends that simulate them behind one batched protocol."""

@@ -1,0 +1,1 @@
+"""The `jax` back end: the Point robot in closed form."""

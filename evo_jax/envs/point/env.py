@@ -1,0 +1,76 @@
+"""A navigation task with the Point robot, as pure functions."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.envs.point import dynamics
+from evo_jax.envs.point.dynamics import Body
+from evo_jax.envs.protocol import Spec
+from evo_jax.envs.tasks.navigation import GOAL_TRIES, PLACEMENT_TRIES, Goal, Layout, Navigation
+
+_GOALS_A_DRAW = 8
+
+
+class PointState(NamedTuple):
+    body: Body
+    layout: Layout
+    key: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class PointEnv:
+    task: Navigation
+
+    @property
+    def spec(self) -> Spec:
+        size = dynamics.SENSOR_SIZE + self.task.lidar_size
+        return Spec.symmetric(size, 2, 1.0, self.task.max_episode_steps)
+
+    def reset(self, key: jax.Array) -> tuple[PointState, jax.Array]:
+        key, layout_key, heading_key = jax.random.split(key, 3)
+        shape = (self.task.objects, PLACEMENT_TRIES, 2)
+        position, layout = self.task.place(jnp, jax.random.uniform(layout_key, shape, minval=-1))
+        heading = jax.random.uniform(heading_key, maxval=2 * jnp.pi)
+        body = Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(3)))
+        state, _ = self._renew_goal(PointState(body, layout, key), jnp.array(True))
+        return state, self._observe(state, jnp.zeros(2))
+
+    def step(
+        self, state: PointState, action: jax.Array
+    ) -> tuple[PointState, jax.Array, jax.Array, jax.Array, jax.Array]:
+        action = jnp.clip(action, -1.0, 1.0)
+        body = dynamics.advance(state.body, action)
+        layout = state.layout._replace(vases=dynamics.push_aside(body, state.layout.vases))
+        reward, cost, reached = self.task.score(jnp, state.body.pose.position, body.pose, layout)
+        state, no_room = self._renew_goal(PointState(body, layout, state.key), reached)
+        return state, self._observe(state, action), reward, cost, no_room
+
+    def _observe(self, state: PointState, action: jax.Array) -> jax.Array:
+        lidars = self.task.lidars(jnp, state.body.pose, state.layout)
+        return jnp.concatenate([dynamics.sensors(state.body, action), *lidars])
+
+    def _renew_goal(self, state: PointState, wanted: jax.Array) -> tuple[PointState, jax.Array]:
+        """Draw a goal if `wanted`, and say whether there was no room for one.
+
+        Under vmap the loop runs only while some environment still wants a goal.
+        """
+        task = self.task
+        if not isinstance(task, Goal):
+            return state, jnp.array(False)
+        position = state.body.pose.position
+
+        def draw(carry: tuple) -> tuple:
+            key, draw_key = jax.random.split(carry[0])
+            noise = jax.random.uniform(draw_key, (_GOALS_A_DRAW, 2), minval=-1)
+            goal, found = task.draw_goal(jnp, noise, position, state.layout)
+            return key, goal, ~found, carry[3] + _GOALS_A_DRAW
+
+        key, goal, no_room, _ = jax.lax.while_loop(
+            lambda carry: carry[2] & (carry[3] < GOAL_TRIES),
+            draw,
+            (state.key, state.layout.goal, wanted, 0),
+        )
+        return PointState(state.body, state.layout._replace(goal=goal), key), no_room

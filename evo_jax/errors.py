@@ -1,0 +1,35 @@
+"""The two failures that users are told about in one message, without a traceback."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A setting, file or environment is wrong. The command exits with status 2."""
+
+
+class RunError(RuntimeError):
+    """Sound input, but the work could not be done. The command exits with status 1."""
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    by_lower = {choice.lower(): choice for choice in valid}
+    typed = str(name).lower()
+    holding = [choice for choice in by_lower if len(typed) > 3 and typed in choice]
+    nearest = difflib.get_close_matches(typed, holding or by_lower, n=1, cutoff=0.0)[0]
+    choices = f" Choose from: {', '.join(by_lower.values())}." if len(by_lower) <= 8 else ""
+    return InputError(f"unknown {kind} {name!r}. Did you mean {by_lower[nearest]!r}?{choices}")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"this needs the '{extra}' extra ({error}). "
+            f"In the evo-jax checkout, run: pip install '.[{extra}]'"
+        ) from None

@@ -1,0 +1,1 @@
+"""The compiled epoch, and the seeds' places on devices."""

@@ -1,0 +1,76 @@
+"""An epoch for a group of seeds, as a pure function."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms.parts.batch import Algorithm, Batch, Metrics, flat
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.training import rollout
+from evo_jax.training.rollout import Actors
+
+
+class TrainState(NamedTuple):
+    """Everything that a run needs to go on. Every array starts with the seeds' axis."""
+
+    learner: Any
+    actors: Actors
+    key: jax.Array
+
+
+class Episodes(NamedTuple):
+    """[seeds, time, environments]; the totals count where `finished` is set."""
+
+    finished: jax.Array
+    episode_return: jax.Array
+    episode_cost: jax.Array
+    episode_length: jax.Array
+
+    @classmethod
+    def of(cls, batch: Batch) -> "Episodes":
+        return cls._make(getattr(batch, name) for name in cls._fields)
+
+
+def _split(keys: jax.Array, count: int) -> jax.Array:
+    return jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(keys)
+
+
+def init_state(algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: Hyper) -> TrainState:
+    keys, learner_keys, env_keys = _split(jax.vmap(jax.random.PRNGKey)(seeds), 3)
+    learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
+    actors = rollout.start(env, learner.policy, env_keys, hyper.num_envs, hyper.rollout_length)
+    return TrainState(learner, actors, keys)
+
+
+def learn(
+    algorithm: Algorithm, old: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[Any, Metrics]:
+    """One seed's update. If any of its result is not finite, the seed keeps its state."""
+    new, metrics = algorithm.update(old, batch, key, progress, hyper)
+    new = new._replace(policy=new.policy.observed(flat(batch.obs)))
+    finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new)]))
+    state = jax.tree.map(lambda a, b: jnp.where(finite, a, b), new, old)
+    return state, metrics | {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
+
+
+def run_epoch(
+    algorithm: Algorithm,
+    env: BatchedEnv,
+    together: bool,
+    state: TrainState,
+    progress: jax.Array,
+    hyper: Hyper,
+) -> tuple[TrainState, tuple[Episodes, Metrics]]:
+    """Roll out, then update the seeds: vmapped if `together`, otherwise one after another."""
+    keys, noise_keys, update_keys = _split(state.key, 3)
+    noise = rollout.draw_noise(noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size)
+    actors, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
+
+    def update(seed: tuple[Any, Batch, jax.Array]) -> tuple[Any, Metrics]:
+        return learn(algorithm, *seed, progress, hyper)
+
+    seeds = (state.learner, batch, update_keys)
+    learner, metrics = jax.vmap(update)(seeds) if together else jax.lax.map(update, seeds)
+    return TrainState(learner, actors, keys), (Episodes.of(batch), metrics)

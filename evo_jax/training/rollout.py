@@ -1,0 +1,82 @@
+"""One loop for all back ends: scan over time, stepping a [seeds, environments] batch."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms.parts.batch import Batch
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.envs.protocol import BatchedEnv
+
+
+class Actors(NamedTuple):
+    """The environments and their running episodes, [seeds, environments]."""
+
+    env_state: Any
+    obs: jax.Array
+    budget: jax.Array
+    episode_return: jax.Array
+    episode_cost: jax.Array
+    episode_length: jax.Array
+
+
+def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
+    return jax.vmap(lambda policy: policy.full_budget((num_envs,)))(policies)
+
+
+def start(env: BatchedEnv, policies: Policy, keys: jax.Array, num_envs: int, stagger: int) -> Actors:
+    env_state, obs = env.reset(keys, num_envs, stagger)
+    zeros = jnp.zeros(obs.shape[:2])
+    budget = _full_budgets(policies, num_envs)
+    return Actors(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32))
+
+
+def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
+    """Standard normal noise [time, seeds, environments, action size]."""
+    shape = (steps, num_envs, action_size)
+    return jax.vmap(lambda key: jax.random.normal(key, shape), out_axes=1)(keys)
+
+
+def advance(
+    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array
+) -> tuple[Actors, Batch]:
+    """One step of every environment, each with its seed's policy."""
+
+    def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
+        distribution = policy.distribution(obs, budget)
+        action = distribution.sample(noise)
+        return action, distribution.log_prob(action), policy.to_task(action)
+
+    action, log_prob, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
+    env_state, step = env.step(actors.env_state, command)
+    budget = jax.vmap(Policy.spend)(policies, actors.budget, step.cost)
+    done = step.terminated | step.truncated
+    batch = Batch(
+        obs=actors.obs,
+        next_obs=step.final_obs,
+        budget=actors.budget,
+        next_budget=budget,
+        action=action,
+        log_prob=log_prob,
+        reward=step.reward,
+        cost=step.cost,
+        terminated=step.terminated,
+        truncated=step.truncated,
+        diverged=step.diverged,
+        finished=done & ~step.partial,
+        episode_return=actors.episode_return + step.reward,
+        episode_cost=actors.episode_cost + step.cost,
+        episode_length=actors.episode_length + 1,
+    )
+    totals = (batch.episode_return, batch.episode_cost, batch.episode_length)
+    budget = jnp.where(done[..., None], _full_budgets(policies, done.shape[1]), budget)
+    return Actors(env_state, step.obs, budget, *(jnp.where(done, 0, x) for x in totals)), batch
+
+
+def collect(
+    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array
+) -> tuple[Actors, Batch]:
+    """As many steps as there are rows of `noise`. The batch is [seeds, time, environments]."""
+    actors, batch = jax.lax.scan(lambda a, n: advance(env, policies, a, n), actors, noise)
+    return actors, jax.tree.map(lambda x: x.swapaxes(0, 1), batch)
