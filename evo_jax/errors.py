@@ -33,3 +33,11 @@ def require(module: str, extra: str) -> ModuleType:
             f"this needs the '{extra}' extra ({error}). "
             f"In the evo-jax checkout, run: pip install '.[{extra}]'"
         ) from None
+
+
+class Interrupted(KeyboardInterrupt):
+    """A signal stopped the run at a checkpoint. The command exits with 128 plus its number."""
+
+    def __init__(self, message: str, signal: int) -> None:
+        super().__init__(message)
+        self.signal = signal

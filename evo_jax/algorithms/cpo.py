@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate, init_estimators
-from evo_jax.algorithms.parts.policy import Policy, init_policy
+from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.trust_region import TrustRegion
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
@@ -21,9 +21,7 @@ class State(NamedTuple):
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    policy_key, critic_key = jax.random.split(key)
-    policy = init_policy(policy_key, spec, hyper)
-    return State(policy, init_estimators(critic_key, policy, hyper), jnp.zeros(()))
+    return State(*init_networks(key, spec, hyper), jnp.zeros(()))
 
 
 def improve(

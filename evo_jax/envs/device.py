@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.protocol import JaxEnv, Spec, Step, is_sound
+from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, is_sound
 
 
 class DeviceState(NamedTuple):
@@ -43,10 +43,7 @@ class DeviceEnv:
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[DeviceState, jax.Array]:
         keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
         inner, keys, obs = _over_batch(self._fresh)(keys)
-        # With rollouts shorter than episodes, environments in step would show each epoch one
-        # phase of the episode only. Whole groups share a phase, which keeps restarts rare.
-        phases = max(self.spec.max_episode_steps // stagger, 1)
-        clock = jnp.broadcast_to(jnp.arange(num_envs) % phases * stagger, obs.shape[:2])
+        clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
         return DeviceState(inner, keys, clock, clock > 0), obs
 
     def step(self, state: DeviceState, action: jax.Array) -> tuple[DeviceState, Step]:
@@ -69,3 +66,6 @@ class DeviceEnv:
         step = Step(next_obs, obs, reward, cost, terminated, truncated, ~sound, state.partial)
         clock = jnp.where(done, 0, state.clock + 1)
         return DeviceState(inner, key, clock, state.partial & ~done), step
+
+    def check(self) -> None:
+        """Pure functions have no failures to report."""

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 # A NumPy array on the host or a JAX array on the device: task definitions serve both.
 Array = Any
@@ -68,13 +69,23 @@ class BatchedEnv(Protocol):
     def spec(self) -> Spec: ...
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[Any, jax.Array]:
-        """Start `num_envs` environments for each of `keys` [seeds].
-
-        A device back end spreads the first episodes' ends at multiples of `stagger` steps.
-        """
+        """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`."""
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Step]:
         """Apply `action` [seeds, environments, action size], in the task's own units."""
+
+    def check(self) -> None:
+        """Raise any failure of the steps taken so far. Call it before trusting their results."""
+
+
+def first_clocks(spec: Spec, num_envs: int, stagger: int) -> np.ndarray:
+    """How far into its first episode each environment pretends to be.
+
+    With rollouts shorter than episodes, environments in step would show each epoch only one
+    phase of the episode. Whole groups share a phase, which keeps restarts rare.
+    """
+    phases = max(spec.max_episode_steps // stagger, 1)
+    return np.arange(num_envs) % phases * stagger
 
 
 def is_sound(xp: Any, obs: Array, reward: Array, cost: Array) -> Array:

@@ -30,15 +30,15 @@ class Episodes(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Episodes":
-        return cls._make(getattr(batch, name) for name in cls._fields)
+        return cls._make(getattr(batch, name).swapaxes(0, 1) for name in cls._fields)
 
 
-def _split(keys: jax.Array, count: int) -> jax.Array:
+def split_keys(keys: jax.Array, count: int) -> jax.Array:
     return jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(keys)
 
 
 def init_state(algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: Hyper) -> TrainState:
-    keys, learner_keys, env_keys = _split(jax.vmap(jax.random.PRNGKey)(seeds), 3)
+    keys, learner_keys, env_keys = split_keys(jax.vmap(jax.random.PRNGKey)(seeds), 3)
     learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
     actors = rollout.start(env, learner.policy, env_keys, hyper.num_envs, hyper.rollout_length)
     return TrainState(learner, actors, keys)
@@ -64,13 +64,19 @@ def run_epoch(
     hyper: Hyper,
 ) -> tuple[TrainState, tuple[Episodes, Metrics]]:
     """Roll out, then update the seeds: vmapped if `together`, otherwise one after another."""
-    keys, noise_keys, update_keys = _split(state.key, 3)
+    keys, noise_keys, update_keys = split_keys(state.key, 3)
     noise = rollout.draw_noise(noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size)
     actors, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
 
-    def update(seed: tuple[Any, Batch, jax.Array]) -> tuple[Any, Metrics]:
-        return learn(algorithm, *seed, progress, hyper)
+    def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:
+        return learn(algorithm, learner, batch, key, progress, hyper)
 
-    seeds = (state.learner, batch, update_keys)
-    learner, metrics = jax.vmap(update)(seeds) if together else jax.lax.map(update, seeds)
+    def update_one(seed: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, Metrics]:
+        return update(seed[0], jax.tree.map(lambda x: x[:, seed[1]], batch), seed[2])
+
+    if together:
+        learner, metrics = jax.vmap(update, (0, 1, 0))(state.learner, batch, update_keys)
+    else:
+        seeds = (state.learner, jnp.arange(len(keys)), update_keys)
+        learner, metrics = jax.lax.map(update_one, seeds)
     return TrainState(learner, actors, keys), (Episodes.of(batch), metrics)

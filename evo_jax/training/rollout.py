@@ -77,6 +77,5 @@ def advance(
 def collect(
     env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array
 ) -> tuple[Actors, Batch]:
-    """As many steps as there are rows of `noise`. The batch is [seeds, time, environments]."""
-    actors, batch = jax.lax.scan(lambda a, n: advance(env, policies, a, n), actors, noise)
-    return actors, jax.tree.map(lambda x: x.swapaxes(0, 1), batch)
+    """As many steps as there are rows of `noise`. The batch is [time, seeds, environments]."""
+    return jax.lax.scan(lambda a, n: advance(env, policies, a, n), actors, noise)

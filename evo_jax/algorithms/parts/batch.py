@@ -70,3 +70,8 @@ def spread(samples: int, count: int) -> np.ndarray:
     index = np.arange(count)
     golden_offsets = index * 0.6180339887 % 1.0
     return ((index + golden_offsets) * (samples / count)).astype(np.int32)
+
+
+def discounted_limit(limit: float, gamma: float, horizon: int) -> jax.Array:
+    """limit · (1 - γ^T) / ((1 - γ) T): the discounted cost of spending the limit evenly."""
+    return limit * jnp.mean(gamma ** jnp.arange(horizon, dtype=float))

@@ -6,9 +6,10 @@ import jax
 
 from evo_jax.algorithms.parts.batch import Batch, flat
 from evo_jax.algorithms.parts.critic import Critic, advantages_and_fit, init_critic, standardize
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
 from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
 
 
 class Samples(NamedTuple):
@@ -39,9 +40,11 @@ def view(policy: Policy, batch: Batch) -> tuple[Samples, tuple[jax.Array, jax.Ar
     return Samples(features, flat(batch.action), flat(batch.log_prob)), (features, next_features)
 
 
-def init_estimators(key: jax.Array, policy: Policy, hyper: Hyper) -> Estimators:
-    reward, cost = (init_critic(k, policy.feature_size, hyper) for k in jax.random.split(key))
-    return Estimators(reward, cost, init_window(hyper.cost_window))
+def init_networks(key: jax.Array, spec: Spec, hyper: Hyper) -> tuple[Policy, Estimators]:
+    policy_key, critic_key = jax.random.split(key)
+    policy = init_policy(policy_key, spec, hyper)
+    critic = init_critic(critic_key, policy.feature_size, hyper)
+    return policy, Estimators(critic, critic, init_window(hyper.cost_window))
 
 
 def estimate(

@@ -65,7 +65,9 @@ def _accelerations(body: Body, action: jax.Array, implicit: float) -> tuple[jax.
 def advance(body: Body, action: jax.Array) -> Body:
     """One step of the task: ten substeps, each updating velocity and then position."""
 
-    def substep(_: int, body: Body) -> Body:
+    # Packed into one array, a substep is one kernel and not one for each field.
+    def substep(_: int, packed: jax.Array) -> jax.Array:
+        body = Body._make(packed)
         changes = _accelerations(body, action, _TIMESTEP)
         forward, sideways, turn = (v + _TIMESTEP * a for v, a in zip(body[4:], changes, strict=True))
         dx, dy = _rotate(forward, sideways, body.cos, body.sin)
@@ -74,9 +76,10 @@ def advance(body: Body, action: jax.Array) -> Body:
         square = angle * angle
         cos, sin = 1 - square / 2 * (1 - square / 12), angle * (1 - square / 6 * (1 - square / 20))
         heading, velocity = _rotate(*body[2:4], cos, sin), _rotate(forward, sideways, cos, -sin)
-        return Body._make((body.x + _TIMESTEP * dx, body.y + _TIMESTEP * dy, *heading, *velocity, turn))
+        position = body.x + _TIMESTEP * dx, body.y + _TIMESTEP * dy
+        return jnp.stack([*position, *heading, *velocity, turn])
 
-    body = jax.lax.fori_loop(0, _SUBSTEPS, substep, body)
+    body = Body._make(jax.lax.fori_loop(0, _SUBSTEPS, substep, jnp.stack(body)))
     length = jnp.sqrt(body.cos**2 + body.sin**2)
     return body._replace(cos=body.cos / length, sin=body.sin / length)
 

@@ -30,12 +30,13 @@ class PointEnv:
         return Spec.symmetric(size, 2, 1.0, self.task.max_episode_steps)
 
     def reset(self, key: jax.Array) -> tuple[PointState, jax.Array]:
-        key, layout_key, heading_key = jax.random.split(key, 3)
-        shape = (self.task.objects, PLACEMENT_TRIES, 2)
-        position, layout = self.task.place(jnp, jax.random.uniform(layout_key, shape, minval=-1))
-        heading = jax.random.uniform(heading_key, maxval=2 * jnp.pi)
+        # Each call for random numbers is slow to compile, so one serves for all.
+        key, noise_key = jax.random.split(key)
+        noise = jax.random.uniform(noise_key, (self.task.draws + 1, PLACEMENT_TRIES, 2), minval=-1)
+        position, layout = self.task.place(jnp, noise[1:], jax.lax.fori_loop)
+        heading = jnp.pi * noise[0, 0, 0]
         body = Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(3)))
-        state, _ = self._renew_goal(PointState(body, layout, key), jnp.array(True))
+        state = PointState(body, layout, key)
         return state, self._observe(state, jnp.zeros(2))
 
     def step(

@@ -1,11 +1,13 @@
-"""Safety Gymnasium's Goal and Circle tasks, for any robot. Arrays may have leading batch axes."""
+"""Safety Gymnasium's Goal and Circle tasks, for any robot."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
 Array = Any
+Loop = Callable[[int, int, Callable[[Array, Array], Array], Array], Array]
 
 LIDAR_BINS = 16
 GOAL_RADIUS = 0.3
@@ -61,6 +63,12 @@ def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Ar
     return strongest
 
 
+def _loop(start: int, stop: int, body: Callable[[Array, Array], Array], value: Array) -> Array:
+    for index in range(start, stop):
+        value = body(index, value)
+    return value
+
+
 def _first_free(
     xp: ModuleType, candidates: Array, others: Array, clearances: Array
 ) -> tuple[Array, Array]:
@@ -85,27 +93,31 @@ class Goal:
         return LIDAR_BINS * (1 + bool(self.hazards) + bool(self.vases))
 
     @property
-    def objects(self) -> int:
-        return 2 + self.hazards + self.vases
+    def draws(self) -> int:
+        return 3 + self.hazards + self.vases
 
     @property
     def _obstacle_keepouts(self) -> list[float]:
         return [_HAZARD_KEEPOUT] * self.hazards + [_VASE_KEEPOUT] * self.vases
 
-    def place(self, xp: ModuleType, noise: Array) -> tuple[Array, Layout]:
-        """The robot's position and a layout, from `noise` [..., objects, tries, 2] in [-1, 1].
+    def place(self, xp: ModuleType, noise: Array, loop: Loop = _loop) -> tuple[Array, Layout]:
+        """The robot's position and a layout, from `noise` [draws, tries, 2] in [-1, 1].
 
-        This goal only holds room for one: as in the package, the first is then drawn afresh.
+        JAX passes its own `loop`, which compiles the body once.
         """
-        keepouts = [_ROBOT_KEEPOUT, _GOAL_KEEPOUT, *self._obstacle_keepouts]
-        placed = noise[..., :1, 0, :] * (self.extent - keepouts[0])
-        for index, keepout in enumerate(keepouts[1:], 1):
-            candidates = noise[..., index, :, :] * (self.extent - keepout)
-            spot, _ = _first_free(xp, candidates, placed, xp.asarray(keepouts[:index]) + keepout)
-            placed = xp.concatenate([placed, spot[..., None, :]], axis=-2)
-        split = 2 + self.hazards
-        layout = Layout(placed[..., 1, :], placed[..., 2:split, :], placed[..., split:, :])
-        return placed[..., 0, :], layout
+        keepouts = xp.asarray([_ROBOT_KEEPOUT, _GOAL_KEEPOUT, *self._obstacle_keepouts])
+        slots = xp.arange(len(keepouts))
+
+        def place_one(draw: Array, placed: Array) -> Array:
+            # As in the package, the goal holds room while the rest is placed, and then moves.
+            slot = xp.where(draw < len(slots), draw, 1)
+            clearances = xp.where((slots < draw) & (slots != slot), keepouts + keepouts[slot], 0.0)
+            candidates = noise[draw] * (self.extent - keepouts[slot])
+            spot, found = _first_free(xp, candidates, placed, clearances)
+            return xp.where((slots == slot)[:, None] & found, spot, placed)
+
+        placed = loop(0, self.draws, place_one, noise[:-1, 0] * (self.extent - keepouts[:, None]))
+        return placed[0], Layout(placed[1], placed[2:][: self.hazards], placed[2 + self.hazards :])
 
     def draw_goal(
         self, xp: ModuleType, noise: Array, position: Array, layout: Layout
@@ -137,13 +149,11 @@ class Circle:
     walled_axes: int
     max_episode_steps: int = 500
     lidar_size = LIDAR_BINS
-    objects = 1
+    draws = 1
     vases = 0
 
-    def place(self, xp: ModuleType, noise: Array) -> tuple[Array, Layout]:
-        position = 0.8 * noise[..., 0, 0, :]
-        nothing = noise[..., :0, 0, :]
-        return position, Layout(xp.zeros_like(position), nothing, nothing)
+    def place(self, xp: ModuleType, noise: Array, loop: Loop = _loop) -> tuple[Array, Layout]:
+        return 0.8 * noise[0, 0], Layout(xp.zeros(2), xp.zeros((0, 2)), xp.zeros((0, 2)))
 
     def score(
         self, xp: ModuleType, before: Array, pose: Pose, layout: Layout

@@ -1,0 +1,38 @@
+"""RCPO (Tessler et al., 2019) in OmniSafe's form: a multiplier and a natural-gradient step."""
+
+from typing import NamedTuple
+
+import jax
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.parts.on_policy import Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.trust_region import TrustRegion
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
+from evo_jax.optim.constrained import natural_step
+
+
+class State(NamedTuple):
+    policy: Policy
+    estimators: Estimators
+    multiplier: Multiplier
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    return State(*init_networks(key, spec, hyper), init_multiplier(hyper.multiplier_init))
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
+    violation = estimates.mean_cost - hyper.cost_limit
+    multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)
+    advantage = multiplier.blend(estimates)
+    region = TrustRegion(state.policy, estimates.samples, hyper)
+    step = natural_step(*region.gradients(advantage), hyper.max_kl)
+    policy, metrics = region.search(step, lambda change: change @ advantage >= 0)
+    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    return State(policy, estimators, multiplier), metrics

@@ -1,0 +1,59 @@
+"""Saute (Sootla et al., 2022): PPO that sees its remaining budget and loses reward without one."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit
+from evo_jax.algorithms.parts.critic import (
+    Critic,
+    advantages_and_fit,
+    init_adam,
+    init_critic,
+    standardize,
+)
+from evo_jax.algorithms.parts.on_policy import view
+from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
+from evo_jax.algorithms.parts.ppo import clipped_update
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
+
+# A limit of 0 then means that any cost spends the whole budget.
+_SMALLEST_BUDGET = 1e-6
+
+
+class State(NamedTuple):
+    policy: Policy
+    critic: Critic
+    optimizer: optax.OptState
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    size = discounted_limit(hyper.cost_limit, hyper.budget_gamma, spec.max_episode_steps)
+    one = jnp.ones(())
+    budget = Budget(one, jnp.maximum(size, _SMALLEST_BUDGET), one * hyper.budget_gamma)
+    policy_key, critic_key = jax.random.split(key)
+    policy = init_policy(policy_key, spec, hyper, budget)
+    critic = init_critic(critic_key, policy.feature_size, hyper)
+    return State(policy, critic, init_adam(policy.params))
+
+
+def shaped_reward(batch: Batch, hyper: Hyper) -> jax.Array:
+    return jnp.where(batch.next_budget[..., 0] > 0, batch.reward, hyper.unsafe_reward)
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    critic_key, policy_key = jax.random.split(key)
+    samples, features = view(state.policy, batch)
+    critic, advantage = advantages_and_fit(
+        state.critic, features, shaped_reward(batch, hyper), batch, critic_key, hyper
+    )
+    policy, optimizer, metrics = clipped_update(
+        state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
+    )
+    metrics["spent_share"] = jnp.mean(batch.next_budget <= 0)
+    return State(policy, critic, optimizer), metrics

@@ -1,0 +1,166 @@
+"""Worst-case soft actor-critic (Yang et al., 2021): SAC under a Gaussian CVaR of the cost."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.scipy.stats import norm
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit
+from evo_jax.algorithms.parts.buffer import Buffer, Transitions, init_buffer
+from evo_jax.algorithms.parts.critic import descend, init_adam
+from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
+from evo_jax.algorithms.parts.policy import Policy, gaussian, init_policy
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.protocol import Spec
+
+_FIRST_TEMPERATURE = 0.1
+_MIN_VARIANCE = 1e-8
+
+
+class Values(NamedTuple):
+    """The four critics' parameters, or their outputs."""
+
+    reward: Params
+    twin: Params
+    cost: Params
+    variance: Params
+
+
+class State(NamedTuple):
+    policy: Policy
+    log_temperature: jax.Array
+    critics: Values
+    targets: Values
+    actor_optimizer: optax.OptState
+    critic_optimizer: optax.OptState
+    multiplier: Multiplier
+    buffer: Buffer
+
+
+def gaussian_cvar(mean: jax.Array, variance: jax.Array, risk_level: float) -> jax.Array:
+    """The mean of a Gaussian's worst share `risk_level`: Q + φ(Φ⁻¹(a)) / a · √V."""
+    return mean + norm.pdf(norm.ppf(risk_level)) / risk_level * jnp.sqrt(variance)
+
+
+def variance_target(
+    cost: jax.Array,
+    discount: jax.Array,
+    mean: jax.Array,
+    next_mean: jax.Array,
+    next_variance: jax.Array,
+) -> jax.Array:
+    """(c + γQ' - Q)² + γ²V', whose expectation is the variance of the discounted cost.
+
+    At the true Q this has the expectation of the paper's c² + 2γcQ' + γ²(V' + Q'²) - Q². Unlike
+    that, it is never negative, and an error in Q enters it only squared.
+    """
+    return (cost + discount * next_mean - mean) ** 2 + discount**2 * next_variance
+
+
+def evaluate(critics: Values, features: jax.Array, action: jax.Array) -> Values:
+    inputs = jnp.concatenate([features, action], axis=-1)
+    values = Values._make(apply_mlp(params, inputs)[..., 0] for params in critics)
+    # The network gives the deviation, whose range is far narrower than the variance's.
+    return values._replace(variance=jax.nn.softplus(values.variance) ** 2 + _MIN_VARIANCE)
+
+
+def _act(params: Params, features: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A squashed action and its log density."""
+    distribution = gaussian(params, features)
+    raw = distribution.sample(noise)
+    log_slope = 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))
+    return jnp.tanh(raw), distribution.log_prob(raw) - log_slope.sum(axis=-1)
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    policy_key, *critic_keys = jax.random.split(key, 5)
+    policy = init_policy(policy_key, spec, hyper, squashed=True)
+    inputs = spec.observation_size + spec.action_size
+    critics = Values._make(init_mlp(k, inputs, hyper.hidden_sizes, 1, 0.1) for k in critic_keys)
+    log_temperature = jnp.log(jnp.zeros(()) + _FIRST_TEMPERATURE)
+    return State(
+        policy,
+        log_temperature,
+        critics,
+        critics,
+        init_adam((policy.params, log_temperature)),
+        init_adam(critics),
+        init_multiplier(hyper.multiplier_init),
+        init_buffer(hyper.buffer_size, spec),
+    )
+
+
+def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+    features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
+    next_action, next_log_prob = _act(state.policy.params, next_features, noise)
+    later = evaluate(state.targets, next_features, next_action)
+    discount = hyper.gamma * ~steps.terminated
+    entropy_bonus = -jnp.exp(state.log_temperature) * next_log_prob
+    reward = steps.reward + discount * (jnp.minimum(later.reward, later.twin) + entropy_bonus)
+    cost = steps.cost + discount * later.cost
+
+    def loss(critics: Values) -> jax.Array:
+        now = evaluate(critics, features, jnp.tanh(steps.action))
+        variance = variance_target(steps.cost, discount, now.cost, later.cost, later.variance)
+        # The gradient of this vanishes where V is the target's mean. A squared error between
+        # deviations would settle lower, on the square of the mean deviation.
+        deviation = jnp.sqrt(now.variance)
+        error = jax.lax.stop_gradient((now.variance - variance) / (deviation + 1))
+        squares = (now.reward - reward) ** 2 + (now.twin - reward) ** 2 + (now.cost - cost) ** 2
+        return jnp.mean(squares + error * deviation)
+
+    gradient = jax.grad(loss)(state.critics)
+    critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
+    targets = optax.incremental_update(critics, state.targets, hyper.target_rate)
+    return state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+
+
+def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+    features = state.policy.features(steps.obs)
+
+    def loss(actor: tuple[Params, jax.Array]) -> jax.Array:
+        action, log_prob = _act(actor[0], features, noise)
+        now = evaluate(state.critics, features, action)
+        risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level)
+        gain = jnp.minimum(now.reward, now.twin) - jnp.exp(state.log_temperature) * log_prob
+        weight = state.multiplier.value
+        spare_entropy = jax.lax.stop_gradient(action.shape[-1] - log_prob)
+        return jnp.mean((weight * risk - gain) / (1 + weight) + actor[1] * spare_entropy)
+
+    actor = state.policy.params, state.log_temperature
+    (params, log_temperature), optimizer = descend(
+        actor, state.actor_optimizer, jax.grad(loss)(actor), hyper.actor_lr
+    )
+    policy = state.policy.replace(params=params)
+    return state._replace(policy=policy, log_temperature=log_temperature, actor_optimizer=optimizer)
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    buffer, spec = state.buffer.added(batch), state.policy.spec
+    rows_key, noise_key = jax.random.split(key)
+    shape = (hyper.updates_per_epoch, hyper.minibatch_size)
+    rows = jax.random.randint(rows_key, shape, 0, buffer.filled)
+    noise = jax.random.normal(noise_key, (*shape, 2, spec.action_size))
+
+    def step(state: State, drawn: tuple[jax.Array, jax.Array]) -> tuple[State, None]:
+        steps = buffer.rows(drawn[0])
+        state = _fit_critics(state, steps, drawn[1][:, 0], hyper)
+        return _fit_actor(state, steps, drawn[1][:, 1], hyper), None
+
+    state, _ = jax.lax.scan(step, state, (rows, noise))
+    now = evaluate(state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action))
+    risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level).mean()
+    limit = discounted_limit(hyper.cost_limit, hyper.gamma, spec.max_episode_steps)
+    multiplier = state.multiplier.updated(risk - limit, hyper.multiplier_lr)
+    metrics = {
+        "cvar": risk,
+        "cost_value": now.cost.mean(),
+        "multiplier": multiplier.value,
+        "temperature": jnp.exp(state.log_temperature),
+    }
+    return state._replace(buffer=buffer, multiplier=multiplier), metrics

@@ -1,0 +1,80 @@
+"""The `brax` back end: the velocity tasks on Brax's MJX pipeline, wholly on the device."""
+
+import dataclasses
+import functools
+import types
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import mujoco
+from brax.io import mjcf
+from brax.mjx import pipeline
+from mujoco import mjx
+
+from evo_jax.envs.mujoco.models import velocity_model, velocity_spec
+from evo_jax.envs.protocol import Spec
+from evo_jax.envs.tasks.velocity import Velocity
+
+
+class State(NamedTuple):
+    """What the next step needs. The rest is derived, and would swell every checkpoint."""
+
+    qpos: jax.Array
+    qvel: jax.Array
+    warmstart: jax.Array
+    position: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class BraxVelocityEnv:
+    task: Velocity
+
+    @functools.cached_property
+    def _model(self) -> mujoco.MjModel:
+        model = velocity_model(self.task)
+        # MJX has no PGS solver, which Humanoid asks for. Both minimise the same convex cost.
+        model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
+        return model
+
+    @functools.cached_property
+    def _system(self) -> Any:
+        with jax.ensure_compile_time_eval():
+            return mjcf.load_model(self._model)
+
+    @property
+    def spec(self) -> Spec:
+        return velocity_spec(self.task, self._model)
+
+    def _kept(self, data: Any) -> State:
+        position = self.task.position(jnp, data, self._model.body_mass)
+        return State(data.qpos, data.qvel, data.qacc_warmstart, position)
+
+    def _observe(self, data: Any) -> jax.Array:
+        fields = {name: getattr(data, name) for name in ("qpos", "qvel", "cvel", "qfrc_actuator")}
+        fields |= {name: getattr(data._impl, name) for name in ("cinert", "cfrc_ext")}
+        return self.task.observe(jnp, types.SimpleNamespace(**fields))
+
+    def reset(self, key: jax.Array) -> tuple[State, jax.Array]:
+        nq, nv = self._model.nq, self._model.nv
+        uniform_key, normal_key = jax.random.split(key)
+        uniform = jax.random.uniform(uniform_key, (nq + nv,), minval=-1)
+        qpos, qvel = self.task.start(self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,)))
+        data = pipeline.init(self._system, qpos, qvel)
+        return self._kept(data), self._observe(data)
+
+    def step(
+        self, state: State, action: jax.Array
+    ) -> tuple[State, jax.Array, jax.Array, jax.Array, jax.Array]:
+        system = self._system
+        data = pipeline.init(system, system.qpos0, jnp.zeros(system.nv))
+        data = data.replace(qpos=state.qpos, qvel=state.qvel, qacc_warmstart=state.warmstart)
+        data = jax.lax.fori_loop(
+            0, self.task.substeps, lambda _, data: pipeline.step(system, data, action), data
+        )
+        if self.task.observes_bodies:
+            data = mjx.rne_postconstraint(system, data)
+        after = self._kept(data)
+        duration = self.task.substeps * self._model.opt.timestep
+        scores = self.task.score(jnp, (after.position - state.position) / duration, data, action)
+        return after, self._observe(data), *scores

@@ -1,0 +1,1 @@
+"""The `safety_gymnasium` back end: the real package, in worker processes."""

@@ -1,0 +1,84 @@
+"""Finds or makes the Python environment that holds the real Safety Gymnasium."""
+
+import fcntl
+import logging
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+from uv import find_uv_bin
+
+from evo_jax.errors import InputError, RunError
+from evo_jax.machine import cache_folder
+
+_REQUIREMENT = "safety-gymnasium==1.0.0"
+# The package's pygame 2.1.0 has no wheel for Python 3.11. It is used only for drawing.
+_OVERRIDE = "pygame==2.6.1"
+_log = logging.getLogger("evo_jax")
+
+
+def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str]:
+    command = [find_uv_bin(), "--no-python-downloads", *arguments]
+    return subprocess.run(command, capture_output=True, text=True, cwd=folder, check=False)
+
+
+def _base_python(folder: Path) -> str:
+    """A Python 3.10 or 3.11: MuJoCo 2.3.3 has no build for a later one."""
+    if sys.version_info[:2] == (3, 11):
+        return sys.executable
+    found = _uv("python", "find", "--no-project", ">=3.10,<3.12", folder=folder)
+    if found.returncode:
+        raise InputError(
+            "the real Safety Gymnasium needs Python 3.10 or 3.11, and neither was found. "
+            f"Install one, for example with `{find_uv_bin()} python install 3.11`, or give "
+            "--bridge_python an interpreter that already has safety-gymnasium 1.0.0."
+        )
+    return found.stdout.strip()
+
+
+def make_environment(name: str, requirements: list[str], overrides: list[str]) -> Path:
+    """The interpreter of a cached environment with `requirements`, made on first use."""
+    folder = cache_folder()
+    home = folder / name
+    python, ready = home / "bin" / "python", home / "ready"
+    if ready.exists() and python.exists():
+        return python
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / f"{name}.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if ready.exists() and python.exists():
+            return python
+        base = _base_python(folder)
+        _log.info("Installing %s into %s. This happens once.", " ".join(requirements), home)
+        shutil.rmtree(home, ignore_errors=True)
+        # A name relative to the folder, since uv splits this one option at spaces.
+        pins = f"{name}.overrides"
+        (folder / pins).write_text("\n".join(overrides))
+        for arguments in (
+            ("venv", "--no-project", "--python", base, home),
+            ("pip", "install", "--python", python, "--override", pins, *requirements),
+        ):
+            if (result := _uv(*arguments, folder=folder)).returncode:
+                raise RunError(
+                    f"could not install {' '.join(requirements)}:\n{result.stderr.strip()}\n"
+                    "Check the network and try again, or install it yourself and give "
+                    "--bridge_python that interpreter."
+                )
+        ready.touch()
+    return python
+
+
+def find_interpreter(chosen: str | None) -> tuple[str, dict[str, str]]:
+    """The interpreter to run workers with, and their environment variables."""
+    variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    if chosen is None:
+        ours = {k: v for k, v in variables.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
+        return str(make_environment("safety-gymnasium-1.0.0", [_REQUIREMENT], [_OVERRIDE])), ours
+    if not (python := shutil.which(Path(chosen).expanduser())):
+        raise InputError(
+            f"--bridge_python={chosen} is not a program. Give the path of a Python that has "
+            f"{_REQUIREMENT}, or leave the flag out to have one made."
+        )
+    return python, variables

@@ -1,0 +1,1 @@
+"""The `mujoco` back end: MuJoCo's C engine, batched over threads."""

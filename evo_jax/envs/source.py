@@ -1,0 +1,89 @@
+"""Chooses a back end for a task, and opens it."""
+
+import contextlib
+import dataclasses
+import importlib.util
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from evo_jax.config.job import Job
+from evo_jax.config.tasks import BRIDGE, TASKS
+from evo_jax.envs.device import DeviceEnv
+from evo_jax.envs.host import Simulator, hosted
+from evo_jax.envs.point.env import PointEnv
+from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
+from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
+from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from evo_jax.errors import InputError, require
+
+# With fewer environments than this, MJX on a GPU is not expected to beat the C engine.
+_BRAX_FROM_ENVS = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Source:
+    """A task on a back end, checked but not yet batched."""
+
+    backend: str
+    spec: Spec
+    pure: JaxEnv | None = None
+    simulator: Simulator | None = None
+
+    @contextlib.contextmanager
+    def batched(self, size: int) -> Iterator[BatchedEnv]:
+        if self.pure is not None:
+            yield DeviceEnv(self.pure)
+        else:
+            assert self.simulator is not None
+            with hosted(self.simulator, size) as env:
+                yield env
+
+
+def choose_backend(task: str, environments: int, platform: str) -> str:
+    """The fastest faithful back end for this many environments on this kind of device."""
+    wide = platform != "cpu" and environments >= _BRAX_FROM_ENVS
+    if wide and "brax" in TASKS[task] and importlib.util.find_spec("brax"):
+        return "brax"
+    return TASKS[task][0]
+
+
+def _built_in(job: Job, backend: str) -> Any:
+    if backend == "jax":
+        return PointEnv(POINT_TASKS[job.env])
+    if backend == BRIDGE:
+        from evo_jax.envs.bridge.pool import BridgeSimulator
+
+        return BridgeSimulator(job.env, job.bridge_python, job.worker_timeout)
+    require("gymnasium", backend)
+    if backend == "brax":
+        return require("evo_jax.envs.brax", "brax").BraxVelocityEnv(VELOCITY_TASKS[job.env])
+    if job.env in CAR_TASKS:
+        return require("evo_jax.envs.mujoco.car", "mujoco").CarSimulator(CAR_TASKS[job.env])
+    module = require("evo_jax.envs.mujoco.velocity", "mujoco")
+    return module.VelocitySimulator(VELOCITY_TASKS[job.env])
+
+
+@contextlib.contextmanager
+def open_source(job: Job, environments: int, own_env: Any = None) -> Iterator[Source]:
+    """`own_env` is the user's object, where the job names none that can be imported."""
+    if own_env is None and job.env in TASKS:
+        backend = job.backend
+        if backend == "auto":
+            backend = choose_backend(job.env, environments, jax.default_backend())
+        env = _built_in(job, backend)
+    else:
+        from evo_jax.envs.user.loading import load
+
+        if own_env is None and ":" not in job.env:
+            raise InputError(
+                f"this run trained on the Python object {job.env}, which cannot be found again. "
+                "Pass it as env= in Python, or as --env=module:factory."
+            )
+        backend, env = load(job.env if own_env is None else own_env)
+    if hasattr(env, "allocate"):
+        with contextlib.closing(env):
+            yield Source(backend, env.spec, simulator=env)
+    else:
+        yield Source(backend, env.spec, pure=env)

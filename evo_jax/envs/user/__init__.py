@@ -1,0 +1,1 @@
+"""Users' own environments: recognised, checked and adapted."""

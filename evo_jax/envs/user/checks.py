@@ -1,0 +1,59 @@
+"""What every user's environment must satisfy, with messages that say what to change."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from evo_jax.envs.protocol import Spec
+from evo_jax.errors import InputError
+
+
+@contextlib.contextmanager
+def blamed(what: str) -> Iterator[None]:
+    """Report an exception in the user's code as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
+
+
+def checked_spec(observation_shape: Any, low: Any, high: Any, max_episode_steps: Any) -> Spec:
+    if not isinstance(observation_shape, tuple) or len(observation_shape) != 1:
+        raise InputError(
+            f"the environment's observations have shape {observation_shape}. "
+            "Flatten them into one vector."
+        )
+    low, high = np.asarray(low, float), np.asarray(high, float)
+    if low.ndim != 1 or low.shape != high.shape or not low.size:
+        raise InputError(
+            f"the environment's action bounds have shapes {low.shape} and {high.shape}. "
+            "Make actions one vector, with a lower and an upper bound for each entry."
+        )
+    if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
+        raise InputError(
+            f"the environment's action bounds are {low} and {high}. "
+            "Give finite bounds, each lower one under its upper one."
+        )
+    if not isinstance(max_episode_steps, int | np.integer) or max_episode_steps < 1:
+        raise InputError(
+            f"the environment has no time limit (found {max_episode_steps!r}), and an episode's "
+            "cost needs one. Set max_episode_steps: in the Spec of a JAX environment, with "
+            "gymnasium.wrappers.TimeLimit, or as a Brax environment's episode_length."
+        )
+    size, steps = int(observation_shape[0]), int(max_episode_steps)
+    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps)
+
+
+def check_shapes(spec: Spec, source: str, obs: Any, **scalars: Any) -> None:
+    """`obs` and `scalars` are what `source`, the reset or the step, returned."""
+    for name, value in {"observation": obs, **scalars}.items():
+        expected = (spec.observation_size,) if name == "observation" else ()
+        found = "no value" if value is None else f"shape {np.shape(value)}"
+        if found != f"shape {expected}":
+            raise InputError(
+                f"the environment's {source} gave {found} for the {name}. Return shape {expected}."
+            )

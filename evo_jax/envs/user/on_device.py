@@ -1,0 +1,103 @@
+"""Users' JAX and Brax environments."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evo_jax.envs.protocol import Spec
+from evo_jax.envs.user.checks import blamed, check_shapes, checked_spec
+from evo_jax.errors import InputError
+
+
+def _typed_like(template: Any, state: Any) -> Any:
+    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.result_type(old)), template, state)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class UserEnv:
+    """Compared by identity and made anew for each run, since the user may change the object."""
+
+    env: Any
+    spec: Spec
+
+    def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
+        state, obs = self.env.reset(key)
+        return _typed_like(state, state), obs
+
+    def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
+        new, obs, reward, cost, terminated = self.env.step(state, action)
+        return _typed_like(state, new), obs, reward, cost, terminated
+
+
+class _BraxAdapter:
+    def __init__(self, env: Any) -> None:
+        layer = env
+        while layer is not None:
+            if type(layer).__name__ in ("AutoResetWrapper", "VmapWrapper", "EpisodeWrapper"):
+                raise InputError(
+                    f"the Brax environment is wrapped in {type(layer).__name__}. Pass the bare "
+                    "environment, with an episode_length attribute: batching, restarts and the "
+                    "time limit are added for you."
+                )
+            layer = vars(layer).get("env")
+        self._env = env
+        obs = jax.eval_shape(env.reset, jax.random.PRNGKey(0)).obs
+        shape, bound = getattr(obs, "shape", type(obs).__name__), np.ones(env.action_size)
+        self.spec = checked_spec(shape, -bound, bound, getattr(env, "episode_length", None))
+
+    def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
+        state = self._env.reset(key)
+        return state, state.obs
+
+    def step(self, state: Any, action: jax.Array) -> tuple[Any, ...]:
+        # Brax environments write into these dictionaries in place.
+        state = state.replace(metrics=dict(state.metrics), info=dict(state.info))
+        state = self._env.step(state, action)
+        cost = state.info.get("cost", state.metrics.get("cost"))
+        if cost is None:
+            raise InputError(
+                "the Brax environment reports no cost. "
+                "Set state.info['cost'] or state.metrics['cost'] in both reset and step."
+            )
+        return state, state.obs, state.reward, cost, state.done
+
+
+def from_jax(env: Any) -> UserEnv:
+    """Check an environment in our protocol by tracing it, which compiles nothing."""
+    given = env.spec
+    spec = checked_spec(
+        (given.observation_size,), given.action_low, given.action_high, given.max_episode_steps
+    )
+    with blamed("the environment's reset, traced by JAX,"):
+        first = jax.eval_shape(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+    if not isinstance(first, tuple) or len(first) != 2:
+        raise InputError("the environment's reset must return (state, observation)")
+    check_shapes(spec, "reset", first[1])
+    with blamed("the environment's step, traced by JAX,"):
+        action = jax.ShapeDtypeStruct((spec.action_size,), jnp.float32)
+        result = jax.eval_shape(env.step, first[0], action)
+    if not isinstance(result, tuple) or len(result) != 5:
+        raise InputError(
+            "the environment's step must return (state, observation, reward, cost, terminated)"
+        )
+    state, obs, reward, cost, terminated = result
+    check_shapes(spec, "step", obs, reward=reward, cost=cost, termination=terminated)
+    before, after = (
+        {(jax.tree_util.keystr(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)}
+        for tree in (first[0], state)
+    )
+    if before != after:
+        raise InputError(
+            "the environment's reset and step must return states of the same structure and "
+            f"shapes. These differ: {sorted(before ^ after)}"
+        )
+    return UserEnv(env, spec)
+
+
+def from_brax(env: Any) -> UserEnv:
+    with blamed("the Brax environment"):
+        adapter = _BraxAdapter(env)
+    return from_jax(adapter)

@@ -1,0 +1,164 @@
+"""A run's config.json and its lock. Imports no JAX, so refusals are quick."""
+
+import contextlib
+import dataclasses
+import fcntl
+import importlib.metadata
+import itertools
+import platform
+import re
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evo_jax.config.job import Job, assemble, parse, resolve
+from evo_jax.config.tasks import TASKS
+from evo_jax.errors import InputError
+from evo_jax.files import partial_path, read_json, write_json
+
+FORMAT_VERSION = 1
+CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
+
+_PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
+_NOT_SETTINGS = ("format_version", "spec", "versions")
+_FREE_ON_RESUME = ("total_steps", "checkpoint_seconds", "bridge_python", "worker_timeout")
+
+
+class Stored(NamedTuple):
+    job: Job
+    backend: str  # For a user's own environment: its kind.
+    spec: dict[str, Any]
+
+
+def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            versions[package] = importlib.metadata.version(package)
+    extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
+    write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **job.settings(), **extras})
+
+
+def read_config(folder: Path) -> Stored:
+    path = folder / CONFIG
+    if not path.is_file():
+        inner = sorted(str(config.parent) for config in folder.glob(f"*/{CONFIG}"))
+        hint = f" Did you mean {inner[0]}?" if inner else " Give a folder that `train` wrote."
+        raise InputError(f"{folder} is not a run: it has no {CONFIG}.{hint}")
+    config = read_json(path)
+    version = config.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has format version {version}, and this evo-jax reads versions up to "
+            f"{FORMAT_VERSION}. Upgrade evo-jax."
+        )
+    if missing := [name for name in (*_NOT_SETTINGS, "backend", "env") if name not in config]:
+        raise InputError(f"{path} is damaged: it has no {missing[0]}")
+    # Opening a run must not start a program that the folder names.
+    settings = {k: v for k, v in config.items() if k not in (*_NOT_SETTINGS, "bridge_python")}
+    if str(settings["env"]) not in TASKS:
+        settings["backend"] = "auto"
+    try:
+        return Stored(assemble(parse(settings)), config["backend"], config["spec"])
+    except InputError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def check_spec(folder: Path, spec: Any) -> None:
+    """Refuse an environment other than the kind that the run was trained on."""
+    stored = read_config(folder).spec
+    for name, value in dataclasses.asdict(spec).items():
+        # Some back ends give action bounds in float32.
+        if np.float32(value).tolist() != np.float32(stored.get(name, np.nan)).tolist():
+            raise InputError(
+                f"this environment's {name} is {value}, but {folder} was trained with "
+                f"{stored.get(name)}. Use the environment that it was trained on."
+            )
+
+
+def is_vacant(folder: Path) -> bool:
+    """Whether the folder is missing, empty, or was left before its config was written."""
+    if not folder.exists():
+        return True
+    leftovers = {folder / _LOCK, partial_path(folder / CONFIG)}
+    return folder.is_dir() and set(folder.iterdir()) <= leftovers
+
+
+def check_vacant(folder: Path) -> None:
+    if not is_vacant(folder):
+        resume = "Add --resume to continue it, or c" if (folder / CONFIG).exists() else "C"
+        raise InputError(f"{folder} already exists. {resume}hoose another --out.")
+
+
+def _default_folder(job: Job) -> Path:
+    task = re.sub(r"[^\w-]+", "_", job.env).strip("_")
+    stem = f"{job.algo}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
+    names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
+    return next(path for name in names if not (path := Path("runs", name)).exists())
+
+
+def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
+    job = read_config(folder).job
+    stored, values = job.settings(), parse(given)
+    for name, value in values.items():
+        same = stored.get(name) == value or (name, value) == ("backend", "auto")
+        if not same and name not in _FREE_ON_RESUME:
+            held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
+            raise InputError(
+                f"--{name}={value} conflicts with {folder}, which was trained with {held}. "
+                "Drop the flag, or start a new run with another --out."
+            )
+    if values.get("total_steps", job.total_steps) < job.total_steps:
+        raise InputError(
+            f"--total_steps conflicts with {folder}, which was set to {job.total_steps:,} steps. "
+            "A run can be extended, but not shortened."
+        )
+    return dataclasses.replace(job, **{k: values[k] for k in _FREE_ON_RESUME if k in values})
+
+
+class Plan(NamedTuple):
+    job: Job
+    folder: Path
+    resuming: bool
+
+
+def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan:
+    """Check a request to train, touching nothing."""
+    if out is not None and not str(out).strip():
+        raise InputError("--out must not be empty")
+    if out is None:
+        if resume:
+            raise InputError("--resume needs --out, the folder of the run to continue")
+        job = resolve(given)
+        return Plan(job, _default_folder(job), False)
+    folder = Path(out).expanduser()
+    # A whole command, repeated with --resume, also works if it was killed before it wrote.
+    whole_command = any(name not in _FREE_ON_RESUME for name in parse(given))
+    if resume and not (is_vacant(folder) and whole_command):
+        return Plan(_resumed_job(folder, given), folder, True)
+    job = resolve(given)
+    check_vacant(folder)
+    return Plan(job, folder, False)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system lifts the lock however the process ends."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / _LOCK).open("w")
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {folder}: {error.strerror}. Choose another --out, or mend this one."
+        ) from None
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"another process is writing to {folder}. Wait for it, or choose another --out."
+            ) from None
+        yield

@@ -1,0 +1,118 @@
+"""What a run writes each epoch: metrics.csv, episodes.csv and TensorBoard events."""
+
+import csv
+import shutil
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tensorboardX.proto.event_pb2 import Event
+from tensorboardX.proto.summary_pb2 import Summary
+from tensorboardX.record_writer import RecordWriter
+
+from evo_jax.algorithms.parts.batch import Metrics
+from evo_jax.config.job import Job
+from evo_jax.errors import InputError
+from evo_jax.files import read_text, sync, write_atomically, writing
+from evo_jax.training.epoch import Episodes
+
+METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
+_EPISODE_HEADER = "seed,epoch,steps,return,cost,length\n"
+_INDEX = ("seed", "epoch", "steps")
+
+
+def whole_lines(path: Path) -> list[str]:
+    """A table's lines, without a last one that a kill or a full disk cut short."""
+    return read_text(path).split("\n")[:-1] if path.exists() else []
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int):
+        return str(value)
+    return "" if value is None or np.isnan(value) else f"{float(value):.8g}"
+
+
+class Recorder:
+    """Opening it cuts the records back to `epoch`, so that no row is doubled on resuming."""
+
+    def __init__(self, folder: Path, job: Job, epoch: int) -> None:
+        self._folder, self._job = folder, job
+        metrics, episodes = (self._up_to(name, epoch) for name in (METRICS, EPISODES))
+        if len(metrics[1:]) != epoch * len(job.seeds):
+            raise InputError(
+                f"{folder / METRICS} has {len(metrics[1:])} rows where the checkpoint expects "
+                f"{epoch * len(job.seeds)}. Restore the file from a copy."
+            )
+        write_atomically(folder / METRICS, "".join(f"{line}\n" for line in metrics))
+        rows = "".join(f"{line}\n" for line in episodes[1:])
+        write_atomically(folder / EPISODES, _EPISODE_HEADER + rows)
+        self._columns = metrics[0].split(",") if metrics else None
+
+        with writing(folder):
+            shutil.rmtree(folder / _EVENTS, ignore_errors=True)
+            self._events = {seed: self._open_events(seed) for seed in job.seeds}
+            for row in csv.DictReader(metrics):
+                self._write_event(row)
+
+    def _up_to(self, name: str, epoch: int) -> list[str]:
+        lines = whole_lines(self._folder / name) if epoch else []
+        try:
+            return lines[:1] + [line for line in lines[1:] if int(line.split(",")[1]) <= epoch]
+        except (ValueError, IndexError):
+            raise InputError(f"{self._folder / name} is damaged. Restore it from a copy.") from None
+
+    def _open_events(self, seed: int) -> RecordWriter:
+        folder = self._folder.absolute() / _EVENTS / f"seed_{seed}"
+        folder.mkdir(parents=True)
+        writer = RecordWriter(str(folder / f"events.out.tfevents.{int(time.time())}.evo-jax"))
+        writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+        return writer
+
+    def _write_event(self, row: dict[str, str]) -> None:
+        scalars = {name: float(cell) for name, cell in row.items() if cell and name not in _INDEX}
+        summary = Summary(value=[{"tag": k, "simple_value": v} for k, v in scalars.items()])
+        event = Event(wall_time=time.time(), step=int(row["steps"]), summary=summary)
+        writer = self._events[int(row["seed"])]
+        writer.write(event.SerializeToString())
+        writer.flush()
+
+    def record(self, epoch: int, episodes: Episodes, metrics: Metrics) -> list[dict[str, Any]]:
+        """Append an epoch, and return its rows."""
+        hyper, rows, episode_lines = self._job.hyper, [], []
+        for index, seed in enumerate(self._job.seeds):
+            times, _ = ended = np.nonzero(episodes.finished[index])
+            returns, costs, lengths = (np.asarray(field[index])[ended] for field in episodes[1:])
+            steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * hyper.num_envs
+            for step, *totals, length in zip(steps, returns, costs, lengths, strict=True):
+                episode_lines.append(f"{seed},{epoch},{step},{totals[0]!s},{totals[1]!s},{length}\n")
+            outcomes = {"return": returns, "cost": costs, "violation_rate": costs > hyper.cost_limit}
+            rows.append(
+                {"seed": seed, "epoch": epoch, "steps": epoch * hyper.steps_per_epoch}
+                | {"episodes": len(costs)}
+                | {k: v.mean(dtype=float) if len(v) else None for k, v in outcomes.items()}
+                | {name: values[index] for name, values in metrics.items()}
+            )
+
+        header = "" if self._columns else ",".join(rows[0]) + "\n"
+        self._columns = self._columns or list(rows[0])
+        cells = [{name: _cell(row.get(name)) for name in self._columns} for row in rows]
+        lines = [header, *(",".join(row.values()) + "\n" for row in cells)]
+        with writing(self._folder):
+            for name, new in ((METRICS, lines), (EPISODES, episode_lines)):
+                with (self._folder / name).open("a", encoding="utf-8") as table:
+                    table.writelines(new)
+            for row in cells:
+                self._write_event(row)
+        return rows
+
+    def sync(self) -> None:
+        """Put the rows on disk, ahead of a checkpoint that counts on them."""
+        with writing(self._folder):
+            sync(self._folder / METRICS)
+            sync(self._folder / EPISODES)
+
+    def close(self) -> None:
+        with writing(self._folder):
+            for writer in self._events.values():
+                writer.close()

@@ -1,0 +1,68 @@
+"""Figures that describe a set of episodes."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import stats
+
+from evo_jax.tail.peaks import Tail, fit_tail
+
+CONFIDENCE = 0.95
+_QUANTILES = (0.5, 0.9, 0.95, 0.99)
+_RARE = (1e-3, 1e-4)
+_MIN_PEAKS = 10
+_fit_tail = jax.jit(fit_tail)
+
+
+def upper_bound(violations: int, episodes: int) -> float:
+    """Clopper and Pearson's exact one-sided 95% bound on a rate."""
+    if violations == episodes:
+        return 1.0
+    return float(stats.beta.ppf(CONFIDENCE, violations + 1, episodes - violations))
+
+
+def half_width(samples: Any) -> float | None:
+    """Half the width of Student's 95% interval for the mean; None for a single sample."""
+    if len(samples) < 2:
+        return None
+    return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
+
+
+def cost_tail(costs: np.ndarray) -> Tail | None:
+    """The GPD of the costs above their mean, or None with too few to fit."""
+    if not len(costs) or np.sum(costs > costs.mean()) < _MIN_PEAKS:
+        return None
+    # Padding to a power of two lets samples of many sizes share a compiled fit.
+    padding = (0, max(1 << (len(costs) - 1).bit_length(), 4096) - len(costs))
+    samples, weights = np.pad(costs.astype(float), padding), np.pad(np.ones(len(costs)), padding)
+    return _fit_tail(samples, weights, costs.mean(dtype=float))
+
+
+def _extrapolation(costs: np.ndarray, limit: float) -> dict[str, Any] | None:
+    if (tail := cost_tail(costs)) is None:
+        return None
+    threshold, share = float(tail.threshold), float(tail.share)
+    gpd = stats.genpareto(float(tail.gpd.shape), threshold, float(tail.gpd.scale))
+    return {
+        "violation_rate": float(share * gpd.sf(limit)) if limit >= threshold else None,
+        "cost_quantiles": {f"{1 - p:g}": float(gpd.isf(min(p / share, 1))) for p in _RARE},
+        "threshold": threshold,
+        "shape": float(tail.gpd.shape),
+        "scale": float(tail.gpd.scale),
+    }
+
+
+def describe(returns: np.ndarray, costs: np.ndarray, limit: float) -> dict[str, Any]:
+    violations = int(np.sum(costs > limit))
+    return {
+        "return": float(returns.mean(dtype=float)),
+        "cost": float(costs.mean(dtype=float)),
+        "violation_rate": violations / len(costs),
+        "violation_upper_bound": upper_bound(violations, len(costs)),
+        "episodes": len(costs),
+        "return_half_width": half_width(returns),
+        "cost_half_width": half_width(costs),
+        "cost_quantiles": {f"{q:g}": float(np.quantile(costs, q)) for q in _QUANTILES},
+        "gpd_extrapolation": _extrapolation(costs, limit),
+    }

@@ -1,0 +1,78 @@
+"""Reads a run's folder back."""
+
+import functools
+import io
+from pathlib import Path
+
+import jax
+import pandas as pd
+
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.envs.protocol import Spec
+from evo_jax.errors import InputError
+from evo_jax.runs import checkpoints
+from evo_jax.runs.folder import read_config
+from evo_jax.runs.records import EPISODES, METRICS, whole_lines
+from evo_jax.training.trainer import learner_shapes
+
+FINAL_SHARE = 0.2
+
+
+class StoredRun:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.job, self.backend, spec = read_config(folder)
+        try:
+            self.spec = Spec.from_json(spec)
+        except (KeyError, TypeError, ValueError):
+            raise InputError(f"the spec in {folder}'s config.json is damaged") from None
+
+    def _table(self, name: str) -> pd.DataFrame:
+        lines = whole_lines(self.folder / name)
+        if not lines:
+            raise InputError(f"{self.folder} has no {name} yet. Let it train, or --resume it.")
+        try:
+            table = pd.read_csv(io.StringIO("\n".join(lines))).apply(pd.to_numeric)
+            table[["seed", "epoch", "steps", "return", "cost"]]
+        except (ValueError, KeyError) as error:
+            raise InputError(f"{self.folder / name} is damaged: {error}") from None
+        return table
+
+    @functools.cached_property
+    def metrics(self) -> pd.DataFrame:
+        return self._table(METRICS)
+
+    @functools.cached_property
+    def episodes(self) -> pd.DataFrame:
+        """Every finished episode, with whether it is a `violation`."""
+        table = self._table(EPISODES).astype({"return": float, "cost": float})
+        # Costs were summed and compared with the limit in float32.
+        violation = table["cost"].to_numpy("float32") > self.job.hyper.cost_limit
+        return table.assign(violation=violation)
+
+    @property
+    def final_episodes(self) -> pd.DataFrame:
+        """The episodes of the last fifth of training."""
+        start = (1 - FINAL_SHARE) * self.metrics["epoch"].max()
+        return self.episodes[self.episodes["epoch"] > start + 1e-9]
+
+    @functools.cached_property
+    def policies(self) -> Policy:
+        """All seeds' policies, stacked, from the newest sound checkpoint."""
+        saved = checkpoints.load(self.folder)
+        if saved is None:
+            raise InputError(f"{self.folder} has no checkpoint yet. Let it train, or --resume it.")
+        stacked = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((len(self.job.seeds), *x.shape), x.dtype),
+            learner_shapes(self.job, self.spec).policy,
+        )
+        return saved.fill(stacked, "learner-policy-")
+
+    def policy(self, seed: int | None) -> Policy:
+        """One seed's policy; by default the first's."""
+        seeds = self.job.seeds
+        if seed is not None and seed not in seeds:
+            listed = ", ".join(map(str, seeds))
+            raise InputError(f"{self.folder} has no seed {seed}. Its seeds are: {listed}.")
+        index = 0 if seed is None else seeds.index(seed)
+        return jax.tree.map(lambda x: x[index], self.policies)

@@ -1,0 +1,69 @@
+"""Where the seeds live: spread evenly over the local devices."""
+
+import contextlib
+import dataclasses
+import os
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from evo_jax.machine import cores
+
+SEED_AXIS = PartitionSpec("seeds")
+
+
+def use_every_core() -> None:
+    """Make each core a JAX device, unless JAX has started or the user chose a number.
+
+    One CPU device leaves the other cores nearly idle: an epoch is many small operations.
+    """
+    chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
+    if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
+        with contextlib.suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", cores())
+
+
+@dataclasses.dataclass(frozen=True)
+class Placement:
+    """Each device gets the same number of seeds, so copies of the last one may fill up."""
+
+    seeds: int
+    devices: tuple[Any, ...]
+
+    @classmethod
+    def choose(cls, seeds: int, on_host: bool) -> "Placement":
+        """A host back end keeps to one device, so that one callback a step serves all seeds."""
+        devices = jax.local_devices()[: 1 if on_host else None]
+        each = -(-seeds // len(devices))
+        return cls(seeds, tuple(devices[: -(-seeds // each)]))
+
+    @property
+    def padded(self) -> int:
+        return self.seeds + -self.seeds % len(self.devices)
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def sharding(self) -> NamedSharding:
+        return NamedSharding(Mesh(np.array(self.devices), tuple(SEED_AXIS)), SEED_AXIS)
+
+    def shard(self, function: Any, shared_arguments: int) -> Any:
+        """Run `function` on each device's part of its first argument. Devices never talk."""
+        if len(self.devices) == 1:
+            return function
+        specs = (SEED_AXIS, *[PartitionSpec()] * shared_arguments)
+        return jax.shard_map(
+            function, mesh=self.sharding.mesh, in_specs=specs, out_specs=SEED_AXIS, check_vma=False
+        )
+
+    def put(self, tree: Any) -> Any:
+        rows = np.minimum(np.arange(self.padded), self.seeds - 1)
+        return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[rows], tree), self.sharding)
+
+    def get(self, tree: Any) -> Any:
+        # A copy: on a CPU a view would keep the next epoch from reusing the state's memory.
+        return jax.tree.map(lambda x: np.array(x)[: self.seeds], tree)

@@ -1,0 +1,57 @@
+"""Refuses a run that cannot fit in memory, before anything is allocated."""
+
+import math
+from pathlib import Path
+
+import jax
+import psutil
+
+from evo_jax.config.job import Job
+from evo_jax.envs.protocol import Spec
+from evo_jax.errors import InputError
+from evo_jax.training.devices import Placement
+from evo_jax.training.trainer import learner_shapes
+
+_FLOAT = 4
+# Rough bytes that one environment takes, at a reset included.
+_ENVIRONMENT_BYTES = {"safety_gymnasium": 8e6, "mujoco": 2e5, "brax": 5e5}
+_OTHER_ENVIRONMENT_BYTES = 2e4
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[str, float]:
+    """Bytes for all seeds, by the flags that set them."""
+    hyper, seeds = job.hyper, placement.padded
+    updating = len(placement.devices) if placement.on_cpu else seeds
+    rollout = 2 * spec.observation_size + 2 * spec.action_size + 16
+    activations = 4 * spec.observation_size + 6 * sum(hyper.hidden_sizes)
+    leaves = jax.tree.leaves(learner_shapes(job, spec))
+    learner = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+    if job.algo == "wcsac":
+        draws = hyper.updates_per_epoch * hyper.minibatch_size * (1 + 2 * spec.action_size)
+        learner += _FLOAT * draws
+    environment = _ENVIRONMENT_BYTES.get(backend, _OTHER_ENVIRONMENT_BYTES)
+    batch = _FLOAT * hyper.steps_per_epoch * (seeds * rollout + updating * activations)
+    return {
+        "--steps_per_epoch": batch,
+        "--num_envs": seeds * hyper.num_envs * environment,
+        "--hidden_sizes or the buffers' sizes": 3 * seeds * learner,
+    }
+
+
+def _available(placement: Placement) -> float:
+    if not placement.on_cpu:
+        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in placement.devices]
+        return sum(limit or math.inf for limit in limits)
+    limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.exists() else ""
+    return min(psutil.virtual_memory().available, int(limit) if limit.isdigit() else math.inf)
+
+
+def check_memory(job: Job, spec: Spec, backend: str, placement: Placement) -> None:
+    parts = estimate(job, spec, backend, placement)
+    needed, available = sum(parts.values()), _available(placement)
+    if needed > available:
+        raise InputError(
+            f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"is available. Reduce {max(parts, key=parts.__getitem__)}, or train fewer --seeds."
+        )

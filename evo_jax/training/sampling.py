@@ -1,0 +1,73 @@
+"""Fresh episodes from fixed policies."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.envs.source import Source
+from evo_jax.training import rollout
+from evo_jax.training.epoch import Episodes, split_keys
+from evo_jax.training.rollout import Actors
+
+_MAX_ENVS = {"jax": 125, "brax": 125, "mujoco": 50}
+_OTHER_MAX_ENVS = 10
+_CHUNK = 250
+
+
+class Sample(NamedTuple):
+    """[seeds, episodes]."""
+
+    returns: np.ndarray
+    costs: np.ndarray
+    diverged: np.ndarray
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def begin(
+    env: BatchedEnv, num_envs: int, policies: Policy, seeds: jax.Array, stream: int
+) -> tuple[Actors, jax.Array]:
+    """Whole first episodes, from random numbers that neither training nor other streams use."""
+    keys = jax.vmap(lambda seed: jax.random.fold_in(jax.random.PRNGKey(seed), 2**30 + stream))(seeds)
+    keys, env_keys = split_keys(keys, 2)
+    return rollout.start(env, policies, env_keys, num_envs, env.spec.max_episode_steps), keys
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def proceed(
+    env: BatchedEnv, steps: int, policies: Policy, carry: tuple[Actors, jax.Array], spread: float
+) -> tuple[tuple[Actors, jax.Array], tuple[Episodes, jax.Array]]:
+    """Take `steps` steps, with the policies' noise scaled by `spread`."""
+    actors, (keys, noise_keys) = carry[0], split_keys(carry[1], 2)
+    noise = rollout.draw_noise(noise_keys, steps, actors.obs.shape[1], env.spec.action_size)
+    actors, batch = rollout.collect(env, policies, actors, spread * noise)
+    return (actors, keys), (Episodes.of(batch), batch.diverged.swapaxes(0, 1))
+
+
+def sample_episodes(
+    source: Source, policies: Policy, seeds: Any, episodes: int, deterministic: bool, stream: int
+) -> Sample:
+    """`episodes` for each seed. Each environment's share is fixed beforehand.
+
+    Taking the first episodes to finish would favour short ones.
+    """
+    rounds = -(-episodes // _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS))
+    num_envs = -(-episodes // rounds)
+    results = np.zeros((3, len(seeds), rounds, num_envs), np.float32)
+    counts = np.zeros((len(seeds), num_envs), int)
+    steps = min(_CHUNK, source.spec.max_episode_steps)
+    with source.batched(counts.size) as env:
+        carry = begin(env, num_envs, policies, np.array(seeds, np.int32), stream)
+        while counts.min() < rounds:
+            carry, output = proceed(env, steps, policies, carry, float(not deterministic))
+            ended, diverged = jax.device_get(output)
+            env.check()
+            turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1
+            seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
+            fields = (ended.episode_return, ended.episode_cost, diverged)
+            results[:, seed, turn[kept], index] = [field[kept] for field in fields]
+            counts += ended.finished.sum(axis=1)
+    return Sample(*results.reshape(3, len(seeds), -1)[:, :, :episodes])

@@ -1,0 +1,82 @@
+"""The compiled programs of a run: its first state, and its epoch."""
+
+import concurrent.futures
+import functools
+import importlib
+from typing import Any, cast
+
+import jax
+import numpy as np
+
+from evo_jax.algorithms.parts.batch import Algorithm, Metrics
+from evo_jax.config.job import Job
+from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.training.devices import Placement
+from evo_jax.training.epoch import Episodes, TrainState, init_state, run_epoch
+
+
+def load_algorithm(name: str) -> Algorithm:
+    return cast(Algorithm, importlib.import_module(f"evo_jax.algorithms.{name}"))
+
+
+def learner_shapes(job: Job, spec: Any) -> Any:
+    """The shapes of one seed's learner, found without computing it."""
+    key = jax.ShapeDtypeStruct((2,), np.uint32)
+    return jax.eval_shape(lambda key: load_algorithm(job.algo).init(key, spec, job.hyper), key)
+
+
+def trace(
+    algorithm: Algorithm, env: BatchedEnv, placement: Placement, hyper: Any
+) -> tuple[jax.stages.Traced, jax.stages.Traced]:
+    """The two programs, traced and ready to lower for any platform."""
+    sharding = placement.sharding
+    init = placement.shard(functools.partial(init_state, algorithm, env), 1)
+    seeds = jax.ShapeDtypeStruct((placement.padded,), np.int32, sharding=sharding)
+    traced_init = jax.jit(init, out_shardings=sharding).trace(seeds, hyper)
+    state = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), traced_init.out_info
+    )
+    # On a CPU one seed's update fills a core and its cache, so a vmap only adds waiting.
+    epoch = placement.shard(functools.partial(run_epoch, algorithm, env, not placement.on_cpu), 2)
+    traced_epoch = jax.jit(epoch, out_shardings=sharding, donate_argnums=0).trace(state, 0.0, hyper)
+    return traced_init, traced_epoch
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(
+    algorithm: Algorithm, env: BatchedEnv, placement: Placement, structure: Any, x64: bool
+) -> tuple[jax.stages.Compiled, jax.stages.Compiled]:
+    hyper = structure.unflatten([0.0] * structure.num_leaves)
+    init, epoch = trace(algorithm, env, placement, hyper)
+    # The first state is computed once, so compiling it quickly matters more than running it so.
+    quick: Any = {"xla_backend_optimization_level": 0} if placement.on_cpu else None
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        first = pool.submit(init.lower().compile, quick)
+        compiled_epoch = epoch.lower().compile()
+        return first.result(), compiled_epoch
+
+
+class Trainer:
+    """Compiles on construction, once in a process for each shape of run."""
+
+    def __init__(self, job: Job, env: BatchedEnv, placement: Placement) -> None:
+        self._job, self.env, self.placement = job, env, placement
+        structure = jax.tree.structure(job.hyper)
+        x64 = jax.config.values["jax_enable_x64"]
+        self._init, self._epoch = _compile(load_algorithm(job.algo), env, placement, structure, x64)
+
+    def start(self, seeds: np.ndarray) -> TrainState:
+        state = self._init(self.placement.put(seeds.astype(np.int32)), self._job.hyper)
+        jax.block_until_ready(state)
+        self.env.check()
+        return state
+
+    def epoch(self, state: TrainState, done: int) -> tuple[TrainState, tuple[Episodes, Metrics]]:
+        """Launch the epoch that follows `done` others. It uses up `state`."""
+        return self._epoch(state, done / self._job.epochs, self._job.hyper)
+
+    def fetch(self, results: tuple[Episodes, Metrics]) -> tuple[Episodes, Metrics]:
+        """Wait for an epoch's results, and bring them to the host."""
+        results = self.placement.get(results)
+        self.env.check()
+        return results
