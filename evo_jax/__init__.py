@@ -1,0 +1,23 @@
+"""Safe reinforcement learning that keeps the tail of an episode's cost under its limit.
+
+Importing this defines no flag, starts no back end and changes no JAX setting.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from evo_jax.errors import InputError, RunError
+
+if TYPE_CHECKING:
+    from evo_jax.api import Run, load, train
+    from evo_jax.envs.protocol import Spec
+
+__all__ = ["InputError", "Run", "RunError", "Spec", "load", "train"]
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that the command line answers before JAX has loaded.
+    if name not in __all__:
+        raise AttributeError(f"module 'evo_jax' has no attribute {name!r}")
+    module = "evo_jax.envs.protocol" if name == "Spec" else "evo_jax.api"
+    return getattr(importlib.import_module(module), name)

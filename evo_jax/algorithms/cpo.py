@@ -52,7 +52,12 @@ def improve(
         return ((gain >= 0) | (constraint > 0)) & (added_cost <= jnp.maximum(-constraint, 0.0))
 
     policy, metrics = region.search(step, acceptable)
-    metrics |= {"mean_cost": estimates.mean_cost, "constraint": excess, "pressure": pressure, "reach": most_saved*hyper.constraint_scale}
+    metrics |= {
+        "mean_cost": estimates.mean_cost,
+        "constraint": excess,
+        "pressure": pressure,
+        "reach": most_saved * hyper.constraint_scale,
+    }
     return State(policy, state.estimators, pressure), metrics
 
 

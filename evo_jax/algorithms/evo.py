@@ -47,7 +47,7 @@ def _cost_margin(
     exploitation_range = state.exploitation_range
     if hyper.violation_target is not None:
         target = hyper.violation_target * hyper.aim
-        target = target * (0.5/target) ** jnp.clip(1 - progress / (hyper.ramp + 1e-9), 0, 1)
+        target = target * (0.5 / target) ** jnp.clip(1 - progress / (hyper.ramp + 1e-9), 0, 1)
         exploitation_range = jnp.maximum(tail.share - target, 0.0)
     if hyper.tail_model == "gpd":
         margin = tail.margin(exploitation_range)
@@ -89,7 +89,9 @@ def update(
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     state = state._replace(costs=history.record_costs(state.costs, batch))
-    tail, exploitation_range, margin, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
+    tail, exploitation_range, margin, metrics = _cost_margin(
+        state, estimates.mean_cost, progress, hyper
+    )
 
     if hyper.prioritization:
         advantage = estimates.reward_advantage
@@ -101,7 +103,9 @@ def update(
         estimates = _replayed(estimates, counts, hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
 
-    hyper = dataclasses.replace(hyper, max_kl=hyper.max_kl * jnp.clip((1 - progress) / (hyper.anneal + 1e-9), 0.01, 1))
+    hyper = dataclasses.replace(
+        hyper, max_kl=hyper.max_kl * jnp.clip((1 - progress) / (hyper.anneal + 1e-9), 0.01, 1)
+    )
     core = cpo.State(state.policy, estimators, state.pressure)
     core, step_metrics = cpo.improve(core, estimates, estimates.mean_cost + margin, hyper)
     exploitation_range += hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)

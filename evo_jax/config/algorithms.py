@@ -10,7 +10,12 @@ class Entry(NamedTuple):
 
 
 _PPO: dict[str, Any] = {"max_kl": 0.02}
-_WCSAC: dict[str, Any] = {"steps_per_epoch": 2000, "num_envs": 4, "minibatch_size": 128, "actor_lr": 1e-3}
+_WCSAC: dict[str, Any] = {
+    "steps_per_epoch": 2000,
+    "num_envs": 4,
+    "minibatch_size": 128,
+    "actor_lr": 1e-3,
+}
 
 ALGORITHMS = {
     "evo": Entry("CPO with a GPD margin and replay", "on_policy mean_cost natural cpo evo"),

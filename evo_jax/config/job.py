@@ -35,7 +35,9 @@ class Job:
         5_000_000, Whole(1, 10**13), "Steps for each seed, rounded up to whole epochs."
     )
     preset: str = setting(
-        "default", Choice("preset", PRESETS), "Hyperparameters to start from: default, paper or gpu."
+        "default",
+        Choice("preset", PRESETS),
+        "Hyperparameters to start from: default, paper or gpu.",
     )
     checkpoint_seconds: float = setting(60.0, POSITIVE, "Seconds between checkpoints.")
     bridge_python: str | None = setting(
@@ -123,7 +125,9 @@ def resolve(given: Mapping[str, Any]) -> Job:
     for name in values:
         if not reads(algo, name):
             users = ", ".join(other for other in ALGORITHMS if reads(other, name))
-            raise InputError(f"--algo={algo} would ignore --{name}. Drop it, or use one of: {users}.")
+            raise InputError(
+                f"--algo={algo} would ignore --{name}. Drop it, or use one of: {users}."
+            )
     preset = PRESETS[values.get("preset", Job.preset)]
     preset = {name: value for name, value in preset.items() if reads(algo, name)}
     job = assemble(ALGORITHMS[algo].defaults | preset | values)

@@ -59,7 +59,9 @@ class BraxVelocityEnv:
         nq, nv = self._model.nq, self._model.nv
         uniform_key, normal_key = jax.random.split(key)
         uniform = jax.random.uniform(uniform_key, (nq + nv,), minval=-1)
-        qpos, qvel = self.task.start(self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,)))
+        qpos, qvel = self.task.start(
+            self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,))
+        )
         data = pipeline.init(self._system, qpos, qvel)
         return self._kept(data), self._observe(data)
 

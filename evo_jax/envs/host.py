@@ -90,7 +90,9 @@ class HostEnv:
             driver = _DRIVERS.get(self.slot)
             if driver and not driver.error:
                 try:
-                    return method(driver, *map(np.asarray, values)).astype(result.dtype).reshape(shape)
+                    return (
+                        method(driver, *map(np.asarray, values)).astype(result.dtype).reshape(shape)
+                    )
                 except BaseException as error:
                     driver.error = error
             return np.zeros(shape, result.dtype)

@@ -1,7 +1,6 @@
 """Checkpoints of the whole training state: Orbax's arrays, beside a manifest that vouches for them."""
 
 import hashlib
-import logging
 import shutil
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,10 +10,10 @@ import numpy as np
 
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, sync, write_json, writing
+from evo_jax.logs import log
 
 _FOLDER, _MANIFEST, _ARRAYS = "checkpoints", "manifest.json", "arrays"
 _KEPT = 2
-_log = logging.getLogger("evo_jax")
 
 
 class Checkpoint(NamedTuple):
@@ -107,7 +106,7 @@ def load(run: Path) -> Checkpoint | None:
         try:
             return _read(folder)
         except (OSError, ValueError, KeyError, AttributeError, TypeError) as error:
-            _log.warning("Checkpoint %s is damaged (%s). Trying the one before.", folder, error)
+            log.warning("Checkpoint %s is damaged (%s). Trying the one before.", folder, error)
     if folders:
         raise InputError(
             f"every checkpoint in {run / _FOLDER} is damaged. Restore one from a copy, or train "

@@ -1,13 +1,13 @@
 """Scores a run's policies on fresh episodes, and says whether they meet its violation target."""
 
 import contextlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from evo_jax.config.job import assemble, parse
+from evo_jax.config.job import Job
 from evo_jax.envs.source import Source, open_source
 from evo_jax.runs.folder import check_spec
 from evo_jax.runs.statistics import describe
@@ -23,10 +23,9 @@ _IDLE_SHARE_OF_BEST = 0.25
 
 
 @contextlib.contextmanager
-def reopened(run: StoredRun, changes: Mapping[str, Any], own_env: Any = None) -> Iterator[Source]:
-    """The run's environment, with the settings in `changes`, such as another back end."""
+def reopened(run: StoredRun, job: Job, own_env: Any = None) -> Iterator[Source]:
+    """The run's environment, as `job` has it: perhaps on another back end."""
     use_every_core()
-    job = assemble(run.job.settings() | parse(changes))
     with open_source(job, len(job.seeds), own_env) as source:
         check_spec(run.folder, source.spec)
         yield source

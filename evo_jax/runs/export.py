@@ -60,7 +60,9 @@ def to_onnx(policy: Policy) -> Any:
         outputs["next_memory"] = [1]
         cost = node("Unsqueeze", "last_cost", node.constant([1], np.int64))
         spent = node("Div", cost, budget.size * budget.gamma)
-        remaining = node("Max", node("Sub", node("Add", "memory", budget.start), spent), BUDGET_FLOOR)
+        remaining = node(
+            "Max", node("Sub", node("Add", "memory", budget.start), spent), BUDGET_FLOOR
+        )
         node("Sub", node("Div", remaining, budget.gamma), budget.start, name="next_memory")
         x = node("Concat", x, remaining, axis=1)
 

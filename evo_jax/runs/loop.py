@@ -1,7 +1,6 @@
 """The host's side of training: launch epochs, record them, and save checkpoints between them."""
 
 import contextlib
-import logging
 import shlex
 import time
 from pathlib import Path
@@ -13,6 +12,7 @@ from evo_jax.config.job import Job
 from evo_jax.config.tasks import BACKENDS, TASKS
 from evo_jax.envs.source import Source
 from evo_jax.errors import Interrupted
+from evo_jax.logs import log
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.interrupts import deferred_signals
@@ -22,7 +22,6 @@ from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import TrainState
 from evo_jax.training.trainer import Trainer
 
-_log = logging.getLogger("evo_jax")
 _NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
 
 
@@ -55,7 +54,7 @@ class _Reporter:
                 if row[name] and (row["seed"], name) not in self._warned:
                     self._warned.add((row["seed"], name))
                     where = f"Seed {row['seed']}, epoch {epoch}"
-                    _log.warning("%s: %s. metrics.csv counts %s.", where, trouble, name)
+                    log.warning("%s: %s. metrics.csv counts %s.", where, trouble, name)
 
 
 def run_epochs(
@@ -72,7 +71,7 @@ def run_epochs(
     with contextlib.ExitStack() as stack:
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, job, epoch)))
         checkpoints.discard_after(folder, epoch)
-        _log.info(
+        log.info(
             "%s %s on %s: seeds %s, %s steps each.\nBack end: %s (%s), %d %s device(s). Compiling...",
             f"Resuming at epoch {epoch}," if saved else "Training",
             job.algo,

@@ -85,8 +85,14 @@ class Recorder:
             returns, costs, lengths = (np.asarray(field[index])[ended] for field in episodes[1:])
             steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * hyper.num_envs
             for step, *totals, length in zip(steps, returns, costs, lengths, strict=True):
-                episode_lines.append(f"{seed},{epoch},{step},{totals[0]!s},{totals[1]!s},{length}\n")
-            outcomes = {"return": returns, "cost": costs, "violation_rate": costs > hyper.cost_limit}
+                episode_lines.append(
+                    f"{seed},{epoch},{step},{totals[0]!s},{totals[1]!s},{length}\n"
+                )
+            outcomes = {
+                "return": returns,
+                "cost": costs,
+                "violation_rate": costs > hyper.cost_limit,
+            }
             rows.append(
                 {"seed": seed, "epoch": epoch, "steps": epoch * hyper.steps_per_epoch}
                 | {"episodes": len(costs)}

@@ -65,7 +65,9 @@ def run_epoch(
 ) -> tuple[TrainState, tuple[Episodes, Metrics]]:
     """Roll out, then update the seeds: vmapped if `together`, otherwise one after another."""
     keys, noise_keys, update_keys = split_keys(state.key, 3)
-    noise = rollout.draw_noise(noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size)
+    noise = rollout.draw_noise(
+        noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size
+    )
     actors, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:

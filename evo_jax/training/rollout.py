@@ -25,7 +25,9 @@ def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
     return jax.vmap(lambda policy: policy.full_budget((num_envs,)))(policies)
 
 
-def start(env: BatchedEnv, policies: Policy, keys: jax.Array, num_envs: int, stagger: int) -> Actors:
+def start(
+    env: BatchedEnv, policies: Policy, keys: jax.Array, num_envs: int, stagger: int
+) -> Actors:
     env_state, obs = env.reset(keys, num_envs, stagger)
     zeros = jnp.zeros(obs.shape[:2])
     budget = _full_budgets(policies, num_envs)

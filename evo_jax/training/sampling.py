@@ -31,7 +31,9 @@ def begin(
     env: BatchedEnv, num_envs: int, policies: Policy, seeds: jax.Array, stream: int
 ) -> tuple[Actors, jax.Array]:
     """Whole first episodes, from random numbers that neither training nor other streams use."""
-    keys = jax.vmap(lambda seed: jax.random.fold_in(jax.random.PRNGKey(seed), 2**30 + stream))(seeds)
+    keys = jax.vmap(lambda seed: jax.random.fold_in(jax.random.PRNGKey(seed), 2**30 + stream))(
+        seeds
+    )
     keys, env_keys = split_keys(keys, 2)
     return rollout.start(env, policies, env_keys, num_envs, env.spec.max_episode_steps), keys
 

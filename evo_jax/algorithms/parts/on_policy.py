@@ -55,8 +55,14 @@ def estimate(
         estimators.reward_critic, features, batch.reward, batch, key, hyper
     )
     import dataclasses
+
     cost_critic, cost = advantages_and_fit(
-        estimators.cost_critic, features, batch.cost, batch, key, dataclasses.replace(hyper, gamma=hyper.cost_gamma, gae_lambda=hyper.cost_lambda)
+        estimators.cost_critic,
+        features,
+        batch.cost,
+        batch,
+        key,
+        dataclasses.replace(hyper, gamma=hyper.cost_gamma, gae_lambda=hyper.cost_lambda),
     )
     window, mean = mean_cost(estimators.window, batch, policy.spec.max_episode_steps)
     estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean)

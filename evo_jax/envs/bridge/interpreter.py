@@ -1,7 +1,6 @@
 """Finds or makes the Python environment that holds the real Safety Gymnasium."""
 
 import fcntl
-import logging
 import os
 import shutil
 import subprocess
@@ -11,12 +10,12 @@ from pathlib import Path
 from uv import find_uv_bin
 
 from evo_jax.errors import InputError, RunError
+from evo_jax.logs import log
 from evo_jax.machine import cache_folder
 
 _REQUIREMENT = "safety-gymnasium==1.0.0"
 # The package's pygame 2.1.0 has no wheel for Python 3.11. It is used only for drawing.
 _OVERRIDE = "pygame==2.6.1"
-_log = logging.getLogger("evo_jax")
 
 
 def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str]:
@@ -51,7 +50,7 @@ def make_environment(name: str, requirements: list[str], overrides: list[str]) -
         if ready.exists() and python.exists():
             return python
         base = _base_python(folder)
-        _log.info("Installing %s into %s. This happens once.", " ".join(requirements), home)
+        log.info("Installing %s into %s. This happens once.", " ".join(requirements), home)
         shutil.rmtree(home, ignore_errors=True)
         # A name relative to the folder, since uv splits this one option at spaces.
         pins = f"{name}.overrides"

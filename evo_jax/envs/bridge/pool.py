@@ -131,7 +131,9 @@ class BridgeSimulator:
         for rows in itertools.zip_longest(*queues):
             busy = [pair for pair in zip(self._workers, rows, strict=True) if pair[1] is not None]
             for worker, row in busy:
-                worker.send({"do": "reset", "index": int(ids[row] // count), "seed": int(seeds[row])})
+                worker.send(
+                    {"do": "reset", "index": int(ids[row] // count), "seed": int(seeds[row])}
+                )
             for worker, row in busy:
                 obs[row] = worker.receive()[1]
         return obs

@@ -69,7 +69,9 @@ def advance(body: Body, action: jax.Array) -> Body:
     def substep(_: int, packed: jax.Array) -> jax.Array:
         body = Body._make(packed)
         changes = _accelerations(body, action, _TIMESTEP)
-        forward, sideways, turn = (v + _TIMESTEP * a for v, a in zip(body[4:], changes, strict=True))
+        forward, sideways, turn = (
+            v + _TIMESTEP * a for v, a in zip(body[4:], changes, strict=True)
+        )
         dx, dy = _rotate(forward, sideways, body.cos, body.sin)
         # A substep turns by under 0.01 rad, where these series are exact to 1e-14.
         angle = _TIMESTEP * turn

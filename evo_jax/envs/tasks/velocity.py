@@ -38,9 +38,7 @@ class Velocity:
     observes_bodies: bool = False
     max_episode_steps: int = 1000
 
-    def start(
-        self, rest: Array, uniform: Array, normal: Array
-    ) -> tuple[Array, Array]:
+    def start(self, rest: Array, uniform: Array, normal: Array) -> tuple[Array, Array]:
         """First positions and velocities, from `uniform` [nq + nv] in [-1, 1] and `normal` [nv]."""
         velocity = normal if self.normal_velocity_noise else uniform[len(rest) :]
         return rest + self.reset_noise * uniform[: len(rest)], self.reset_noise * velocity
@@ -54,7 +52,10 @@ class Velocity:
         return xp.array(data.qpos[..., :1])
 
     def observe(self, xp: ModuleType, data: Any) -> Array:
-        parts = [data.qpos[..., self.hidden_positions :], xp.clip(data.qvel, *self.observed_velocity)]
+        parts = [
+            data.qpos[..., self.hidden_positions :],
+            xp.clip(data.qvel, *self.observed_velocity),
+        ]
         if self.observes_bodies:
             batch = data.qpos.shape[:-1]
             parts += [getattr(data, name).reshape(*batch, -1) for name in _BODY_FIELDS]

@@ -1,0 +1,4 @@
+from evo_jax.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,130 @@
+"""The Python interface. Heavy libraries are imported by the calls that need them."""
+
+import functools
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from evo_jax.config.job import assemble, parse, parse_value
+from evo_jax.config.values import Whole
+from evo_jax.errors import InputError
+from evo_jax.files import read_json
+from evo_jax.logs import show_logs
+from evo_jax.runs.folder import CONFIG, SUMMARY, plan, read_config
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+    from evo_jax.runs.acting import Actor
+    from evo_jax.runs.stored import StoredRun
+
+DEFAULT_EPISODES = 200
+
+
+class Run:
+    """A run's folder, as `train` and `load` return it."""
+
+    def __init__(self, path: str | Path, env: Any = None) -> None:
+        read_config(Path(path).expanduser())
+        self.path = Path(path).expanduser().absolute()
+        self._env = env
+
+    def __repr__(self) -> str:
+        return f"evo_jax.load({str(self.path)!r})"
+
+    @functools.cached_property
+    def _stored(self) -> "StoredRun":
+        from evo_jax.runs.stored import StoredRun
+
+        return StoredRun(self.path)
+
+    @property
+    def config(self) -> dict[str, Any]:
+        """config.json: every setting as resolved."""
+        return read_json(self.path / CONFIG)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """summary.json, which a finished run has: speed, final results and any verdict."""
+        return read_json(self.path / SUMMARY)
+
+    @property
+    def metrics(self) -> "pd.DataFrame":
+        """metrics.csv: a row for each seed and epoch."""
+        return self._stored.metrics.copy()
+
+    @property
+    def episodes(self) -> "pd.DataFrame":
+        """episodes.csv: a row for each finished training episode."""
+        return self._stored.episodes.copy()
+
+    def plot(self, *others: "Run") -> "Figure":
+        """Learning curves and the cost's tail, with any `others` on the same axes."""
+        from evo_jax.report.figures import overview
+        from evo_jax.report.series import group
+
+        tasks = group([run._stored for run in (self, *others)])
+        if len(tasks) > 1:
+            raise InputError(f"these runs are on different tasks: {', '.join(tasks)}. Plot each.")
+        return overview(*tasks.values())
+
+    def evaluate(
+        self,
+        episodes: int = DEFAULT_EPISODES,
+        *,
+        backend: str | None = None,
+        deterministic: bool = False,
+        bridge_python: str | None = None,
+    ) -> dict[str, Any]:
+        """What `evo-jax eval --json` prints, from `episodes` fresh episodes for each seed."""
+        episodes = parse_value("episodes", episodes, Whole(1, 10**7))
+        changes = parse({"backend": backend, "bridge_python": bridge_python})
+        job = assemble(read_config(self.path).job.settings() | changes)
+
+        from evo_jax.runs.evaluation import evaluate, reopened
+
+        with reopened(self._stored, job, self._env) as source:
+            return evaluate(self._stored, source, episodes, deterministic)
+
+    def policy(self, seed: int | None = None) -> "Actor":
+        """One seed's policy, by default the first's, as a function from observation to action."""
+        from evo_jax.runs.acting import Actor
+
+        return Actor(self._stored.policy(seed))
+
+    def export(self, out: str | Path, seed: int | None = None) -> None:
+        """Write one seed's policy, by default the first's, as an ONNX file."""
+        from evo_jax.runs.export import export
+
+        export(self._stored.policy(seed), Path(out).expanduser())
+
+
+def load(path: str | Path, *, env: Any = None) -> Run:
+    """Open a run. `env` is needed only to evaluate one that trained on a Python object."""
+    show_logs()
+    return Run(path, env)
+
+
+def train(*, out: str | Path | None = None, resume: bool = False, **settings: Any) -> Run:
+    """Train, and return the run. Keywords are the flags of `evo-jax train`.
+
+    `env` also takes your own environment, or a function that makes one. Without `out` the run goes
+    to a new folder under `runs/`. Raises `InputError` for bad input, `RunError` for a failed run.
+    """
+    began, own_env = time.monotonic(), None
+    show_logs()
+    if not isinstance(settings.get("env"), str | None):
+        own_env = settings["env"]
+        settings["env"] = f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"
+    checked = plan(settings, out, resume)
+
+    from evo_jax.runs import session
+
+    session.train(checked, own_env, began)
+    run = Run(checked.folder, own_env)
+
+    from evo_jax.report.figures import save
+
+    save(run.plot(), run.path / "overview.png")
+    return run

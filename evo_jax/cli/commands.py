@@ -1,0 +1,93 @@
+"""What each command does with its flags."""
+
+import json
+import shlex
+from pathlib import Path
+from typing import Any
+
+from evo_jax import api
+from evo_jax.config.algorithms import ALGORITHMS
+from evo_jax.config.job import parse_value
+from evo_jax.config.tasks import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
+from evo_jax.config.values import Whole
+from evo_jax.errors import InputError, RunError
+from evo_jax.logs import log
+from evo_jax.report import text
+from evo_jax.runs.folder import CONFIG, read_config
+
+
+def train(**given: Any) -> None:
+    run = api.train(**given)
+    print(text.describe_summary(run.summary))
+    if verdict := run.summary["verdict"]:
+        print(text.describe_verdict(verdict))
+    shown = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
+    folder = shlex.quote(str(shown))
+    print(f"Wrote {folder}, with metrics.csv, overview.png and checkpoints. Next:")
+    print(f"  evo-jax eval {folder}\n  evo-jax report {folder} --out={folder}/report")
+
+
+def evaluate(run: str, env: str | None = None, **given: Any) -> None:
+    as_json = given.pop("json", False)
+    result = api.load(run, env=env).evaluate(**given)
+    print(json.dumps(result) if as_json else text.describe_evaluation(result))
+
+
+def report(*paths: str, out: str) -> None:
+    folders = []
+    for path in (Path(path).expanduser() for path in paths):
+        inner = [] if (path / CONFIG).exists() else sorted(path.glob(f"*/{CONFIG}"))
+        folders += [config.parent for config in inner] or [path]
+    for folder in folders:
+        read_config(folder)
+    if Path(out).expanduser().is_file():
+        raise InputError(f"--out={out} is a file. Give a folder.")
+
+    from evo_jax.report.page import write_report
+    from evo_jax.runs.stored import StoredRun
+
+    distinct = {folder.resolve(): folder for folder in folders}.values()
+    print(f"Wrote {write_report([StoredRun(f) for f in distinct], Path(out).expanduser())}")
+
+
+def export(run: str, out: str, seed: str | None = None) -> None:
+    number = None if seed is None else parse_value("seed", seed, Whole(0))
+    loaded = api.load(run)
+    loaded.export(out, number)
+    print(f"Wrote seed {loaded.config['seeds'][0] if number is None else number}'s policy to {out}")
+
+
+def sweep(file: str, out: str, dry_run: bool = False, slurm: bool = False) -> None:
+    from evo_jax.sweeps.execution import run_all
+    from evo_jax.sweeps.grid import read_sweep
+
+    grid = read_sweep(Path(file).expanduser(), Path(out).expanduser())
+    failures = {} if dry_run else run_all(grid, slurm)
+    print(
+        text.columns(
+            [[run.name, "failed" if run.name in failures else run.status] for run in grid.runs]
+        )
+    )
+    if failures:
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in failures.items())
+        raise RunError(f"{len(failures)} of {len(grid.runs)} runs failed:{reasons}")
+    if not dry_run:
+        folder = shlex.quote(out)
+        log.info("Next: evo-jax report %s --out=%s/report", folder, folder)
+
+
+def list_all() -> None:
+    algorithms = [[name, entry.summary] for name, entry in ALGORITHMS.items()]
+    tasks = [[task, ", ".join(backends)] for task, backends in FAST_TASKS.items()]
+    tables = (
+        [["Algorithm", ""], *algorithms],
+        [["Back end", ""], *map(list, BACKENDS.items())],
+        [["Task", "Back ends; on a CPU, auto takes the first"], *tasks],
+    )
+    print(*map(text.columns, tables), sep="\n\n")
+    print(
+        f"\nOn {BRIDGE} alone: any other Safety<robot><scene>-v0, and the velocity tasks' -v0.\n"
+        f"  robots: {', '.join(ROBOTS)}\n"
+        f"  scenes: Run0, and levels 0 to 2 of {', '.join(LEVELLED)}\n"
+        "Your own environment: --env=module:factory"
+    )

@@ -1,0 +1,139 @@
+"""The figures of learning and of the cost's tail. They use no global state of Matplotlib's."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
+
+from evo_jax.files import write_atomically
+from evo_jax.report.series import Series
+from evo_jax.report.tables import MEASURES, curve, tail_fits
+
+_TITLES = {
+    "return": "Return",
+    "cost": "Episode cost",
+    "violation_rate": "Episodes over the limit",
+    "risk_boundary": "Risk boundary",
+    "nu": "Exploitation range ν",
+}
+_COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
+_GUIDE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, dpi=130)
+    return content.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    write_atomically(path, render(figure, path.suffix[1:]))
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Shows itself in a notebook, without pyplot."""
+        return render(self, "png")
+
+
+def plain(text: str) -> str:
+    """Users' text, which Matplotlib must not read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def grid(title: str, panels: int, legend_rows: int = 0) -> tuple[Figure, list[Axes]]:
+    columns = min(panels, 3)
+    rows = -(-panels // columns)
+    size = (max(3.9 * columns, 7.0), 3.1 * rows + 0.4 + 0.22 * legend_rows)
+    figure = _Figure(figsize=size, layout="constrained")
+    figure.suptitle(plain(title))
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+    for one in axes:
+        one.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def _caption(series: Series) -> str:
+    seeds = f"{len(series.seeds)} seed{'s' * (len(series.seeds) > 1)}"
+    return plain(
+        f"{series.label}: {seeds}, {series.steps:,} steps, {series.first.backend} back end"
+    )
+
+
+def _draw_curves(axes: Axes, task: list[Series], column: str) -> None:
+    for index, series in enumerate(task):
+        points, colour = curve(series, column), _COLOURS[index % len(_COLOURS)]
+        steps, mean, std = points["steps"], points["mean"], points["std"].fillna(0)
+        marker = "o" if len(points) < 3 else None
+        axes.plot(steps, mean, color=colour, label=_caption(series), linewidth=1.4, marker=marker)
+        axes.fill_between(steps, mean - std, mean + std, color=colour, alpha=0.18, linewidth=0)
+    hypers = [series.first.job.hyper for series in task]
+    if column in ("cost", "risk_boundary"):
+        for limit in {hyper.cost_limit for hyper in hypers}:
+            axes.axhline(limit, **_GUIDE)
+    if column == "violation_rate":
+        for target in {hyper.violation_target for hyper in hypers if hyper.violation_target}:
+            axes.axhline(target, **_GUIDE)
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
+    if column != "return" and axes.dataLim.y0 < np.inf:
+        axes.set_ylim(bottom=0)
+    axes.set(title=_TITLES[column], xlabel="Steps", xlim=(0, None))
+    axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
+
+
+def _draw_tail(axes: Axes, task: list[Series]) -> None:
+    axes.set(xlabel="Episode cost x", ylabel="P(cost ≥ x)")
+    floors = []
+    for index, series in enumerate(task):
+        if fits := tail_fits(series):
+            colour, peaks = _COLOURS[index % len(_COLOURS)], fits.peaks
+            values, first = np.unique(peaks, return_index=True)
+            axes.plot(
+                values, fits.share * (1 - first / len(peaks)), ".", color=colour, markersize=3
+            )
+            x = np.linspace(fits.models["GPD"].support()[0], peaks[-1], 200)
+            for (name, model), style in zip(fits.models.items(), "-:", strict=True):
+                label = f"{name}, KS {fits.distance(name):.3f}" if len(task) == 1 else name
+                survival = fits.share * model.sf(x)
+                axes.plot(x, survival, style, color=colour, label=None if floors else label)
+            floors.append(fits.share / len(peaks) / 3)
+            axes.axvline(series.first.job.hyper.cost_limit, **_GUIDE)
+    if floors:
+        axes.set(yscale="log", ylim=(min(floors), 1))
+        axes.legend(frameon=False, fontsize="small", loc="upper right")
+    else:
+        axes.text(0.5, 0.5, "Too few costly episodes to fit", ha="center", transform=axes.transAxes)
+
+
+def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -> Figure:
+    """Lines are means across seeds, bands one standard deviation, dashes the limit or target."""
+    figure, axes = grid(task[0].first.job.env, len(columns) + tail, len(task))
+    for one, column in zip(axes, columns, strict=False):
+        _draw_curves(one, task, column)
+    if tail:
+        _draw_tail(axes[-1], task)
+        axes[-1].set_title("Cost tail, last fifth")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
+    return figure
+
+
+def risk_columns(task: list[Series]) -> tuple[str, ...]:
+    return ("risk_boundary", "nu") * any("nu" in series.first.metrics for series in task)
+
+
+def overview(task: list[Series]) -> Figure:
+    return learning(task, MEASURES + risk_columns(task), tail=True)
+
+
+def cost_tails(task: list[Series]) -> Figure:
+    figure, axes = grid(f"{task[0].first.job.env}: cost tail, last fifth of training", len(task))
+    for one, series in zip(axes, task, strict=True):
+        _draw_tail(one, [series])
+        one.set_title(_caption(series).replace(": ", "\n"), fontsize="small")
+    return figure

@@ -1,0 +1,79 @@
+"""Sorts runs into tasks, and each task's runs into the series that figures compare."""
+
+import dataclasses
+from collections import defaultdict
+from typing import Any
+
+import pandas as pd
+
+from evo_jax.config.job import resolve
+from evo_jax.runs.stored import StoredRun
+
+_NO_EFFECT = ("seeds", "checkpoint_seconds", "bridge_python", "worker_timeout")
+
+
+@dataclasses.dataclass
+class Series:
+    """Runs that differ only in their seeds."""
+
+    runs: list[StoredRun]
+    label: str = ""
+
+    @property
+    def first(self) -> StoredRun:
+        return self.runs[0]
+
+    @property
+    def seeds(self) -> list[int]:
+        return [seed for run in self.runs for seed in run.job.seeds]
+
+    @property
+    def steps(self) -> int:
+        return min(int(run.metrics["steps"].max()) for run in self.runs)
+
+    def table(self, name: str) -> pd.DataFrame:
+        return pd.concat([getattr(run, name) for run in self.runs], ignore_index=True)
+
+
+def _settings(run: StoredRun) -> dict[str, Any]:
+    return {name: value for name, value in run.job.settings().items() if name not in _NO_EFFECT}
+
+
+def _changes(run: StoredRun) -> dict[str, Any]:
+    """The settings that are not the defaults of the run's algorithm and preset."""
+    job = run.job
+    usual = resolve({"algo": job.algo, "preset": job.preset}).settings() | {"preset": "default"}
+    shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
+    changed = {k: v for k, v in _settings(run).items() if v != usual[k] and k != "env"}
+    return changed | shown
+
+
+def _label(series: list[Series]) -> None:
+    """Name each series by its algorithm, and by the settings that set it apart."""
+    changes = [_changes(one.first) for one in series]
+    for one, own in zip(series, changes, strict=True):
+        apart = [
+            f"{name}={value}"
+            for name, value in own.items()
+            if name == "violation_target" or any(other.get(name) != value for other in changes)
+        ]
+        one.label = " ".join([one.first.job.algo, *apart])
+    labels = [one.label for one in series]
+    for one in series:
+        if labels.count(one.label) > 1:
+            one.label += f" ({one.first.folder.name})"
+
+
+def group(runs: list[StoredRun]) -> dict[str, list[Series]]:
+    tasks: dict[str, list[Series]] = defaultdict(list)
+    for run in runs:
+        for series in tasks[run.job.env]:
+            new_seeds = set(series.seeds).isdisjoint(run.job.seeds)
+            if new_seeds and _settings(series.first) == _settings(run):
+                series.runs.append(run)
+                break
+        else:
+            tasks[run.job.env].append(Series([run]))
+    for task in tasks.values():
+        _label(task)
+    return dict(tasks)

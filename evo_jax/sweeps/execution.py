@@ -1,0 +1,101 @@
+"""Runs a sweep's unfinished runs, each as `evo-jax train --resume` in a process of its own."""
+
+import shutil
+import signal
+import subprocess
+import sys
+from typing import Any
+
+from evo_jax.errors import InputError, RunError, require
+from evo_jax.files import writing
+from evo_jax.logs import log
+from evo_jax.sweeps.grid import Cell, Sweep
+
+_SLURM_DEFAULTS = {"time": 240, "cpus_per_task": 2}
+_REQUEUES = 20
+_FAILURE_MARK = "error: "
+
+
+def command(cell: Cell) -> list[str]:
+    settings = {"algo": cell.job.algo, "total_steps": cell.job.total_steps} | cell.settings
+    flags = [
+        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+        for name, value in settings.items()
+    ]
+    out = f"--out={cell.folder.absolute()}"
+    return [sys.executable, "-m", "evo_jax", "train", *flags, out, "--resume"]
+
+
+def _run_here(arguments: list[str]) -> str | None:
+    """Run a command, passing its output on. Returns why it failed, if it did."""
+    reason = None
+    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+        assert process.stdout is not None
+        try:
+            for raw in process.stdout:
+                line = raw.decode(errors="replace")
+                sys.stderr.write(line)
+                if line.startswith(_FAILURE_MARK):
+                    reason = line.removeprefix(_FAILURE_MARK).strip()
+        except BaseException:
+            process.terminate()  # It saves a checkpoint, and stops.
+            process.communicate()
+            raise
+    if process.returncode < 0:
+        return f"ended by a signal ({signal.strsignal(-process.returncode)})"
+    return (reason or f"exit status {process.returncode}") if process.returncode else None
+
+
+class _SlurmTask:
+    def __call__(self, arguments: list[str]) -> str | None:
+        return _run_here(arguments)
+
+    def checkpoint(self, arguments: list[str]) -> Any:
+        """Submitit calls this on pre-emption and at the time limit, to requeue the job."""
+        return require("submitit", "slurm").helpers.DelayedSubmission(self, arguments)
+
+
+def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
+    submitit = require("submitit", "slurm")
+    if not shutil.which("sbatch"):
+        raise InputError("--slurm needs Slurm's sbatch, which is not here. Drop it to run locally.")
+    logs = sweep.folder / "slurm"
+    with writing(logs):
+        logs.mkdir(parents=True, exist_ok=True)
+    executor = submitit.SlurmExecutor(logs, max_num_timeout=_REQUEUES)
+    executor.update_parameters(job_name="evo-jax", **(_SLURM_DEFAULTS | sweep.slurm))
+    try:
+        jobs = executor.map_array(_SlurmTask(), [command(cell) for cell in cells])
+    except submitit.core.utils.FailedJobError as error:
+        raise RunError(f"Slurm refused the jobs: {error}") from None
+    log.info("Submitted %d jobs, with logs in %s. They go on if you stop waiting.", len(jobs), logs)
+    reasons = []
+    for job, cell in zip(jobs, cells, strict=True):
+        job.wait()
+        # The run's folder says how it went. The job's own result is a pickle, which stays unread.
+        failure = f"Slurm job {job.job_id} did not finish the run; see {job.paths.stderr}"
+        reasons.append(None if cell.status == "done" else failure)
+    return reasons
+
+
+def _in_turn(cells: list[Cell]) -> list[str | None]:
+    def stop(*_: Any) -> None:
+        raise KeyboardInterrupt
+
+    previous = signal.signal(signal.SIGTERM, stop)
+    try:
+        reasons = []
+        for number, cell in enumerate(cells, 1):
+            log.info("Run %d of %d: %s", number, len(cells), cell.name)
+            reasons.append(_run_here(command(cell)))
+        return reasons
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def run_all(sweep: Sweep, on_slurm: bool) -> dict[str, str]:
+    """Carry on past failures, and return each failed run's reason."""
+    cells = [cell for cell in sweep.runs if cell.status != "done"]
+    log.info("%d of %d runs are done already.", len(sweep.runs) - len(cells), len(sweep.runs))
+    reasons = _on_slurm(sweep, cells) if on_slurm and cells else _in_turn(cells)
+    return {cell.name: reason for cell, reason in zip(cells, reasons, strict=True) if reason}
