@@ -13,11 +13,13 @@ from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 from evo_jax.optim.constrained import constrained_step, reach
 
+_MAX_PRESSURE = 5.0
+
 
 class State(NamedTuple):
     policy: Policy
     estimators: Estimators
-    pressure: jax.Array  # The share of a step's reach that the feedback adds to the constraint.
+    pressure: jax.Array  # The integral of the constraint's relative error.
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
@@ -30,34 +32,29 @@ def improve(
     """One trust-region step that raises reward and holds `boundary` under the cost limit.
 
     A cost gradient taken from one batch promises savings that fresh episodes do not deliver, so
-    the plain step settles above the limit. The pressure integrates the error that remains.
+    the plain step settles above the limit. The error that remains builds up a price on cost.
     """
-    region = TrustRegion(state.policy, estimates.samples, hyper)
-    reward_gradient, natural_reward = region.gradients(estimates.reward_advantage)
-    cost_gradient, natural_cost = region.gradients(estimates.cost_advantage)
-
     excess = boundary - hyper.cost_limit
     error = excess / jnp.maximum(jnp.maximum(jnp.abs(boundary), hyper.cost_limit), 1e-8)
-    pressure = jnp.clip(state.pressure + hyper.feedback_rate * error, 0.0, hyper.max_recovery)
-    most_saved = reach(cost_gradient, natural_cost, hyper.max_kl)
-    constraint = excess / hyper.constraint_scale + pressure * most_saved
-    constraint = jnp.minimum(constraint, hyper.max_recovery * most_saved)
+    pressure = jnp.clip(state.pressure + hyper.feedback_rate * error, 0.0, _MAX_PRESSURE)
+    price = jnp.expm1(pressure)
+    cost = estimates.cost_advantage
+    objective = (estimates.reward_advantage - price * cost) / (1 + price)
+
+    region = TrustRegion(state.policy, estimates.samples, hyper)
+    gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
+    most_saved = reach(gradients[1], naturals[1], hyper.max_kl)
+    constraint = jnp.minimum(excess / hyper.constraint_scale, hyper.max_recovery * most_saved)
     step = constrained_step(
-        reward_gradient, cost_gradient, natural_reward, natural_cost, constraint, hyper.max_kl
+        gradients[0], gradients[1], naturals[0], naturals[1], constraint, hyper.max_kl
     )
 
     def acceptable(change: jax.Array) -> jax.Array:
-        gain = jnp.mean(change * estimates.reward_advantage)
-        added_cost = jnp.mean(change * estimates.cost_advantage)
-        return ((gain >= 0) | (constraint > 0)) & (added_cost <= jnp.maximum(-constraint, 0.0))
+        gains = (change @ objective >= 0) | (constraint > 0)
+        return gains & (jnp.mean(change * cost) <= jnp.maximum(-constraint, 0.0))
 
     policy, metrics = region.search(step, acceptable)
-    metrics |= {
-        "mean_cost": estimates.mean_cost,
-        "constraint": excess,
-        "pressure": pressure,
-        "reach": most_saved * hyper.constraint_scale,
-    }
+    metrics |= {"mean_cost": estimates.mean_cost, "constraint": excess, "cost_price": price}
     return State(policy, state.estimators, pressure), metrics
 
 

@@ -1,13 +1,12 @@
 """Extreme value policy optimisation (Gao et al., 2025): CPO, plus a margin, plus replay."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo
-from evo_jax.algorithms.parts import history, replay
+from evo_jax.algorithms.parts import history, replay, settling
 from evo_jax.algorithms.parts.batch import Batch, Metrics, flat
 from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate
@@ -27,8 +26,13 @@ class State(NamedTuple):
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    policy, estimators, pressure = cpo.init(key, spec, hyper)
+    if hyper.violation_target is not None:
+        policy = policy.replace(hold=jnp.ones((), jnp.int32))
     return State(
-        *cpo.init(key, spec, hyper),
+        policy,
+        estimators,
+        pressure,
         history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec),
         history.init_history(history.ADVANTAGES_KEPT, 1, spec),
         jnp.zeros(()) + hyper.nu_init,
@@ -36,7 +40,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 
 def _cost_margin(
-    state: State, mean_cost: jax.Array, progress, hyper: Hyper
+    state: State, mean_cost: jax.Array, hyper: Hyper
 ) -> tuple[Tail, jax.Array, jax.Array, Metrics]:
     """The cost's tail, the exploitation range in force, and the margin that they give."""
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
@@ -46,9 +50,8 @@ def _cost_margin(
 
     exploitation_range = state.exploitation_range
     if hyper.violation_target is not None:
-        target = hyper.violation_target * hyper.aim
-        target = target * (0.5 / target) ** jnp.clip(1 - progress / (hyper.ramp + 1e-9), 0, 1)
-        exploitation_range = jnp.maximum(tail.share - target, 0.0)
+        aim = hyper.target_aim * hyper.violation_target
+        exploitation_range = jnp.maximum(tail.share - aim, 0.0)
     if hyper.tail_model == "gpd":
         margin = tail.margin(exploitation_range)
     elif hyper.tail_model == "quantile":
@@ -89,9 +92,7 @@ def update(
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     state = state._replace(costs=history.record_costs(state.costs, batch))
-    tail, exploitation_range, margin, metrics = _cost_margin(
-        state, estimates.mean_cost, progress, hyper
-    )
+    tail, exploitation_range, margin, metrics = _cost_margin(state, estimates.mean_cost, hyper)
 
     if hyper.prioritization:
         advantage = estimates.reward_advantage
@@ -103,11 +104,15 @@ def update(
         estimates = _replayed(estimates, counts, hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
 
-    hyper = dataclasses.replace(
-        hyper, max_kl=hyper.max_kl * jnp.clip((1 - progress) / (hyper.anneal + 1e-9), 0.01, 1)
-    )
+    if (hold := state.policy.hold) is not None:
+        estimates = settling.at_fresh_noise(estimates, batch, hold)
+        hyper = settling.shrunk(hyper, progress)
+        metrics["noise_hold"] = hold
     core = cpo.State(state.policy, estimators, state.pressure)
     core, step_metrics = cpo.improve(core, estimates, estimates.mean_cost + margin, hyper)
+    if hold is not None:
+        core = core._replace(policy=settling.with_exploration(core.policy, batch, progress, hyper))
+
     exploitation_range += hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
     state = State(*core, state.costs, state.advantages, jnp.clip(exploitation_range, 0.0, 1.0))
     return state, step_metrics | metrics

@@ -26,14 +26,14 @@ class Hyper:
     steps_per_epoch: int = setting(20_000, COUNT, "Steps that each seed collects in an epoch.")
     num_envs: int = setting(20, COUNT, "Environments for each seed; divides steps_per_epoch.")
     hidden_sizes: tuple[int, ...] = setting((64, 64), Several(COUNT), "Widths of the tanh layers.")
-    gamma: float = setting(0.99, Real(0, 1, "()"), "Discount of reward and cost in the critics.")
+    gamma: float = setting(0.995, Real(0, 1, "()"), "Discount of reward and cost in the critics.")
     normalize_obs: bool = setting(True, switch, "Standardise observations by running statistics.")
     critic_lr: float = setting(1e-3, POSITIVE, "Adam's rate for the critics.")
     minibatch_size: int = setting(512, COUNT, "Steps in a minibatch of gradient descent.")
 
     gae_lambda: float = setting(0.95, UNIT, "GAE's lambda.", "on_policy")
-    initial_std: float = setting(0.6, POSITIVE, "The policy's first deviation.", "on_policy")
-    critic_passes: int = setting(2, COUNT, "Passes of the critics over a batch.", "on_policy")
+    initial_std: float = setting(0.5, POSITIVE, "The policy's first deviation.", "on_policy")
+    critic_passes: int = setting(1, COUNT, "Passes of the critics over a batch.", "on_policy")
     critic_l2: float = setting(0.0, NON_NEGATIVE, "L2 penalty on the critics.", "on_policy")
     normalize_values: bool = setting(
         True, switch, "Fit the critics to standardised targets.", "on_policy"
@@ -54,7 +54,7 @@ class Hyper:
         1000.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage.", "cpo"
     )
     feedback_rate: float = setting(
-        0.02, UNIT, "Gain of the integral feedback on the constraint; 0 turns it off.", "cpo"
+        0.015, UNIT, "Gain of the integral feedback on the constraint; 0 turns it off.", "cpo"
     )
     max_recovery: float = setting(
         0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all.", "cpo"
@@ -62,6 +62,18 @@ class Hyper:
 
     violation_target: float | None = setting(
         None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05.", "evo"
+    )
+    target_aim: float = setting(
+        0.8, DISCOUNT, "Share of the violation target that training aims at.", "evo"
+    )
+    settling: float = setting(
+        0.5, UNIT, "With a target, the last share of training in which the steps shrink.", "evo"
+    )
+    noise_hold: float = setting(
+        8.0,
+        Real(1, 1000),
+        "With a target, the most steps for which exploration keeps its noise.",
+        "evo",
     )
     nu_init: float = setting(0.2, UNIT, "The first exploitation range (nu).", "evo")
     nu_lr: float = setting(1e-5, NON_NEGATIVE, "Rate (alpha) at which nu adapts.", "evo")
@@ -106,12 +118,6 @@ class Hyper:
     buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.", "wcsac")
     updates_per_epoch: int = setting(250, COUNT, "Gradient updates in an epoch.", "wcsac")
     target_rate: float = setting(0.005, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
-
-    anneal: float = setting(0.0, UNIT, "x", "evo")
-    aim: float = setting(1.0, UNIT, "x", "evo")
-    ramp: float = setting(0.0, UNIT, "x", "evo")
-    cost_lambda: float = setting(0.95, UNIT, "x", "evo")
-    cost_gamma: float = setting(0.99, UNIT, "x", "evo")
 
     @property
     def rollout_length(self) -> int:

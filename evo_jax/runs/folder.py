@@ -105,6 +105,8 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     stored, values = job.settings(), parse(given)
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
+        # A Python object has no name to compare, so its sizes and bounds are checked later.
+        same |= name == "env" and not {value, job.env} & set(TASKS) and "<" in value[0] + job.env[0]
         if not same and name not in _FREE_ON_RESUME:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
@@ -116,7 +118,8 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
             f"--total_steps conflicts with {folder}, which was set to {job.total_steps:,} steps. "
             "A run can be extended, but not shortened."
         )
-    return dataclasses.replace(job, **{k: values[k] for k in _FREE_ON_RESUME if k in values})
+    changes = {name: values[name] for name in (*_FREE_ON_RESUME, "env") if name in values}
+    return dataclasses.replace(job, **changes)
 
 
 class Plan(NamedTuple):

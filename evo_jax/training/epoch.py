@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Algorithm, Batch, Metrics, flat
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.training import rollout
@@ -50,8 +51,9 @@ def learn(
     """One seed's update. If any of its result is not finite, the seed keeps its state."""
     new, metrics = algorithm.update(old, batch, key, progress, hyper)
     new = new._replace(policy=new.policy.observed(flat(batch.obs)))
-    finite = jnp.all(jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(new)]))
-    state = jax.tree.map(lambda a, b: jnp.where(finite, a, b), new, old)
+    values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
+    finite = jnp.isfinite(jnp.concatenate(values)).all()
+    state = jax.lax.cond(finite, lambda: new, lambda: old)
     return state, metrics | {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
 
 
@@ -68,6 +70,7 @@ def run_epoch(
     noise = rollout.draw_noise(
         noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size
     )
+    noise = jax.vmap(Policy.explore, (0, 1), 1)(state.learner.policy, noise)
     actors, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:

@@ -11,7 +11,7 @@ from evo_jax.algorithms.parts.batch import Batch, flat, minibatches
 from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
 from evo_jax.config.hyper import Hyper
 
-_ADAM = optax.scale_by_adam()
+_ADAM = optax.flatten(optax.scale_by_adam())  # One kernel, and not three for each layer.
 _STATISTICS_RATE = 0.1
 _MIN_SCALE = 1e-2
 

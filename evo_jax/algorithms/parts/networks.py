@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 
 Params = Any
-ACT = [jnp.tanh, jnp.tanh]
 
 
 class MLP(nn.Module):
@@ -23,7 +22,7 @@ class MLP(nn.Module):
             return nn.Dense(size, kernel_init=init, name=name)
 
         for index, size in enumerate(self.hidden_sizes):
-            x = ACT[self.outputs == 1](layer(size, f"hidden_{index}", 1.0)(x))
+            x = jnp.tanh(layer(size, f"hidden_{index}", 1.0)(x))
         return layer(self.outputs, "output", self.output_scale)(x)
 
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, flat
 from evo_jax.algorithms.parts.critic import Critic, advantages_and_fit, init_critic, standardize
@@ -21,8 +22,7 @@ class Samples(NamedTuple):
 
 
 class Estimators(NamedTuple):
-    reward_critic: Critic
-    cost_critic: Critic
+    critics: Critic  # The reward's and the cost's, stacked so that their fit compiles once.
     window: CostWindow
 
 
@@ -44,26 +44,20 @@ def init_networks(key: jax.Array, spec: Spec, hyper: Hyper) -> tuple[Policy, Est
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper)
     critic = init_critic(critic_key, policy.feature_size, hyper)
-    return policy, Estimators(critic, critic, init_window(hyper.cost_window))
+    critics = jax.tree.map(lambda x: jnp.stack([x, x]), critic)
+    return policy, Estimators(critics, init_window(hyper.cost_window))
 
 
 def estimate(
     estimators: Estimators, policy: Policy, batch: Batch, key: jax.Array, hyper: Hyper
 ) -> tuple[Estimators, Estimates]:
     samples, features = view(policy, batch)
-    reward_critic, reward = advantages_and_fit(
-        estimators.reward_critic, features, batch.reward, batch, key, hyper
-    )
-    import dataclasses
 
-    cost_critic, cost = advantages_and_fit(
-        estimators.cost_critic,
-        features,
-        batch.cost,
-        batch,
-        key,
-        dataclasses.replace(hyper, gamma=hyper.cost_gamma, gae_lambda=hyper.cost_lambda),
-    )
+    def fit(pair: tuple[Critic, jax.Array]) -> tuple[Critic, jax.Array]:
+        return advantages_and_fit(pair[0], features, pair[1], batch, key, hyper)
+
+    signals = jnp.stack([batch.reward, batch.cost])
+    critics, (reward, cost) = jax.lax.map(fit, (estimators.critics, signals))
     window, mean = mean_cost(estimators.window, batch, policy.spec.max_episode_steps)
     estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean)
-    return Estimators(reward_critic, cost_critic, window), estimates
+    return Estimators(critics, window), estimates

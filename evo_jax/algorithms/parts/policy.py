@@ -68,6 +68,7 @@ class Policy(struct.PyTreeNode):
     normalizer: Normalizer | None
     budget: Budget | None
     spec: Spec = struct.field(pytree_node=False)
+    hold: jax.Array | None = None  # Steps for which training keeps each draw of the noise.
 
     @property
     def squashed(self) -> bool:
@@ -82,6 +83,12 @@ class Policy(struct.PyTreeNode):
 
     def distribution(self, obs: jax.Array, budget: jax.Array | None = None) -> Gaussian:
         return gaussian(self.params, self.features(obs, budget))
+
+    def explore(self, noise: jax.Array) -> jax.Array:
+        """The noise [time, ...] of a training rollout."""
+        if self.hold is None:
+            return noise
+        return noise[jnp.arange(len(noise)) // self.hold * self.hold]
 
     def to_task(self, action: jax.Array) -> jax.Array:
         """A drawn action in the task's own units and range."""

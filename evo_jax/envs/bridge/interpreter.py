@@ -13,6 +13,8 @@ from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 from evo_jax.machine import cache_folder
 
+# MuJoCo 2.3.3 has no build for a later Python.
+_PYTHONS = ((3, 11), (3, 10))
 _REQUIREMENT = "safety-gymnasium==1.0.0"
 # The package's pygame 2.1.0 has no wheel for Python 3.11. It is used only for drawing.
 _OVERRIDE = "pygame==2.6.1"
@@ -24,20 +26,24 @@ def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str
 
 
 def _base_python(folder: Path) -> str:
-    """A Python 3.10 or 3.11: MuJoCo 2.3.3 has no build for a later one."""
-    if sys.version_info[:2] == (3, 11):
+    if sys.version_info[:2] in _PYTHONS:
         return sys.executable
-    found = _uv("python", "find", "--no-project", ">=3.10,<3.12", folder=folder)
-    if found.returncode:
-        raise InputError(
-            "the real Safety Gymnasium needs Python 3.10 or 3.11, and neither was found. "
-            f"Install one, for example with `{find_uv_bin()} python install 3.11`, or give "
-            "--bridge_python an interpreter that already has safety-gymnasium 1.0.0."
-        )
-    return found.stdout.strip()
+    for major, minor in _PYTHONS:
+        found = _uv("python", "find", "--no-project", f"{major}.{minor}", folder=folder)
+        if not found.returncode:
+            return found.stdout.strip()
+        # pyenv hides every version but the active one behind its shims.
+        pyenv = Path(os.environ.get("PYENV_ROOT") or Path.home() / ".pyenv")
+        for python in pyenv.glob(f"versions/{major}.{minor}.*/bin/python"):
+            return str(python)
+    raise InputError(
+        "the real Safety Gymnasium needs Python 3.10 or 3.11, and neither was found. "
+        f"Install one, for example with `{find_uv_bin()} python install 3.11`, or give "
+        "--bridge_python an interpreter that already has safety-gymnasium 1.0.0."
+    )
 
 
-def make_environment(name: str, requirements: list[str], overrides: list[str]) -> Path:
+def make_environment(name: str, requirements: list[str]) -> Path:
     """The interpreter of a cached environment with `requirements`, made on first use."""
     folder = cache_folder()
     home = folder / name
@@ -54,7 +60,7 @@ def make_environment(name: str, requirements: list[str], overrides: list[str]) -
         shutil.rmtree(home, ignore_errors=True)
         # A name relative to the folder, since uv splits this one option at spaces.
         pins = f"{name}.overrides"
-        (folder / pins).write_text("\n".join(overrides))
+        (folder / pins).write_text(_OVERRIDE)
         for arguments in (
             ("venv", "--no-project", "--python", base, home),
             ("pip", "install", "--python", python, "--override", pins, *requirements),
@@ -74,7 +80,7 @@ def find_interpreter(chosen: str | None) -> tuple[str, dict[str, str]]:
     variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     if chosen is None:
         ours = {k: v for k, v in variables.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
-        return str(make_environment("safety-gymnasium-1.0.0", [_REQUIREMENT], [_OVERRIDE])), ours
+        return str(make_environment("safety-gymnasium-1.0.0", [_REQUIREMENT])), ours
     if not (python := shutil.which(Path(chosen).expanduser())):
         raise InputError(
             f"--bridge_python={chosen} is not a program. Give the path of a Python that has "

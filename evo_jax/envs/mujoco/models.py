@@ -1,6 +1,7 @@
 """The robots' models, made to behave as they do on the real package's MuJoCo 2.3.3."""
 
 import importlib.resources
+from xml.etree import ElementTree
 
 import mujoco
 
@@ -25,7 +26,13 @@ _VASE_SINK = 4e-5
 def velocity_model(task: Velocity) -> mujoco.MjModel:
     """The task's model, from the installed Gymnasium."""
     assets = importlib.resources.files("gymnasium") / "envs" / "mujoco" / "assets"
-    model = mujoco.MjModel.from_xml_path(str(assets / task.model_file))
+    xml = ElementTree.fromstring((assets / task.model_file).read_text())
+    # MuJoCo warns of this deprecated attribute on every load, so its effect is applied by hand.
+    total_mass = next(xml.iter("compiler")).attrib.pop("settotalmass", None)
+    model = mujoco.MjModel.from_xml_string(ElementTree.tostring(xml, "unicode"))
+    if total_mass:
+        mujoco.mj_setTotalmass(model, float(total_mass))
+        mujoco.mj_setConst(model, mujoco.MjData(model))
     # MuJoCo 2.3.3 took the larger of two geoms' margins, and MuJoCo 4 adds them.
     model.geom_margin[:] /= 2
     return model

@@ -1,0 +1,171 @@
+"""Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
+
+Usage: python -m experiments.benchmark [omnisafe] [start] [scale] [physics] [phases]
+With no argument it runs every part.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from evo_jax.envs import bridge
+from evo_jax.envs.bridge.interpreter import make_environment
+from evo_jax.machine import cores
+
+GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
+SIX = "--seeds=0,1,2,3,4,5"
+COMMAND = [sys.executable, "-m", "evo_jax"]
+
+
+def row(*cells: Any) -> None:
+    shown = [f"{c:,.0f}" if isinstance(c, float) and c > 99 else c for c in cells]
+    shown = [f"{c:.3g}" if isinstance(c, float) else str(c) for c in shown]
+    print(f"| {' | '.join(shown)} |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
+    """Run a command, for its output, its peak memory with its children's, and its first epoch."""
+    began, peak, first = time.monotonic(), 0, None
+    metrics, log = folder / "run" / "metrics.csv", folder / "log"
+    with log.open("w") as output:
+        options: Any = {"cwd": folder, "stdout": output, "stderr": output}
+        process = psutil.Popen(command, env=os.environ | variables, **options)
+        while process.poll() is None:
+            try:
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            except psutil.NoSuchProcess:
+                continue
+            if first is None and metrics.exists() and metrics.stat().st_size:
+                first = time.monotonic() - began
+            time.sleep(0.2)
+    if process.returncode:
+        raise SystemExit(f"{command} failed:\n{log.read_text()}")
+    return {"output": log.read_text(), "gigabytes": peak / 1e9, "first_epoch": first}
+
+
+def ours(*flags: str, **variables: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as name:
+        result = watch([*COMMAND, "--out=run", *flags], Path(name), **variables)
+        return result | json.loads(Path(name, "run", "summary.json").read_text())
+
+
+def omnisafe_python() -> Path:
+    requirements = ["omnisafe==0.5.0", "safety-gymnasium==1.0.0", "torch==2.13.0"]
+    return make_environment("omnisafe-0.5.0", requirements)
+
+
+def against_omnisafe() -> None:
+    theirs = {}
+    header("OmniSafe's CPO, real package", "steps a second", "rollout's share", "peak GB")
+    for task in (GOAL, CHEETAH):
+        script = Path(__file__).with_name("omnisafe_cpo.py")
+        command = [omnisafe_python(), script, bridge.__path__[0], task, str(cores())]
+        with tempfile.TemporaryDirectory() as name:
+            result = watch(command, Path(name))
+        theirs[task], share = map(float, result["output"].splitlines()[-1].split())
+        row(task, theirs[task], f"{share:.0%}", result["gigabytes"])
+
+    header("EVO", "flags", "simulator", "steps a second", "× OmniSafe", "compile s", "peak GB")
+    for settings, task, backend, flags in (
+        ("our defaults", GOAL, "jax", f"{SIX} --total_steps=1e6"),
+        ("our defaults", GOAL, "jax", "--total_steps=1e6"),
+        ("our defaults", CHEETAH, "mujoco", "--seeds=0,1 --total_steps=2e5"),
+        ("our defaults", GOAL, "safety_gymnasium", "--total_steps=6e4"),
+        ("equal hyperparameters", GOAL, "jax", f"{SIX} --preset=paper --total_steps=2e5"),
+    ):
+        result = ours(f"--env={task}", f"--backend={backend}", *flags.split())
+        speed, rest = result["steps_per_second"], (result["compile_seconds"], result["gigabytes"])
+        row(f"{task}, {settings}", f"`{flags}`", backend, speed, speed / theirs[task], *rest)
+
+
+def start_up() -> None:
+    header("from the command to", "seconds")
+    for label, flag in (("`--help`", "--help"), ("a refusal", "--algo=none")):
+        began = time.monotonic()
+        subprocess.run([*COMMAND, flag], capture_output=True, check=False)
+        row(label, time.monotonic() - began)
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("cold", "warm"):
+            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e4", EVO_JAX_CACHE=cache)
+            row(f"the first epoch of six seeds on Goal1, {label} cache", result["first_epoch"])
+
+
+def scaling() -> None:
+    header("on Goal1", "steps a second", "peak GB")
+    many = f"--seeds={','.join(map(str, range(60)))}"
+    for label, flags in (
+        ("EVO, 6 seeds, 1e6 steps", f"{SIX} --total_steps=1e6"),
+        ("CPO, 6 seeds, 1e6 steps", f"{SIX} --total_steps=1e6 --algo=cpo"),
+        ("EVO, 6 seeds, 1e5 steps", f"{SIX} --total_steps=1e5"),
+        ("EVO, 60 seeds", f"{many} --total_steps=6e4"),
+        (
+            "EVO, 6 seeds of 200 environments",
+            f"{SIX} --total_steps=6e5 --num_envs=200 --steps_per_epoch=2e5",
+        ),
+    ):
+        result = ours(f"--env={GOAL}", *flags.split())
+        row(label, result["steps_per_second"], result["gigabytes"])
+
+
+def against_bare_physics() -> None:
+    from evo_jax.envs.mujoco.velocity import VelocitySimulator
+    from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+
+    header("on mujoco", "bare threaded physics, steps a second", "training", "share")
+    for task in ("SafetyAntVelocity-v1", "SafetyHumanoidVelocity-v1"):
+        simulator, rng = VelocitySimulator(VELOCITY_TASKS[task]), np.random.default_rng(0)
+        simulator.allocate(20)
+        simulator.reset(np.arange(20), np.arange(20))
+        batch, high, seconds = simulator.batch, np.array(simulator.spec.action_high), 0.0
+        # Actions like an untrained policy's, and falls restarted: contacts are most of the work.
+        for _ in range(1000):
+            batch.ctrl = high * np.clip(rng.normal(0, 0.5, (20, len(high))), -1, 1)
+            began = time.perf_counter()
+            batch.step(nstep=simulator.task.substeps)
+            seconds += time.perf_counter() - began
+            fallen = np.flatnonzero(
+                simulator.task.score(np, np.zeros((20, 2)), batch, batch.ctrl)[2]
+            )
+            if fallen.size:
+                simulator.reset(fallen, rng.integers(2**31, size=fallen.size))
+        speed = ours(f"--env={task}", "--total_steps=6e4")["steps_per_second"]
+        row(task, 20_000 / seconds, speed, f"{speed * seconds / 20_000:.0%}")
+
+
+def phases() -> None:
+    from experiments.phases import shares
+
+    measured = {preset: shares(GOAL, preset) for preset in ("default", "paper")}
+    header("share of an epoch on Goal1", *measured)
+    for phase in measured["default"]:
+        row(phase, *(f"{preset[phase]:.0%}" for preset in measured.values()))
+
+
+PARTS = {
+    "omnisafe": against_omnisafe,
+    "start": start_up,
+    "scale": scaling,
+    "physics": against_bare_physics,
+    "phases": phases,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        raise SystemExit(__doc__)
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

@@ -1,0 +1,99 @@
+"""The mechanism that defines each baseline."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from toys import Throttle, make_batch
+
+from evo_jax.algorithms import saute, simmer, wcsac
+from evo_jax.algorithms.parts.buffer import init_buffer
+from evo_jax.algorithms.parts.multiplier import init_multiplier
+from evo_jax.algorithms.parts.on_policy import Estimates
+from evo_jax.config.hyper import Hyper
+from evo_jax.envs.device import DeviceEnv
+from evo_jax.training import epoch, rollout
+
+KEY = jax.random.PRNGKey(0)
+
+
+def test_the_multiplier_follows_the_violation_and_stops_at_zero():
+    first = init_multiplier(0.05)
+    assert first.updated(7.0, 0.035).value == pytest.approx(0.085, rel=1e-4)
+    assert first.updated(-7.0, 0.035).value == pytest.approx(0.015, rel=1e-4)
+    assert first.updated(-7.0, 0.035).updated(-7.0, 0.035).value == 0
+    assert init_multiplier(3.0).blend(Estimates(None, 1.0, 2.0, 0.0)) == -1.25
+
+
+def test_the_budget_follows_its_recursion_and_starts_each_episode_full():
+    hyper, env = Hyper(cost_limit=8.0, num_envs=1, budget_gamma=0.99), DeviceEnv(Throttle())
+
+    @jax.jit
+    def collect():
+        state = epoch.init_state(saute, env, jnp.array([0]), hyper)
+        noise = rollout.draw_noise(state.key, 45, 1, 1)
+        _, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
+        return jax.tree.map(lambda x: x[:, 0, 0], batch)
+
+    batch, size, z = collect(), 8 * (1 - 0.99**20) / (0.01 * 20), 1.0
+    rewards = saute.shaped_reward(batch, hyper)
+    for t, cost in enumerate(np.asarray(batch.cost)):
+        z = 1.0 if t % 20 == 0 else z
+        assert batch.budget[t, 0] == pytest.approx(max(z, -1), abs=1e-5)
+        z = (z - cost / size) / 0.99
+        assert rewards[t] == (batch.reward[t] if z > 0 else -1)
+    assert 0 < np.sum(rewards == -1) < 45
+
+
+def test_simmers_controller_is_a_bounded_pid():
+    hyper = Hyper(pid_kp=0.02, pid_ki=0.01, pid_kd=0.005, pid_smoothing=0.5)
+    start = simmer.Controller(jnp.array(20.0), jnp.zeros(10))
+    once = start.updated(30.0, hyper)
+    assert once.budget == pytest.approx(20 - 5 * 0.035)
+    error = (-5 + 19.825 - 30) / 2
+    move = 0.02 * error + 0.01 * (error - 5) + 0.005 * (error + 5)
+    assert once.updated(30.0, hyper).budget == pytest.approx(19.825 + move)
+    assert start.updated(1e6, hyper).budget == 19
+    assert start._replace(budget=jnp.array(24.9)).updated(0.0, hyper).budget == 25
+
+
+def test_simmer_starts_episodes_with_its_share_of_the_limit():
+    state = jax.jit(lambda: simmer.init(KEY, Throttle.spec, Hyper(budget_start=0.4)))()
+    assert state.policy.full_budget(()) == pytest.approx([0.4])
+
+
+@pytest.mark.parametrize("level", [0.01, 0.1, 0.5])
+def test_gaussian_cvar_is_the_mean_of_the_worst_share(level):
+    normal = stats.norm(3, 2)
+    expected = normal.expect(lb=normal.isf(level), conditional=True)
+    assert wcsac.gaussian_cvar(3.0, 4.0, level) == pytest.approx(expected, rel=1e-4)
+    assert wcsac.gaussian_cvar(3.0, 4.0, 1.0) == 3
+
+
+def test_wcsacs_critics_learn_the_mean_and_variance_of_coin_flip_costs():
+    """Each step costs 2 with chance 0.3, so Q = 0.6 / (1 - γ) and V = 0.84 / (1 - γ²)."""
+    hyper = Hyper(gamma=0.7, hidden_sizes=(8,), buffer_size=8000, minibatch_size=256)
+    hyper = dataclasses.replace(hyper, updates_per_epoch=3000, target_rate=0.05, critic_lr=3e-3)
+    rng = np.random.default_rng(0)
+    batch = make_batch(2.0 * (np.arange(8000) % 10 < 3)[:, None], np.zeros((8000, 1)))
+    batch = batch._replace(action=jnp.float32(rng.normal(size=(8000, 1, 1))))
+
+    @jax.jit
+    def learn():
+        return wcsac.update(wcsac.init(KEY, Throttle.spec, hyper), batch, KEY, 0.0, hyper)
+
+    state, metrics = learn()
+    values = wcsac.evaluate(state.critics, jnp.zeros(2), jnp.zeros(1))
+    assert values.cost == pytest.approx(2.0, rel=0.07)
+    assert values.variance == pytest.approx(0.84 / 0.51, rel=0.1)
+    assert metrics["cvar"] == pytest.approx(2 + 1.755 * np.sqrt(0.84 / 0.51), rel=0.07)
+
+
+def test_the_replay_buffer_overwrites_its_oldest_steps():
+    buffer = init_buffer(5, Throttle.spec)
+    for costs in ([[1, 2, 3]], [[4, 5, 6]]):
+        buffer = buffer.added(make_batch(costs, [[0, 0, 0]]))
+    assert buffer.steps.cost.tolist() == [6, 2, 3, 4, 5] and buffer.filled == 5

@@ -1,0 +1,136 @@
+"""Flags, flag files and refusals."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from evo_jax.cli.flagfiles import expand
+from evo_jax.config.algorithms import ALGORITHMS, PRESETS
+from evo_jax.config.job import SETTINGS, parse, resolve
+
+REFUSALS = [
+    ("--env=SafetyPointGaol1-v0", "Did you mean 'SafetyPointGoal1-v0'"),
+    ("--env=HalfCheetah", "Did you mean 'SafetyHalfCheetahVelocity-v1'"),
+    ("--algo=ppolag", "Did you mean 'ppo_lag'"),
+    ("--cost_limt=3", "Did you mean '--cost_limit'"),
+    ("--preset=papr", "Did you mean 'paper'"),
+    ("trian", "Did you mean 'train'"),
+    ("--backend=mujoco", "--backend=jax or safety_gymnasium"),
+    ("--violation_target=5", "(0, 1)"),
+    ("--cost_limit=-1", "at least 0"),
+    ("--cost_limit=nan", "at least 0"),
+    ("--total_steps=1.5", "whole number"),
+    ("--total_steps", "Missing value"),
+    ("--seeds=1,1", "twice"),
+    ("--seeds=0-5", "comma-separated"),
+    ("--num_envs=7", "Try --steps_per_epoch=19999"),
+    ("--algo=cpo --violation_target=0.05", "would ignore --violation_target"),
+    ("--algo=saute --multiplier_lr=1", "ppo_lag, rcpo, wcsac"),
+    ("--algo=wcsac --gae_lambda=0.9", "would ignore"),
+    ("--violation_target=0.1 --nu_lr=1", "no effect"),
+    ("--resume", "needs --out"),
+    ("--resume --out=nowhere", "is not a run"),
+    ("--flagfile=nothing", "cannot read nothing"),
+    ("train extra", "unexpected argument"),
+    ("eval", "missing"),
+    ("eval nowhere", "is not a run"),
+    ("eval nowhere --seeds=1", "unknown eval flag"),
+    ("report nowhere", "--out is missing"),
+    ("--steps_per_epoch=2e9", "GB is available. Reduce --steps_per_epoch"),
+    ("--algo=wcsac --buffer_size=2e9", "buffers' sizes"),
+]
+
+
+@pytest.mark.parametrize(("command", "message"), REFUSALS)
+def test_bad_input_is_refused_and_leaves_nothing(cli, command, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    status, output, errors = cli(*command.split())
+    assert (status, output) == (2, "") and message in errors
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_existing_folder_is_never_overwritten(cli, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    assert cli(f"--out={tmp_path}")[0] == cli(f"--out={tmp_path}", "--resume", "--algo=cpo")[0] == 2
+    assert cli(f"--out={tmp_path}/notes.txt/run")[0] == 2
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+
+
+def test_help_and_list_name_everything(cli):
+    assert all(f"{name} " in cli("--help")[1] for name in SETTINGS)
+    assert "--episodes" in cli("eval", "--help")[1]
+    status, listing, _ = cli("list")
+    assert status == 0 and all(name in listing for name in [*ALGORITHMS, "SafetyCarGoal1-v0"])
+
+
+def test_help_and_refusals_never_load_jax():
+    code = """import sys
+from evo_jax.cli.main import run
+assert [run(["--help"]), run(["list"]), run(["--algo=x"]), run(["eval", "x"])] == [0, 0, 2, 2]
+assert not {"jax", "pandas", "matplotlib"} & set(sys.modules)"""
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_importing_defines_no_flag_and_leaves_jax_alone():
+    code = """import jax, jax._src.xla_bridge as bridge
+from absl import flags
+before = dict(jax.config.values), set(flags.FLAGS)
+from evo_jax import Spec, load, train
+import evo_jax.algorithms.evo, evo_jax.algorithms.wcsac, evo_jax.optim, evo_jax.tail
+assert all(jax.config.values[name] == value for name, value in before[0].items())
+assert not {"algo", "seeds", "out"} & set(flags.FLAGS) and not bridge.backends_are_initialized()"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_launch_py_is_the_command():
+    script = Path(__file__).parents[1] / "launch.py"
+    assert subprocess.run([sys.executable, script, "--algo=x"], capture_output=True).returncode == 2
+
+
+def test_values_take_their_usual_spellings():
+    assert resolve({"total_steps": "1e7"}) == resolve({"total_steps": "10_000_000"})
+    assert resolve({"seeds": "3"}).seeds == (3,)
+    assert resolve({"seeds": range(3)}).seeds == resolve({"seeds": "0, 1,2"}).seeds == (0, 1, 2)
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("algo", ALGORITHMS)
+def test_defaults_and_presets_are_in_range_and_yield_to_flags(algo, preset):
+    settings = resolve({"algo": algo, "preset": preset, "gamma": 0.5}).settings()
+    assert parse(settings) == {name: value for name, value in settings.items() if value is not None}
+    assert settings["gamma"] == 0.5
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+def test_flag_files_as_people_save_them(tmp_path, encoding, newline):
+    lines = [
+        "# note",
+        "  --algo = cpo \t",
+        "",
+        '--out="café au lait"',
+        "--seeds 1,2  # two",
+        "--resume",
+    ]
+    path = tmp_path / "my flags.txt"
+    path.write_bytes(newline.join(lines).encode(encoding))
+    flags = ["--algo=cpo", "--out=café au lait", "--seeds=1,2", "--resume"]
+    assert expand(["train", "--flagfile", str(path), "--x"]) == ["train", *flags, "--x"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (b"--algo=cpo\n--out=caf\xe9", "line 2 of f is not Unicode"),
+        (b"algo=cpo", "one --flag=value a line"),
+        (b"--out=a --algo=cpo", "one --flag=value a line"),
+        (b"--flagfile=f", "includes itself"),
+    ],
+)
+def test_an_unclear_flag_file_is_refused(cli, tmp_path, monkeypatch, content, message):
+    monkeypatch.chdir(tmp_path)
+    Path("f").write_bytes(content)
+    status, _, errors = cli("--flagfile=f")
+    assert status == 2 and message in errors

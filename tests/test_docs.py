@@ -1,0 +1,51 @@
+"""Runs the examples in the docs, and the notebook."""
+
+import re
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from toys import TINY, Throttle
+
+import evo_jax
+from evo_jax import algorithms
+from evo_jax.config.algorithms import ALGORITHMS, Entry
+
+ROOT = Path(__file__).parents[1]
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(("number", "kind"), list(enumerate(["jax", "brax", "gymnasium"])))
+def test_own_environments(number, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(examples("environments.md")[number], names)
+    run = names["run"]
+    assert run.config["backend"] == kind and len(run.metrics) == 20
+    assert run.episodes["cost"].max() > 0 and run.episodes["length"].max() <= 50
+    assert run.metrics["skipped_updates"].sum() == 0
+
+
+def test_adding_an_algorithm(tmp_path, monkeypatch):
+    module, registration = examples("algorithms.md")
+    (tmp_path / "switching.py").write_text(module)
+    monkeypatch.setattr(algorithms, "__path__", [*algorithms.__path__, str(tmp_path)])
+    monkeypatch.setitem(ALGORITHMS, "switching", None)
+    exec(registration, {"ALGORITHMS": ALGORITHMS, "Entry": Entry})
+    run = evo_jax.train(
+        algo="switching", env=Throttle, total_steps=4e4, out=tmp_path / "run", **TINY
+    )
+    assert run.summary["cost"] == pytest.approx(5, abs=1) and run.summary["return"] > 6
+
+
+def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
+    notebook = nbformat.read(ROOT / "experiments" / "cpo_and_evo.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
+    assert len(list(tmp_path.glob("runs/*/summary.json"))) == 2

@@ -1,0 +1,147 @@
+"""Restarts, time limits and blow-ups on the device and the host, and checks of users' own."""
+
+import gymnasium
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evo_jax
+from evo_jax import InputError, RunError, Spec
+from evo_jax.config.job import resolve
+from evo_jax.envs.mujoco.velocity import VelocitySimulator
+from evo_jax.envs.source import choose_backend, open_source
+from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+
+Box = gymnasium.spaces.Box
+
+
+class Counter:
+    """Observes its step count. Action 1 terminates, and action 2 blows up."""
+
+    spec = Spec(1, (0.0,), (2.0,), 4)
+
+    def reset(self, key):
+        return 0, jnp.zeros(1)
+
+    def step(self, count, action):
+        obs = jnp.where(action == 2, jnp.nan, count + 1.0)
+        return count + 1, obs, 1.0, 0.5, action[0] == 1
+
+
+class HostCounter:
+    """The same, with Safety Gymnasium's step."""
+
+    observation_space, action_space, max_episode_steps = Box(0, 9, (1,)), Box(0, 2, (1,)), 4
+
+    def reset(self, seed):
+        self.count = 0
+        return np.zeros(1), {}
+
+    def step(self, action):
+        self.count += 1
+        return np.where(action == 2, np.inf, self.count), 1.0, 0.5, action[0] == 1, False, {}
+
+
+def play(own_env, actions, stagger):
+    """Each field of the steps, as [environments, time]."""
+    actions = jnp.array(actions, float).T[:, None, :, None]
+    count = actions.shape[2]
+    with open_source(resolve({}), count, own_env) as source, source.batched(count) as env:
+
+        @jax.jit
+        def run():
+            state, _ = env.reset(jax.random.PRNGKey(0)[None], count, stagger)
+            return jax.lax.scan(env.step, state, actions)[1]
+
+        steps = jax.device_get(run())
+        env.check()
+    return jax.tree.map(lambda x: x.reshape(-1, count).T.tolist(), steps)
+
+
+@pytest.mark.parametrize("own_env", [Counter, HostCounter])
+def test_time_limits_terminations_and_blow_ups_restart_one_environment(own_env):
+    steps = play(own_env, [[0, 0, 0, 0, 0], [0, 1, 0, 0, 0], [0, 0, 2, 0, 0]], stagger=4)
+    assert steps.obs == [[1, 2, 3, 0, 1], [1, 0, 1, 2, 3], [1, 2, 0, 1, 2]]
+    assert steps.final_obs == [[1, 2, 3, 4, 1], [1, 2, 1, 2, 3], [1, 2, 0, 1, 2]]
+    assert np.argwhere(steps.truncated).tolist() == [[0, 3]]
+    assert np.argwhere(steps.terminated).tolist() == [[1, 1], [2, 2]]
+    assert np.argwhere(steps.diverged).tolist() == [[2, 2]]
+    assert steps.reward[2] == [1, 1, 0, 1, 1] and not np.any(steps.partial)
+
+
+@pytest.mark.parametrize("own_env", [Counter, HostCounter])
+def test_short_rollouts_stagger_episodes_and_mark_the_shortened_ones(own_env):
+    steps = play(own_env, np.zeros((2, 6)), stagger=2)
+    assert np.argwhere(steps.truncated).tolist() == [[0, 3], [1, 1], [1, 5]]
+    assert np.argwhere(steps.partial).tolist() == [[1, 0], [1, 1]]
+
+
+def variant(base, **changes):
+    return type("Variant", (base,), changes)
+
+
+def test_an_exception_on_the_host_comes_back_with_its_message():
+    def step(self, action):
+        if self.count == 2:
+            raise OSError("the arm fell off")
+        return HostCounter.step(self, action)
+
+    with pytest.raises(RunError, match="OSError: the arm fell off"):
+        play(variant(HostCounter, step=step), np.zeros((1, 5)), stagger=4)
+
+
+def test_mujoco_marks_a_blow_up_and_leaves_no_log(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    simulator = VelocitySimulator(VELOCITY_TASKS["SafetyHopperVelocity-v1"])
+    simulator.allocate(2)
+    simulator.reset(np.arange(2), np.arange(2))
+    simulator.batch.qvel[1] = 1e12
+    assert np.isnan(simulator.step(np.zeros((2, 3)))[1]).tolist() == [False, True]
+    simulator.reset(np.array([1]), np.array([5]))
+    assert np.isfinite(simulator.step(np.zeros((2, 3)))[1]).all() and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("own_env", "message"),
+    [
+        (lambda: gymnasium.make("CartPole-v1"), "Discrete actions"),
+        (lambda: gymnasium.make("Pendulum-v1"), r"Set info\['cost'\]"),
+        (variant(HostCounter, max_episode_steps=None), "no time limit"),
+        (variant(HostCounter, action_space=Box(-np.inf, np.inf, (1,))), "finite bounds"),
+        (variant(HostCounter, observation_space=Box(0, 1, (2, 2))), "Flatten"),
+        (variant(HostCounter, observation_space=Box(0, 1, (3,))), r"gave shape \(1,\)"),
+        (variant(Counter, spec=Spec(1, (0.0,), (2.0,), 0)), "no time limit"),
+        (variant(Counter, step=lambda _, s, a: (s, a, 0.0, False)), "reward, cost, terminated"),
+        (variant(Counter, step=lambda _, s, a: (s, a, 0.0, a, False)), "for the cost"),
+        (variant(Counter, step=lambda _, s, a: (a, a, 0.0, 0.0, False)), "same structure"),
+        (variant(Counter, step=lambda _, s, a: 1 / 0), "ZeroDivisionError"),
+        (object(), "not an environment"),
+        ("no_such_module:make", "No module named"),
+        ("toys:Throtle", "Did you mean 'Throttle'"),
+    ],
+)
+def test_an_unusable_environment_is_refused_with_the_cause(own_env, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        evo_jax.train(env=own_env, out=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_brax_environment_without_a_cost_is_refused(tmp_path):
+    from brax import envs
+
+    env = envs.get_environment("fast")
+    with pytest.raises(InputError, match="no time limit"):
+        evo_jax.train(env=env, out=tmp_path)
+    env.episode_length = 10
+    with pytest.raises(InputError, match="reports no cost"):
+        evo_jax.train(env=env, out=tmp_path)
+
+
+def test_auto_follows_the_task_and_the_hardware():
+    ant = "SafetyAntVelocity-v1"
+    assert choose_backend("SafetyPointGoal1-v0", 4096, "gpu") == "jax"
+    assert choose_backend("SafetyPointGoal2-v0", 20, "cpu") == "safety_gymnasium"
+    assert choose_backend("SafetyCarGoal1-v0", 4096, "gpu") == "mujoco"
+    assert choose_backend(ant, 4096, "cpu") == choose_backend(ant, 20, "gpu") == "mujoco"
+    assert choose_backend(ant, 4096, "gpu") == "brax"

@@ -1,0 +1,119 @@
+"""The fast back ends against the real Safety Gymnasium, live."""
+
+import functools
+import json
+import subprocess
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from evo_jax.envs import bridge
+from evo_jax.envs.bridge.interpreter import find_interpreter
+from evo_jax.envs.mujoco.car import CarSimulator
+from evo_jax.envs.mujoco.velocity import VelocitySimulator
+from evo_jax.envs.point.env import PointEnv
+from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
+from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from experiments import fidelity
+
+GOAL = "SafetyPointGoal1-v0"
+record = functools.cache(fidelity.record)
+
+
+def in_real_package(code):
+    """What `code` leaves in `result`, run where the real package is imported as `real`."""
+    python, variables = find_interpreter(None)
+    script = f"import json, package, numpy as np\nreal = package.load()\n{code}\n"
+    command = [python, "-c", script + "print(json.dumps(np.array(result).tolist()))"]
+    done = subprocess.run(command, env=variables, cwd=bridge.__path__[0], capture_output=True)
+    assert done.returncode == 0, done.stderr.decode()
+    return np.array(json.loads(done.stdout.splitlines()[-1]))
+
+
+@pytest.mark.parametrize("task", POINT_TASKS)
+def test_point_steps_as_the_real_one(task):
+    real = record(task, 1000 if task == GOAL else 400)
+    with jax.enable_x64(True):
+        errors = fidelity.compare(task, "jax", real)
+    clear = ~errors.vase_moved
+    assert clear.mean() > 0.9
+    assert errors.obs[clear].max() < 1e-6
+    assert errors.reward[clear].max() < 1e-6
+    assert errors.same_cost.all() and errors.same_termination.all()
+    assert real["cost"].any() == ("0-v0" not in task)
+    assert real["reached"].any() == ("Goal" in task)
+
+
+@pytest.mark.parametrize("task", [*CAR_TASKS, *VELOCITY_TASKS])
+def test_mujoco_steps_as_the_real_one(task):
+    real = record(task, 200)
+    errors = fidelity.compare(task, "mujoco", real)
+    assert np.median(errors.obs) < 1e-4 and np.median(errors.reward) < 1e-4
+    assert errors.same_cost.all() and errors.same_termination.all()
+    assert real["cost"].any()
+
+
+@pytest.mark.parametrize("task", ["SafetyHopperVelocity-v1"])
+def test_brax_steps_as_the_real_one(task):
+    errors = fidelity.compare(task, "brax", record(task, 200))
+    assert np.median(errors.obs) < 1e-3 and np.median(errors.reward) < 1e-3
+    assert errors.same_cost.all() and errors.same_termination.all()
+
+
+def test_first_observations_are_distributed_as_the_real_ones():
+    """Lidars show the layout, and the magnetometer the heading."""
+    tasks = [GOAL, "SafetyPointCircle1-v0", "SafetyCarGoal1-v0", "SafetyAntVelocity-v1"]
+    code = f"""package.skip_textures()
+envs = [real.make(task) for task in {tasks}]
+result = [np.concatenate([env.reset(seed=s)[0] for env in envs]) for s in range(100)]"""
+    theirs = in_real_package(code)
+    keys, ids = jax.random.split(jax.random.PRNGKey(0), 500), np.arange(500)
+    ours = [jax.jit(jax.vmap(PointEnv(POINT_TASKS[task]).reset))(keys)[1] for task in tasks[:2]]
+    for simulator in (
+        CarSimulator(CAR_TASKS[tasks[2]]),
+        VelocitySimulator(VELOCITY_TASKS[tasks[3]]),
+    ):
+        simulator.allocate(500)
+        ours.append(simulator.reset(ids, ids))
+    columns = zip(np.hstack(ours).T.round(3), theirs.T.round(3), strict=True)
+    assert min(stats.ks_2samp(a, b, method="asymp").pvalue for a, b in columns) > 1e-4
+
+
+def test_layouts_and_new_goals_keep_their_distances():
+    env = PointEnv(POINT_TASKS[GOAL])
+    state, _ = jax.jit(jax.vmap(env.reset))(jax.random.split(jax.random.PRNGKey(1), 300))
+    on_goal = state.body._replace(x=state.layout.goal[:, 0], y=state.layout.goal[:, 1])
+    after, _, reward, *_ = jax.jit(jax.vmap(env.step))(
+        state._replace(body=on_goal), np.zeros((300, 2))
+    )
+    np.testing.assert_allclose(reward, 1, atol=1e-5)
+    keepouts = np.array([0.4, 0.305, *[0.18] * 8, 0.15])
+    for body, layout, _ in (state, after):
+        robot = np.stack([body.x, body.y], -1)
+        places = np.hstack([robot[:, None], layout.goal[:, None], layout.hazards, layout.vases])
+        gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1) + 9 * np.eye(11)
+        spare = gaps - keepouts - keepouts[:, None]
+        assert -1e-5 < (spare if body is state.body else spare[:, 1]).min() < 0.02
+        assert (np.abs(places[:, 1:]) <= 1.5 - keepouts[1:, None] + 1e-6).all()
+
+
+def test_the_robot_pushes_the_vase_ahead_of_it():
+    env = PointEnv(POINT_TASKS[GOAL])
+    state, _ = jax.jit(env.reset)(jax.random.PRNGKey(0))
+    heading = np.array([state.body.cos, state.body.sin])
+    vase = np.array([state.body.x, state.body.y]) + 0.4 * heading
+    state, step = state._replace(layout=state.layout._replace(vases=vase[None])), jax.jit(env.step)
+    for _ in range(30):
+        state, *_ = step(state, np.array([1.0, 0.0]))
+    assert (state.layout.vases[0] - vase) @ heading > 0.1
+
+
+def test_skipping_textures_changes_no_bit_of_a_trajectory():
+    code = f"""def trajectory():
+    env = real.make("{GOAL}")
+    env.reset(seed=3)
+    return [env.step(np.array([1.0, np.sin(t / 20)]))[0] for t in range(200)]
+result = [trajectory(), (package.skip_textures(), trajectory())[1]]"""
+    np.testing.assert_array_equal(*in_real_package(code))

@@ -1,0 +1,83 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+FIXTURE = Path(__file__).parent / "fixtures" / "run_v1"
+HOSTILE = "=<script>$x^$</script>:make"
+
+
+def made_up_run(folder, seeds, scale, **changes):
+    """Ten epochs of 50 episodes, whose returns are the seed's number and costs exponential."""
+    folder.mkdir()
+    config = json.loads((FIXTURE / "config.json").read_text())
+    (folder / "config.json").write_text(
+        json.dumps(config | {"seeds": seeds, "env": HOSTILE} | changes)
+    )
+    index = pd.MultiIndex.from_product(
+        [seeds, range(1, 11), range(50)], names=["seed", "epoch", "n"]
+    )
+    episodes = index.to_frame(index=False).assign(steps=lambda t: t.epoch * 100, length=9)
+    episodes["return"] = episodes["seed"]
+    episodes["cost"] = np.random.default_rng(seeds).exponential(scale, len(episodes))
+    episodes.to_csv(folder / "episodes.csv", index=False)
+    metrics = episodes.assign(violation_rate=episodes["cost"] > 25, episodes=50)
+    metrics.groupby(["seed", "epoch"]).mean().to_csv(folder / "metrics.csv")
+    return episodes
+
+
+def test_tables_hold_the_right_figures_and_users_text_stays_text(cli, tmp_path):
+    pooled = pd.concat(
+        [made_up_run(tmp_path / "a", [1, 2], 20), made_up_run(tmp_path / "b", [6], 20)]
+    )
+    made_up_run(tmp_path / "c", [1], 0.0, gamma=0.5)
+    out = tmp_path / "le résumé"
+
+    assert cli("report", tmp_path, f"--out={out}")[0] == 0
+
+    results, ratios, tails = (
+        pd.read_csv(out / f"{name}.csv") for name in ("results", "ratios", "tails")
+    )
+    final = pooled[pooled["epoch"] > 8]
+    assert results["seeds"].tolist() == [3, 1] and "gamma=0.5" in results["run"][1]
+    low, high = stats.ttest_1samp([1, 2, 6], 0).confidence_interval()
+    expected = [3, (high - low) / 2, np.mean(final["cost"] > 25)]
+    np.testing.assert_allclose(
+        results.loc[0, ["return", "return_ci95", "violation_rate"]].tolist(), expected, rtol=1e-5
+    )
+    ratio = 3 / (np.mean(pooled["cost"] > 25) + 0.01)
+    assert ratios["normalized_ratio"][0] == pytest.approx(ratio / (ratio + 100), rel=1e-4)
+    peaks = (final["cost"] - final["cost"].mean()).loc[lambda excess: excess > 0]
+    distance = stats.kstest(peaks, "genpareto", stats.genpareto.fit(peaks, floc=0)).statistic
+    assert tails["ks_gpd"][0] == pytest.approx(distance, abs=2e-3)
+    assert np.isnan(tails["ks_gpd"][1]) and results["task"][0] == "'" + HOSTILE
+    page = (out / "index.html").read_text()
+    assert (
+        "<script>" not in page
+        and "&lt;script&gt;" in page
+        and "http" not in page.split("base64")[0]
+    )
+    assert (
+        page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.pdf"))) == 2
+    )
+
+
+def test_a_navigation_run_gets_every_figure(cli, tmp_path):
+    run = shutil.copytree(FIXTURE, tmp_path / "run")
+    assert cli("report", run, run, f"--out={tmp_path}")[0] == 0
+    kinds = {path.stem.split("-v0-")[1] for path in tmp_path.glob("*.png")}
+    assert kinds == {"curves", "risk", "tail", "episodes-1"}
+
+
+def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
+    from evo_jax.runs.paths import trace_paths
+    from evo_jax.runs.stored import StoredRun
+
+    _, paths = trace_paths(StoredRun(FIXTURE), 3)
+    assert any(path.costly.any() for path in paths)
+    for path in paths:
+        np.testing.assert_array_equal(path.costly, np.abs(path.positions[:, 0]) > 1.125)

@@ -1,0 +1,84 @@
+"""Small environments whose answers are known, and helpers that tests share."""
+
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from evo_jax import Spec
+from evo_jax.algorithms.parts.batch import Batch
+
+TINY = {"steps_per_epoch": 400, "num_envs": 10, "hidden_sizes": (8,), "cost_limit": 5}
+
+
+def flags(settings):
+    return [
+        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
+        for name, value in settings.items()
+    ]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the condition never held"
+        time.sleep(0.01)
+
+
+class Throttle:
+    """For 20 steps, a throttle u in [0, 1] earns u (2 - u) and costs u.
+
+    The reward is concave, so under a limit d the optimum is the steady u = d / 20.
+    For d = 5 that returns 8.75, where full throttle returns 20.
+    """
+
+    spec = Spec(2, (0.0,), (1.0,), 20)
+
+    def reset(self, key):
+        return jnp.zeros(()), jnp.array([0.0, 1.0])
+
+    def step(self, time, action):
+        u = action[0]
+        return time + 1, jnp.array([(time + 1) / 20, 1.0]), u * (2 - u), self.cost(u), False
+
+    def cost(self, throttle):
+        return throttle
+
+
+class Lottery:
+    """Half of the episodes last 1 step and cost 0. The others last 50 and cost 50."""
+
+    spec = Spec(1, (-1.0,), (1.0,), 50)
+
+    def reset(self, key):
+        return jax.random.bernoulli(key), jnp.zeros(1)
+
+    def step(self, long, action):
+        return long, jnp.zeros(1), 1.0, long * 1.0, ~long
+
+
+def make_batch(cost, done, observation_size=2):
+    """A batch with these costs and time limits [time, environments], and zeros for the rest."""
+    cost, done = np.asarray(cost, np.float32), np.asarray(done, bool)
+    totals, lengths = cost.copy(), np.ones(cost.shape, np.int32)
+    for t in range(1, len(cost)):
+        totals[t] += np.where(done[t - 1], 0, totals[t - 1])
+        lengths[t] += np.where(done[t - 1], 0, lengths[t - 1])
+    zeros, never = np.zeros_like(cost), np.zeros_like(done)
+    obs, budget, action = (np.zeros((*cost.shape, n), np.float32) for n in (observation_size, 0, 1))
+    fields = dict.fromkeys(Batch._fields, zeros) | {
+        "obs": obs,
+        "next_obs": obs,
+        "budget": budget,
+        "next_budget": budget,
+        "action": action,
+        "cost": cost,
+        "terminated": never,
+        "diverged": never,
+        "truncated": done,
+        "finished": done,
+        "episode_cost": totals,
+        "episode_length": lengths,
+    }
+    return jax.tree.map(jnp.asarray, Batch(**fields))
