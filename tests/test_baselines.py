@@ -76,7 +76,9 @@ def test_gaussian_cvar_is_the_mean_of_the_worst_share(level):
 def test_wcsacs_critics_learn_the_mean_and_variance_of_coin_flip_costs():
     """Each step costs 2 with chance 0.3, so Q = 0.6 / (1 - γ) and V = 0.84 / (1 - γ²)."""
     hyper = Hyper(gamma=0.7, hidden_sizes=(8,), buffer_size=8000, minibatch_size=256)
-    hyper = dataclasses.replace(hyper, updates_per_epoch=3000, target_rate=0.05, critic_lr=3e-3)
+    hyper = dataclasses.replace(
+        hyper, steps_per_epoch=3000, steps_per_update=1, target_rate=0.05, critic_lr=3e-3
+    )
     rng = np.random.default_rng(0)
     batch = make_batch(2.0 * (np.arange(8000) % 10 < 3)[:, None], np.zeros((8000, 1)))
     batch = batch._replace(action=jnp.float32(rng.normal(size=(8000, 1, 1))))

@@ -16,7 +16,7 @@ TUNING = {
     "ppo_lag": {"actor_lr": 3e-3},
     "saute": {"actor_lr": 3e-3},
     "simmer": {"actor_lr": 3e-3},
-    "wcsac": {"updates_per_epoch": 50, "minibatch_size": 64, "buffer_size": 4000, "gamma": 0.5},
+    "wcsac": {"steps_per_update": 8, "minibatch_size": 64, "buffer_size": 4000, "gamma": 0.5},
 }
 
 

@@ -1,5 +1,6 @@
 """Constrained policy optimisation (Achiam et al., 2017)."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,6 @@ from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 from evo_jax.optim.constrained import constrained_step, reach
 
-_MAX_PRESSURE = 5.0
-
 
 class State(NamedTuple):
     policy: Policy
@@ -26,21 +25,36 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     return State(*init_networks(key, spec, hyper), jnp.zeros(()))
 
 
+def _priced(estimates: Estimates, price: jax.Array, hyper: Hyper) -> jax.Array:
+    """The advantage to maximise: reward, less cost at its price, plus entropy."""
+    log_prob = estimates.samples.log_prob
+    net = (estimates.reward_advantage - price * estimates.cost_advantage) / (1 + price)
+    return net - hyper.entropy_bonus * (log_prob - log_prob.mean())
+
+
 def improve(
-    state: State, estimates: Estimates, boundary: jax.Array, hyper: Hyper
+    state: State,
+    estimates: Estimates,
+    boundary: jax.Array,
+    hyper: Hyper,
+    error: jax.Array | None = None,
 ) -> tuple[State, Metrics]:
     """One trust-region step that raises reward and holds `boundary` under the cost limit.
 
     A cost gradient taken from one batch promises savings that fresh episodes do not deliver, so
-    the plain step settles above the limit. The error that remains builds up a price on cost.
+    the plain step settles above the limit. A proportional-integral controller therefore puts a
+    price on cost. It integrates `error`, by default the boundary's relative gap to the limit.
     """
     excess = boundary - hyper.cost_limit
-    error = excess / jnp.maximum(jnp.maximum(jnp.abs(boundary), hyper.cost_limit), 1e-8)
-    pressure = jnp.clip(state.pressure + hyper.feedback_rate * error, 0.0, _MAX_PRESSURE)
-    price = jnp.expm1(pressure)
-    cost = estimates.cost_advantage
-    objective = (estimates.reward_advantage - price * cost) / (1 + price)
+    gap = excess / jnp.maximum(jnp.maximum(jnp.abs(boundary), hyper.cost_limit), 1e-8)
+    highest = jnp.log1p(hyper.max_price)
+    pressure = state.pressure + hyper.feedback_rate * (gap if error is None else error)
+    pressure = jnp.clip(pressure, 0.0, highest)
+    price = jnp.expm1(jnp.clip(pressure + gap, 0.0, highest))
+    objective, cost = _priced(estimates, price, hyper), estimates.cost_advantage
 
+    # The cost's gradient is far noisier than the reward's, so the more it counts, the less we move.
+    hyper = dataclasses.replace(hyper, max_kl=hyper.max_kl / (1 + price))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     most_saved = reach(gradients[1], naturals[1], hyper.max_kl)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo
-from evo_jax.algorithms.parts import history, replay, settling
+from evo_jax.algorithms.parts import history, replay, target
 from evo_jax.algorithms.parts.batch import Batch, Metrics, flat
 from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate
@@ -39,19 +39,26 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     )
 
 
-def _cost_margin(
+def _cost_tail(
     state: State, mean_cost: jax.Array, hyper: Hyper
-) -> tuple[Tail, jax.Array, jax.Array, Metrics]:
-    """The cost's tail, the exploitation range in force, and the margin that they give."""
+) -> tuple[Tail, jax.Array, jax.Array]:
+    """The GPD of the newest peaks, with the costs and the weights that it was fitted to."""
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
     is_peak = (costs > mean_cost) & (weights > 0)
     weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
-    tail = fit_tail(costs, weights, mean_cost)
+    return fit_tail(costs, weights, mean_cost), costs, weights
 
-    exploitation_range = state.exploitation_range
-    if hyper.violation_target is not None:
-        aim = hyper.target_aim * hyper.violation_target
-        exploitation_range = jnp.maximum(tail.share - aim, 0.0)
+
+def _cost_margin(
+    state: State, mean_cost: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[Tail, Metrics]:
+    """The cost's tail, and among the metrics the exploitation range in force and the margin."""
+    tail, costs, weights = _cost_tail(state, mean_cost, hyper)
+    if hyper.violation_target is None:
+        exploitation_range = jnp.minimum(state.exploitation_range, hyper.max_level * tail.share)
+    else:
+        exploitation_range = jnp.maximum(tail.share - target.aimed_rate(progress, hyper), 0.0)
+
     if hyper.tail_model == "gpd":
         margin = tail.margin(exploitation_range)
     elif hyper.tail_model == "quantile":
@@ -59,7 +66,7 @@ def _cost_margin(
         margin = jnp.maximum(quantile - mean_cost, 0.0)
     else:
         margin = jnp.zeros(())
-    metrics = {
+    return tail, {
         "risk_boundary": mean_cost + margin,
         "margin": margin,
         "nu": exploitation_range,
@@ -68,7 +75,6 @@ def _cost_margin(
         "tail_scale": tail.gpd.scale,
         "effective_samples": effective_size(weights),
     }
-    return tail, exploitation_range, margin, metrics
 
 
 def _reward_priority(
@@ -92,27 +98,32 @@ def update(
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     state = state._replace(costs=history.record_costs(state.costs, batch))
-    tail, exploitation_range, margin, metrics = _cost_margin(state, estimates.mean_cost, hyper)
+    tail, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
 
     if hyper.prioritization:
         advantage = estimates.reward_advantage
         advantages = history.record_advantages(state.advantages, batch, advantage)
         state = state._replace(advantages=advantages)
-        priority = _reward_priority(state, advantage, exploitation_range, hyper)
-        priority += tail.extremity(flat(replay.whole_episode_cost(batch)), margin)
+        priority = _reward_priority(state, advantage, metrics["nu"], hyper)
+        priority += tail.extremity(flat(replay.whole_episode_cost(batch)), metrics["margin"])
         counts = replay.draw_counts(jax.random.fold_in(key, 1), priority, hyper.replay_steps)
         estimates = _replayed(estimates, counts, hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
 
-    if (hold := state.policy.hold) is not None:
-        estimates = settling.at_fresh_noise(estimates, batch, hold)
-        hyper = settling.shrunk(hyper, progress)
+    core, boundary = cpo.State(state.policy, estimators, state.pressure), metrics["risk_boundary"]
+    if (hold := state.policy.hold) is None:
+        core, step_metrics = cpo.improve(core, estimates, boundary, hyper)
+    else:
+        core, step_metrics = cpo.improve(
+            core,
+            target.at_fresh_noise(estimates, batch, hold),
+            boundary,
+            target.scheduled(hyper, progress, hold),
+            target.rate_error(batch, state.costs, progress, hyper),
+        )
+        core = core._replace(policy=target.with_exploration(core.policy, batch, progress, hyper))
         metrics["noise_hold"] = hold
-    core = cpo.State(state.policy, estimators, state.pressure)
-    core, step_metrics = cpo.improve(core, estimates, estimates.mean_cost + margin, hyper)
-    if hold is not None:
-        core = core._replace(policy=settling.with_exploration(core.policy, batch, progress, hyper))
 
-    exploitation_range += hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
-    state = State(*core, state.costs, state.advantages, jnp.clip(exploitation_range, 0.0, 1.0))
-    return state, step_metrics | metrics
+    drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
+    exploitation_range = jnp.clip(state.exploitation_range + drift, 0.0, 1.0)
+    return State(*core, state.costs, state.advantages, exploitation_range), step_metrics | metrics

@@ -9,8 +9,11 @@ class Entry(NamedTuple):
     defaults: dict[str, Any] = {}  # Where its defaults are not those of `Hyper`.
 
 
-_PPO: dict[str, Any] = {"max_kl": 0.02}
-_WCSAC: dict[str, Any] = {
+# A multiplier moves once an epoch, at a rate that was published for epochs of this size.
+_BASELINE: dict[str, Any] = {"steps_per_epoch": 20_000, "num_envs": 20, "gamma": 0.99}
+_RCPO = _BASELINE | {"max_kl": 0.005, "fisher_stride": 8}
+_BUDGETED = _BASELINE | {"critic_passes": 2}
+_WCSAC = _BASELINE | {
     "steps_per_epoch": 2000,
     "num_envs": 4,
     "minibatch_size": 128,
@@ -20,10 +23,14 @@ _WCSAC: dict[str, Any] = {
 ALGORITHMS = {
     "evo": Entry("CPO with a GPD margin and replay", "on_policy mean_cost natural cpo evo"),
     "cpo": Entry("constrained policy optimisation", "on_policy mean_cost natural cpo"),
-    "ppo_lag": Entry("PPO with a multiplier", "on_policy mean_cost lagrange actor ppo", _PPO),
-    "rcpo": Entry("natural gradient with a multiplier", "on_policy mean_cost natural lagrange"),
-    "saute": Entry("PPO that observes its budget", "on_policy actor ppo budget", _PPO),
-    "simmer": Entry("Saute with a moving budget", "on_policy mean_cost actor ppo budget pid", _PPO),
+    "ppo_lag": Entry("PPO with a multiplier", "on_policy mean_cost lagrange actor ppo", _BASELINE),
+    "rcpo": Entry(
+        "natural gradient with a multiplier", "on_policy mean_cost natural lagrange", _RCPO
+    ),
+    "saute": Entry("PPO that observes its budget", "on_policy actor ppo budget", _BUDGETED),
+    "simmer": Entry(
+        "Saute with a moving budget", "on_policy mean_cost actor ppo budget pid", _BUDGETED
+    ),
     "wcsac": Entry("off-policy SAC under a Gaussian CVaR", "lagrange actor wcsac", _WCSAC),
 }
 
@@ -31,30 +38,40 @@ ALGORITHMS = {
 PRESETS: dict[str, dict[str, Any]] = {
     "default": {},
     "paper": {
+        "steps_per_epoch": 20_000,
+        "num_envs": 20,
         "hidden_sizes": (64, 64),
         "gamma": 0.99,
         "gae_lambda": 0.95,
+        "initial_std": 1.0,
+        "critic_lr": 1e-3,
+        "critic_l2": 1e-3,
+        "critic_passes": 10,
+        "minibatch_size": 128,
+        "normalize_values": False,
+        "cost_window": 100,
         "max_kl": 0.01,
         "cg_damping": 0.1,
         "cg_iterations": 15,
         "fisher_stride": 1,
-        "critic_lr": 1e-3,
-        "critic_l2": 1e-3,
-        "critic_passes": 10,
-        "normalize_values": False,
-        "minibatch_size": 128,
-        "actor_lr": 1e-3,
-        "policy_passes": 10,
-        "initial_std": 1.0,
-        "cost_window": 100,
         "constraint_scale": 100.0,
-        "feedback_rate": 0.0,
-        "max_recovery": 1.0,
         "tail_samples": 20,
+        "replay_steps": 1000,
+        "max_level": 0.95,
+        "actor_lr": 1e-3,
+        "policy_passes": 40,
+        # Our additions, all off.
+        "max_price": 0.0,
+        "max_recovery": 1.0,
+        "entropy_bonus": 0.0,
+        "target_aim": 1.0,
+        "tightening": 0.0,
+        "settling": 0.0,
+        "noise_hold": 1.0,
     },
     "gpu": {
         "num_envs": 2000,
         "steps_per_epoch": 100_000,
-        "minibatch_size": 2048,
+        "minibatch_size": 1024,
     },
 }

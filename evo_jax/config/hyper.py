@@ -23,8 +23,8 @@ class Hyper:
     """Real-valued fields are traced, so changing one does not recompile; the rest are static."""
 
     cost_limit: float = setting(25.0, NON_NEGATIVE, "Limit on an episode's undiscounted cost.")
-    steps_per_epoch: int = setting(20_000, COUNT, "Steps that each seed collects in an epoch.")
-    num_envs: int = setting(20, COUNT, "Environments for each seed; divides steps_per_epoch.")
+    steps_per_epoch: int = setting(40_000, COUNT, "Steps that each seed collects in an epoch.")
+    num_envs: int = setting(40, COUNT, "Environments for each seed; divides steps_per_epoch.")
     hidden_sizes: tuple[int, ...] = setting((64, 64), Several(COUNT), "Widths of the tanh layers.")
     gamma: float = setting(0.995, Real(0, 1, "()"), "Discount of reward and cost in the critics.")
     normalize_obs: bool = setting(True, switch, "Standardise observations by running statistics.")
@@ -32,30 +32,34 @@ class Hyper:
     minibatch_size: int = setting(512, COUNT, "Steps in a minibatch of gradient descent.")
 
     gae_lambda: float = setting(0.95, UNIT, "GAE's lambda.", "on_policy")
-    initial_std: float = setting(0.5, POSITIVE, "The policy's first deviation.", "on_policy")
+    initial_std: float = setting(0.8, POSITIVE, "The policy's first deviation.", "on_policy")
     critic_passes: int = setting(1, COUNT, "Passes of the critics over a batch.", "on_policy")
     critic_l2: float = setting(0.0, NON_NEGATIVE, "L2 penalty on the critics.", "on_policy")
     normalize_values: bool = setting(
         True, switch, "Fit the critics to standardised targets.", "on_policy"
     )
-    max_kl: float = setting(
-        0.01, POSITIVE, "Bound on an update's KL, averaged over action dimensions.", "on_policy"
-    )
 
     cost_window: int = setting(
-        20, COUNT, "Fewest recent episodes that the mean cost is taken over.", "mean_cost"
+        40, COUNT, "Fewest recent episodes that the mean cost is taken over.", "mean_cost"
     )
 
+    max_kl: float = setting(
+        0.04, POSITIVE, "Bound on a step's KL, averaged over action dimensions.", "natural"
+    )
     cg_iterations: int = setting(10, COUNT, "Conjugate-gradient iterations.", "natural")
     cg_damping: float = setting(0.1, POSITIVE, "Added to the Fisher matrix's diagonal.", "natural")
-    fisher_stride: int = setting(8, COUNT, "Fisher products use one step in this many.", "natural")
+    fisher_stride: int = setting(16, COUNT, "Fisher products use one step in this many.", "natural")
 
     constraint_scale: float = setting(
-        1000.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage.", "cpo"
+        300.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage.", "cpo"
     )
     feedback_rate: float = setting(
-        0.015, UNIT, "Gain of the integral feedback on the constraint; 0 turns it off.", "cpo"
+        0.02, UNIT, "Gain of the integral feedback on the constraint.", "cpo"
     )
+    max_price: float = setting(
+        4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off.", "cpo"
+    )
+    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.", "cpo")
     max_recovery: float = setting(
         0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all.", "cpo"
     )
@@ -64,7 +68,10 @@ class Hyper:
         None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05.", "evo"
     )
     target_aim: float = setting(
-        0.8, DISCOUNT, "Share of the violation target that training aims at.", "evo"
+        0.85, DISCOUNT, "Share of the violation target that training aims at.", "evo"
+    )
+    tightening: float = setting(
+        0.6, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
     )
     settling: float = setting(
         0.5, UNIT, "With a target, the last share of training in which the steps shrink.", "evo"
@@ -75,7 +82,10 @@ class Hyper:
         "With a target, the most steps for which exploration keeps its noise.",
         "evo",
     )
-    nu_init: float = setting(0.2, UNIT, "The first exploitation range (nu).", "evo")
+    nu_init: float = setting(0.18, UNIT, "The first exploitation range (nu).", "evo")
+    max_level: float = setting(
+        0.6, OPEN_UNIT, "Highest level under the GPD that nu may ask for.", "evo"
+    )
     nu_lr: float = setting(1e-5, NON_NEGATIVE, "Rate (alpha) at which nu adapts.", "evo")
     tail_model: str = setting(
         "gpd",
@@ -93,7 +103,7 @@ class Hyper:
         "evo",
     )
     prioritization: bool = setting(True, switch, "Replay extreme steps.", "evo")
-    replay_steps: int = setting(1000, COUNT, "Extreme steps replayed in an epoch.", "evo")
+    replay_steps: int = setting(2000, COUNT, "Extreme steps replayed in an epoch.", "evo")
     replay_in_constraint: bool = setting(
         False, switch, "Let replayed steps into the cost's gradient too.", "evo"
     )
@@ -103,6 +113,7 @@ class Hyper:
 
     actor_lr: float = setting(3e-4, POSITIVE, "Adam's rate for the policy.", "actor")
     clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.", "ppo")
+    stop_kl: float = setting(0.02, POSITIVE, "KL at which PPO stops its passes.", "ppo")
     policy_passes: int = setting(4, COUNT, "Most passes of PPO over a batch.", "ppo")
 
     budget_gamma: float = setting(0.999, DISCOUNT, "Discount of the safety budget.", "budget")
@@ -116,8 +127,12 @@ class Hyper:
 
     risk_level: float = setting(0.1, DISCOUNT, "Worst share of costs that CVaR covers.", "wcsac")
     buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.", "wcsac")
-    updates_per_epoch: int = setting(250, COUNT, "Gradient updates in an epoch.", "wcsac")
+    steps_per_update: int = setting(4, COUNT, "Steps taken for each gradient update.", "wcsac")
     target_rate: float = setting(0.005, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
+
+    @property
+    def updates_per_epoch(self) -> int:
+        return max(self.steps_per_epoch // self.steps_per_update, 1)
 
     @property
     def rollout_length(self) -> int:

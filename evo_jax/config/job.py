@@ -65,6 +65,12 @@ SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.meta
 _SWITCHED_OFF = {
     "nu_init": ("violation_target", lambda target: target is not None),
     "nu_lr": ("violation_target", lambda target: target is not None),
+    "max_level": ("violation_target", lambda target: target is not None),
+    **dict.fromkeys(
+        ("target_aim", "tightening", "settling", "noise_hold"),
+        ("violation_target", lambda target: target is None),
+    ),
+    "feedback_rate": ("max_price", lambda price: price == 0),
     "tail_quantile": ("tail_model", lambda model: model != "quantile"),
     "violation_target": ("tail_model", lambda model: model != "gpd"),
     "replay_steps": ("prioritization", lambda on: not on),

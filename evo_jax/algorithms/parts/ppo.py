@@ -39,7 +39,7 @@ def clipped_update(
         return passes + 1, old.mean_kl(gaussian(learner[0], samples.features)), learner
 
     passes, kl, (params, optimizer) = jax.lax.while_loop(
-        lambda carry: (carry[0] < hyper.policy_passes) & (carry[1] <= hyper.max_kl),
+        lambda carry: (carry[0] < hyper.policy_passes) & (carry[1] <= hyper.stop_kl),
         one_pass,
         (jnp.array(0), jnp.zeros(()), (policy.params, optimizer)),
     )

@@ -1,4 +1,4 @@
-"""How a run with a violation target explores at first, and settles at the end."""
+"""What a violation target adds to EVO: its aim, its exploration, and how training settles."""
 
 import dataclasses
 
@@ -6,20 +6,52 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, flat, spread
+from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 
+_FIRST_AIM = 0.5
+_HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
+_LIFT_BELOW = 0.7
 # The hold falls to 1 between these shares of training.
 _RELEASE = (0.6, 0.85)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
 
 
-def shrunk(hyper: Hyper, progress: jax.Array) -> Hyper:
-    """A trust region that closes, so that the last policy is like those whose tail was measured."""
+def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
+    """The violation rate to aim at now. It starts loose, so that the task is learned first."""
+    assert hyper.violation_target is not None
+    last = hyper.target_aim * hyper.violation_target
+    still_loose = jnp.where(progress < hyper.tightening, 1 - progress / hyper.tightening, 0.0)
+    return last * jnp.maximum(_FIRST_AIM / last, 1.0) ** still_loose
+
+
+def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) -> jax.Array:
+    """This epoch's violation rate less the aim, relative to the recent rate.
+
+    Counting is noisier than the tail fit, but has no bias for the feedback to inherit.
+    """
+    aim = aimed_rate(progress, hyper)
+    rate = jnp.mean(batch.episode_cost > hyper.cost_limit, where=batch.finished)
+    recent = jnp.mean(costs.value > hyper.cost_limit, where=costs.age >= 0)
+    return jnp.where(batch.finished.any(), (rate - aim) / jnp.maximum(recent, aim), 0.0)
+
+
+def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
+    """The hyperparameters of this epoch's step.
+
+    The trust region closes, so that the last policy is like those whose tail was measured. The
+    cap on the price lifts meanwhile: it protects learning, but in the end the target comes first.
+    """
     share = jnp.clip((1 - progress) / jnp.maximum(hyper.settling, 1e-9), _LAST_KL_SHARE, 1.0)
-    return dataclasses.replace(hyper, max_kl=hyper.max_kl * share)
+    return dataclasses.replace(
+        hyper,
+        max_kl=hyper.max_kl * share,
+        max_price=(1 + hyper.max_price) ** jnp.maximum(2 - share / _LIFT_BELOW, 1.0) - 1,
+        entropy_bonus=hyper.entropy_bonus * share * (hold == 1),
+    )
 
 
 def at_fresh_noise(estimates: Estimates, batch: Batch, hold: jax.Array) -> Estimates:
@@ -49,6 +81,6 @@ def with_exploration(policy: Policy, batch: Batch, progress: jax.Array, hyper: H
     allowed = jnp.interp(progress, jnp.array(_RELEASE), jnp.array([hyper.noise_hold, 1.0]))
     suited = correlation_time(batch) / _HOLDS_IN_A_CORRELATION_TIME
     hold = jnp.round(jnp.clip(suited, 1.0, allowed)).astype(jnp.int32)
-    floor = jnp.where(hold > 1, jnp.log(hyper.initial_std), -jnp.inf)
+    floor = jnp.where(hold > 1, jnp.log(_HELD_STD), -jnp.inf)
     params = policy.params | {"log_std": jnp.maximum(policy.params["log_std"], floor)}
     return policy.replace(params=params, hold=hold)

@@ -7,10 +7,11 @@ import pytest
 from scipy import signal
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts import settling
+from evo_jax.algorithms.parts import target
 from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.job import resolve
 
 
 def drifting(correlation):
@@ -23,7 +24,7 @@ def drifting(correlation):
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9, 0.98])
 def test_the_correlation_time_of_an_autoregression(correlation):
-    found = settling.correlation_time(drifting(correlation))
+    found = target.correlation_time(drifting(correlation))
     assert found == pytest.approx(1 / (1 - correlation), rel=0.2)
 
 
@@ -34,18 +35,32 @@ def test_noise_is_held_and_wide_only_early_on_a_slow_task(correlation, progress,
     policy = jax.jit(
         lambda: init_policy(jax.random.PRNGKey(0), Throttle.spec, Hyper(initial_std=0.1))
     )()
-    policy = jax.jit(settling.with_exploration)(policy, drifting(correlation), progress, Hyper())
+    policy = jax.jit(target.with_exploration)(policy, drifting(correlation), progress, Hyper())
     assert policy.explore(jnp.arange(16)).tolist() == np.arange(0, 16, hold).repeat(hold).tolist()
-    assert np.exp(policy.params["log_std"]) == pytest.approx(Hyper.initial_std if hold > 1 else 0.1)
+    assert np.exp(policy.params["log_std"]) == pytest.approx(0.5 if hold > 1 else 0.1)
 
 
 def test_only_steps_that_drew_noise_are_credited():
     estimates = Estimates(None, jnp.ones(8), jnp.ones(8), 0.0)
-    credited = settling.at_fresh_noise(estimates, make_batch(*np.zeros((2, 4, 2))), 3)
+    credited = target.at_fresh_noise(estimates, make_batch(*np.zeros((2, 4, 2))), 3)
     assert credited.cost_advantage.tolist() == [1, 1, 0, 0, 0, 0, 1, 1]
 
 
-def test_the_trust_region_closes_over_the_last_part_of_training():
-    bounds = [settling.shrunk(Hyper(max_kl=1.0, settling=0.5), p).max_kl for p in (0.4, 0.75, 1.0)]
-    np.testing.assert_allclose(bounds, [1, 0.5, 0.01])
-    assert settling.shrunk(Hyper(max_kl=1.0, settling=0.0), 0.999).max_kl == 1
+def test_the_trust_region_closes_and_the_prices_cap_lifts():
+    hyper = Hyper(max_kl=1.0, settling=0.5, max_price=3.0)
+    steps = [target.scheduled(hyper, progress, 1) for progress in (0.4, 0.75, 1.0)]
+    np.testing.assert_allclose([step.max_kl for step in steps], [1, 0.5, 0.01])
+    assert steps[0].max_price == 3 and 3 < steps[1].max_price < steps[2].max_price < 15
+
+
+def test_the_aim_tightens_geometrically_to_just_under_the_target():
+    hyper = Hyper(violation_target=0.025, target_aim=0.8, tightening=0.6)
+    aims = [target.aimed_rate(jnp.array(progress), hyper) for progress in (0.0, 0.3, 0.6, 0.9)]
+    np.testing.assert_allclose(aims, [0.5, 0.1, 0.02, 0.02], rtol=1e-5)
+
+
+def test_the_papers_preset_keeps_the_target_in_its_plain_form():
+    hyper = resolve({"preset": "paper", "violation_target": 0.05}).hyper
+    assert target.aimed_rate(jnp.array(0.0), hyper) == pytest.approx(0.05)
+    last = target.scheduled(hyper, jnp.array(0.999), 1)
+    assert (last.max_kl, last.max_price, last.entropy_bonus) == pytest.approx((0.01, 0, 0))
