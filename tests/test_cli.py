@@ -25,7 +25,7 @@ REFUSALS = [
     ("--total_steps", "Missing value"),
     ("--seeds=1,1", "twice"),
     ("--seeds=0-5", "comma-separated"),
-    ("--num_envs=7", "Try --steps_per_epoch=19999"),
+    ("--num_envs=7", "Try --steps_per_epoch=39998"),
     ("--algo=cpo --violation_target=0.05", "would ignore --violation_target"),
     ("--algo=saute --multiplier_lr=1", "ppo_lag, rcpo, wcsac"),
     ("--algo=wcsac --gae_lambda=0.9", "would ignore"),

@@ -12,6 +12,7 @@ from evo_jax.config.job import resolve
 from evo_jax.envs.mujoco.velocity import VelocitySimulator
 from evo_jax.envs.source import choose_backend, open_source
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from evo_jax.envs.user.loading import load
 
 Box = gymnasium.spaces.Box
 
@@ -136,6 +137,14 @@ def test_a_brax_environment_without_a_cost_is_refused(tmp_path):
     env.episode_length = 10
     with pytest.raises(InputError, match="reports no cost"):
         evo_jax.train(env=env, out=tmp_path)
+
+
+def test_an_own_environment_compiles_again_only_once_it_has_changed():
+    env = variant(Counter, gain=np.ones(1), step=lambda e, s, a: (s, a * e.gain, 0.0, 0.0, False))()
+    first = load(env)
+    assert load(env) == first
+    env.gain = np.zeros(1)
+    assert load(env) != first
 
 
 def test_auto_follows_the_task_and_the_hardware():

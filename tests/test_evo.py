@@ -58,8 +58,8 @@ def test_without_margin_and_replay_evo_is_cpo():
 
 
 def test_the_risk_boundary_is_the_quantile_at_mu_plus_nu():
-    _, metrics = updated(nu_init=0.25)
-    level = np.mean(COSTS.mean() >= COSTS) + 0.25
+    _, metrics = updated(nu_init=0.2)
+    level = np.mean(COSTS.mean() >= COSTS) + 0.2
     assert metrics["risk_boundary"] == pytest.approx(np.quantile(COSTS, level), rel=0.07)
     assert metrics["constraint"] == pytest.approx(metrics["risk_boundary"] - 25, abs=1e-4)
 

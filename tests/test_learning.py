@@ -13,6 +13,8 @@ from evo_jax.config.algorithms import ALGORITHMS
 
 # Small enough steps, for a problem with 20-step episodes.
 TUNING = {
+    "evo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
+    "cpo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
     "ppo_lag": {"actor_lr": 3e-3},
     "saute": {"actor_lr": 3e-3},
     "simmer": {"actor_lr": 3e-3},
@@ -31,7 +33,7 @@ def run(request, tmp_path_factory):
 
 
 def test_each_algorithm_finds_the_constrained_optimum(run):
-    """The optimum returns 8.75 at a cost of 5. Resting returns 0, and ignoring the limit costs 20."""
+    """The optimum returns 8.75 at a cost of 5. Resting returns 0; full throttle costs 20."""
     for seed in run.summary["seeds"]:
         assert seed["return"] > 0.75 * 8.75 and seed["cost"] < 1.1 * 5
 

@@ -23,6 +23,7 @@ class State(NamedTuple):
     costs: History
     advantages: History
     exploitation_range: jax.Array  # ν
+    progress: jax.Array  # At the last update.
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
@@ -36,6 +37,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
         history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec),
         history.init_history(history.ADVANTAGES_KEPT, 1, spec),
         jnp.zeros(()) + hyper.nu_init,
+        jnp.zeros(()),
     )
 
 
@@ -119,11 +121,15 @@ def update(
             target.at_fresh_noise(estimates, batch, hold),
             boundary,
             target.scheduled(hyper, progress, hold),
-            target.rate_error(batch, state.costs, progress, hyper),
+            target.rate_error(batch, state.costs, progress, hyper)
+            * target.haste(progress - state.progress),
         )
         core = core._replace(policy=target.with_exploration(core.policy, batch, progress, hyper))
         metrics["noise_hold"] = hold
 
     drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
     exploitation_range = jnp.clip(state.exploitation_range + drift, 0.0, 1.0)
-    return State(*core, state.costs, state.advantages, exploitation_range), step_metrics | metrics
+    state = State(
+        *core, state.costs, state.advantages, exploitation_range, jnp.zeros(()) + progress
+    )
+    return state, step_metrics | metrics

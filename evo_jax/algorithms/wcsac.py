@@ -21,19 +21,27 @@ _MIN_VARIANCE = 1e-8
 
 
 class Values(NamedTuple):
-    """The four critics' parameters, or their outputs."""
+    """The critics' outputs. Reward and cost have twins, on a first axis of 2."""
 
-    reward: Params
-    twin: Params
-    cost: Params
-    variance: Params
+    rewards: jax.Array
+    costs: jax.Array
+    variance: jax.Array
+
+    # The actor seeks out the critics' errors, so each pair counts as its gloomier member.
+    @property
+    def reward(self) -> jax.Array:
+        return self.rewards.min(axis=0)
+
+    @property
+    def cost(self) -> jax.Array:
+        return self.costs.max(axis=0)
 
 
 class State(NamedTuple):
     policy: Policy
     log_temperature: jax.Array
-    critics: Values
-    targets: Values
+    critics: Params
+    targets: Params
     actor_optimizer: optax.OptState
     critic_optimizer: optax.OptState
     multiplier: Multiplier
@@ -60,11 +68,13 @@ def variance_target(
     return (cost + discount * next_mean - mean) ** 2 + discount**2 * next_variance
 
 
-def evaluate(critics: Values, features: jax.Array, action: jax.Array) -> Values:
+def evaluate(critics: Params, features: jax.Array, action: jax.Array) -> Values:
+    """`critics` are five networks, stacked."""
     inputs = jnp.concatenate([features, action], axis=-1)
-    values = Values._make(apply_mlp(params, inputs)[..., 0] for params in critics)
-    # The network gives the deviation, whose range is far narrower than the variance's.
-    return values._replace(variance=jax.nn.softplus(values.variance) ** 2 + _MIN_VARIANCE)
+    outputs = jax.vmap(apply_mlp, (0, None))(critics, inputs)[..., 0]
+    # The last network gives the deviation, whose range is far narrower than the variance's.
+    positive = jax.nn.softplus(outputs[2:])
+    return Values(outputs[:2], positive[:2], positive[2] ** 2 + _MIN_VARIANCE)
 
 
 def _act(params: Params, features: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,10 +86,10 @@ def _act(params: Params, features: jax.Array, noise: jax.Array) -> tuple[jax.Arr
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    policy_key, *critic_keys = jax.random.split(key, 5)
-    policy = init_policy(policy_key, spec, hyper, squashed=True)
+    keys = jax.random.split(key, 6)
+    policy = init_policy(keys[0], spec, hyper, squashed=True)
     inputs = spec.observation_size + spec.action_size
-    critics = Values._make(init_mlp(k, inputs, hyper.hidden_sizes, 1, 0.1) for k in critic_keys)
+    critics = jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.1))(keys[1:])
     log_temperature = jnp.log(jnp.zeros(()) + _FIRST_TEMPERATURE)
     return State(
         policy,
@@ -99,17 +109,17 @@ def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hype
     later = evaluate(state.targets, next_features, next_action)
     discount = hyper.gamma * ~steps.terminated
     entropy_bonus = -jnp.exp(state.log_temperature) * next_log_prob
-    reward = steps.reward + discount * (jnp.minimum(later.reward, later.twin) + entropy_bonus)
+    reward = steps.reward + discount * (later.reward + entropy_bonus)
     cost = steps.cost + discount * later.cost
 
-    def loss(critics: Values) -> jax.Array:
+    def loss(critics: Params) -> jax.Array:
         now = evaluate(critics, features, jnp.tanh(steps.action))
         variance = variance_target(steps.cost, discount, now.cost, later.cost, later.variance)
         # The gradient of this vanishes where V is the target's mean. A squared error between
         # deviations would settle lower, on the square of the mean deviation.
         deviation = jnp.sqrt(now.variance)
         error = jax.lax.stop_gradient((now.variance - variance) / (deviation + 1))
-        squares = (now.reward - reward) ** 2 + (now.twin - reward) ** 2 + (now.cost - cost) ** 2
+        squares = jnp.sum((now.rewards - reward) ** 2 + (now.costs - cost) ** 2, axis=0)
         return jnp.mean(squares + error * deviation)
 
     gradient = jax.grad(loss)(state.critics)
@@ -125,7 +135,7 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
         action, log_prob = _act(actor[0], features, noise)
         now = evaluate(state.critics, features, action)
         risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level)
-        gain = jnp.minimum(now.reward, now.twin) - jnp.exp(state.log_temperature) * log_prob
+        gain = now.reward - jnp.exp(state.log_temperature) * log_prob
         weight = state.multiplier.value
         spare_entropy = jax.lax.stop_gradient(action.shape[-1] - log_prob)
         return jnp.mean((weight * risk - gain) / (1 + weight) + actor[1] * spare_entropy)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.config.algorithms import ALGORITHMS
+from evo_jax.config.algorithms import ALGORITHMS, TARGET_DEFAULTS
 from evo_jax.config.job import SETTINGS, reads
 from evo_jax.config.values import switch
 from evo_jax.errors import InputError, unknown
@@ -34,6 +34,8 @@ def _from_setting(field: dataclasses.Field) -> Flag:
     for algo, entry in ALGORITHMS.items():
         if name in entry.defaults:
             notes.append(f"{algo}: {_spelt(entry.defaults[name])}")
+    if name in TARGET_DEFAULTS:
+        notes.append(f"with a target: {_spelt(TARGET_DEFAULTS[name])}")
     text = f"{field.metadata['help']} {'; '.join(notes)}{'.' * bool(notes)}"
     if field.metadata["group"]:
         text += f" For {', '.join(algo for algo in ALGORITHMS if reads(algo, name))}."

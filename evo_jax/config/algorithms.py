@@ -18,6 +18,7 @@ _WCSAC = _BASELINE | {
     "num_envs": 4,
     "minibatch_size": 128,
     "actor_lr": 1e-3,
+    "critic_lr": 2e-3,
 }
 
 ALGORITHMS = {
@@ -32,6 +33,16 @@ ALGORITHMS = {
         "Saute with a moving budget", "on_policy mean_cost actor ppo budget pid", _BUDGETED
     ),
     "wcsac": Entry("off-policy SAC under a Gaussian CVaR", "lagrange actor wcsac", _WCSAC),
+}
+
+# Defaults that change when a violation target is given. Its late, small steps need advantages
+# with less bias and a steadier direction, and it brings its own exploration.
+TARGET_DEFAULTS: dict[str, Any] = {
+    "gae_lambda": 0.975,
+    "initial_std": 0.5,
+    "cg_damping": 0.15,
+    "fisher_stride": 8,
+    "prioritization": False,
 }
 
 # An algorithm takes from a preset only the hyperparameters that it reads.
@@ -56,6 +67,7 @@ PRESETS: dict[str, dict[str, Any]] = {
         "fisher_stride": 1,
         "constraint_scale": 100.0,
         "tail_samples": 20,
+        "prioritization": True,
         "replay_steps": 1000,
         "max_level": 0.95,
         "actor_lr": 1e-3,

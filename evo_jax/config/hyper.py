@@ -68,10 +68,10 @@ class Hyper:
         None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05.", "evo"
     )
     target_aim: float = setting(
-        0.85, DISCOUNT, "Share of the violation target that training aims at.", "evo"
+        0.8, DISCOUNT, "Share of the violation target that training aims at.", "evo"
     )
     tightening: float = setting(
-        0.6, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
+        0.7, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
     )
     settling: float = setting(
         0.5, UNIT, "With a target, the last share of training in which the steps shrink.", "evo"
@@ -128,7 +128,7 @@ class Hyper:
     risk_level: float = setting(0.1, DISCOUNT, "Worst share of costs that CVaR covers.", "wcsac")
     buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.", "wcsac")
     steps_per_update: int = setting(4, COUNT, "Steps taken for each gradient update.", "wcsac")
-    target_rate: float = setting(0.005, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
+    target_rate: float = setting(0.02, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
 
     @property
     def updates_per_epoch(self) -> int:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-from evo_jax.config.algorithms import ALGORITHMS, PRESETS
+from evo_jax.config.algorithms import ALGORITHMS, PRESETS, TARGET_DEFAULTS
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.tasks import BACKENDS, TASKS
 from evo_jax.config.values import POSITIVE, Choice, Several, Whole, setting, text
@@ -125,7 +125,7 @@ def assemble(values: Mapping[str, Any]) -> Job:
 
 
 def resolve(given: Mapping[str, Any]) -> Job:
-    """Defaults, then the algorithm's own, then the preset, then what was given."""
+    """Defaults, then the algorithm's and a target's own, then the preset, then what was given."""
     values = parse(given)
     algo = values.get("algo", Job.algo)
     for name in values:
@@ -136,7 +136,8 @@ def resolve(given: Mapping[str, Any]) -> Job:
             )
     preset = PRESETS[values.get("preset", Job.preset)]
     preset = {name: value for name, value in preset.items() if reads(algo, name)}
-    job = assemble(ALGORITHMS[algo].defaults | preset | values)
+    for_target = TARGET_DEFAULTS if "violation_target" in values else {}
+    job = assemble(ALGORITHMS[algo].defaults | for_target | preset | values)
     for name, (other, switches_off) in _SWITCHED_OFF.items():
         if name in values and switches_off(value := getattr(job.hyper, other)):
             raise InputError(f"--{name} has no effect with --{other}={value}. Drop one of them.")

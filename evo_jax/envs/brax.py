@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import types
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -39,7 +40,9 @@ class BraxVelocityEnv:
 
     @functools.cached_property
     def _system(self) -> Any:
-        with jax.ensure_compile_time_eval():
+        with jax.ensure_compile_time_eval(), warnings.catch_warnings():
+            # About Brax's own pipelines, which this does not use.
+            warnings.filterwarnings("ignore", "Brax System")
             return mjcf.load_model(self._model)
 
     @property

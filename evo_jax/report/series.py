@@ -42,7 +42,8 @@ def _settings(run: StoredRun) -> dict[str, Any]:
 def _changes(run: StoredRun) -> dict[str, Any]:
     """The settings that are not the defaults of the run's algorithm and preset."""
     job = run.job
-    usual = resolve({"algo": job.algo, "preset": job.preset}).settings() | {"preset": "default"}
+    given = {"algo": job.algo, "preset": job.preset, "violation_target": job.hyper.violation_target}
+    usual = resolve(given).settings() | {"preset": "default", "violation_target": None}
     shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
     changed = {k: v for k, v in _settings(run).items() if v != usual[k] and k != "env"}
     return changed | shown

@@ -1,7 +1,10 @@
-"""Checkpoints of the whole training state: Orbax's arrays, beside a manifest that vouches for them."""
+"""Checkpoints of the whole training state: Orbax's arrays, and a manifest of their checksums."""
 
+import contextlib
 import hashlib
 import shutil
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -42,10 +45,27 @@ def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="-")
 
 
-def _checkpointer() -> Any:
+@contextlib.contextmanager
+def _orbax() -> Iterator[tuple[Any, Path]]:
+    """A checkpointer, and a plain path for it: Orbax misreads names that hold % or [."""
     import orbax.checkpoint as ocp  # Slow to import, and not needed until an epoch has ended.
 
-    return ocp.Checkpointer(ocp.StandardCheckpointHandler())
+    with tempfile.TemporaryDirectory() as scratch:
+        yield ocp.Checkpointer(ocp.StandardCheckpointHandler()), Path(scratch, _ARRAYS)
+
+
+def _write_arrays(folder: Path, arrays: dict[str, np.ndarray]) -> None:
+    with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
+        try:
+            checkpointer.save(path, arrays)
+        except ValueError as error:  # TensorStore reports a full disk so.
+            raise OSError(str(error).split("[")[0].strip()) from None
+        (path / "commit_success.txt").write_text("")  # It would give away this machine's paths.
+        with writing(folder):
+            for file in filter(Path.is_file, path.rglob("*")):
+                copy = folder / _ARRAYS / file.relative_to(path)
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                shutil.copyfile(file, copy)
 
 
 def _digests(folder: Path) -> dict[str, str]:
@@ -66,17 +86,19 @@ def _remove(folder: Path) -> None:
 
 
 def save(run: Path, epoch: int, seconds: dict[str, float], state: Any) -> None:
-    final = run.absolute() / _FOLDER / f"{epoch:08d}"
+    final = run / _FOLDER / f"{epoch:08d}"
     partial = partial_path(final)
     arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
     with writing(run):
         try:
-            partial.mkdir(parents=True)
-            try:
-                _checkpointer().save(partial / _ARRAYS, arrays)
-            except ValueError as error:  # TensorStore reports a full disk so.
-                raise OSError(str(error).split("[")[0].strip()) from None
-            manifest = {"epoch": epoch, "seconds": seconds, "files": _digests(partial)}
+            _write_arrays(partial, arrays)
+            shapes = {name: [array.shape, array.dtype.name] for name, array in arrays.items()}
+            manifest = {
+                "epoch": epoch,
+                "seconds": seconds,
+                "arrays": shapes,
+                "files": _digests(partial),
+            }
             for path in partial.rglob("*"):
                 sync(path)
             write_json(partial / _MANIFEST, manifest)
@@ -93,10 +115,10 @@ def _read(folder: Path) -> Checkpoint:
     if manifest["epoch"] != int(folder.name) or not manifest["files"].items() <= found.items():
         raise ValueError("its files do not match their checksums")
     seconds = {name: float(value) for name, value in manifest["seconds"].items()}
-    checkpointer, path = _checkpointer(), folder.absolute() / _ARRAYS
-    stored = checkpointer.metadata(path).item_metadata.tree
-    target = {name: np.zeros(leaf.shape, leaf.dtype) for name, leaf in stored.items()}
-    return Checkpoint(manifest["epoch"], seconds, checkpointer.restore(path, target))
+    target = {name: np.zeros(*form) for name, form in manifest["arrays"].items()}
+    with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
+        shutil.copytree(folder / _ARRAYS, path, copy_function=shutil.copyfile)
+        return Checkpoint(manifest["epoch"], seconds, checkpointer.restore(path, target))
 
 
 def load(run: Path) -> Checkpoint | None:

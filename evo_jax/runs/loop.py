@@ -72,7 +72,8 @@ def run_epochs(
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, job, epoch)))
         checkpoints.discard_after(folder, epoch)
         log.info(
-            "%s %s on %s: seeds %s, %s steps each.\nBack end: %s (%s), %d %s device(s). Compiling...",
+            "%s %s on %s: seeds %s, %s steps each.\n"
+            "Back end: %s (%s), %d %s device(s). Compiling...",
             f"Resuming at epoch {epoch}," if saved else "Training",
             job.algo,
             job.env,

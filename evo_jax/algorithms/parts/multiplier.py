@@ -16,7 +16,7 @@ class Multiplier(NamedTuple):
 
     def updated(self, violation: jax.Array, rate: float) -> "Multiplier":
         """Rise while `violation` is positive, fall while it is negative, and stop at 0."""
-        value, optimizer = descend(self.value, self.optimizer, -violation, rate)
+        value, optimizer = descend(self.value, self.optimizer, -jnp.asarray(violation), rate)
         return Multiplier(jnp.maximum(value, 0.0), optimizer)
 
     def blend(self, estimates: Estimates) -> jax.Array:

@@ -12,6 +12,7 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 
 _FIRST_AIM = 0.5
+_UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
 _HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
 _LIFT_BELOW = 0.7
@@ -37,6 +38,11 @@ def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) 
     rate = jnp.mean(batch.episode_cost > hyper.cost_limit, where=batch.finished)
     recent = jnp.mean(costs.value > hyper.cost_limit, where=costs.age >= 0)
     return jnp.where(batch.finished.any(), (rate - aim) / jnp.maximum(recent, aim), 0.0)
+
+
+def haste(epoch_share: jax.Array) -> jax.Array:
+    """How much harder the feedback must work in a short run, to have settled by its end."""
+    return jnp.clip(_UNHURRIED_EPOCHS * epoch_share, 1.0, _MAX_HASTE)
 
 
 def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:

@@ -1,6 +1,7 @@
 """Users' JAX and Brax environments."""
 
 import dataclasses
+import hashlib
 from typing import Any
 
 import jax
@@ -16,12 +17,13 @@ def _typed_like(template: Any, state: Any) -> Any:
     return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.result_type(old)), template, state)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
 class UserEnv:
-    """Compared by identity and made anew for each run, since the user may change the object."""
+    """Compared by what it computes, so a changed object compiles again and a like one does not."""
 
-    env: Any
+    env: Any = dataclasses.field(compare=False)
     spec: Spec
+    fingerprint: object
 
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state, obs = self.env.reset(key)
@@ -65,6 +67,13 @@ class _BraxAdapter:
         return state, state.obs, state.reward, cost, state.done
 
 
+def _traced(function: Any, *arguments: Any) -> tuple[Any, str]:
+    """The shapes of a function's results, and its program with all its constants."""
+    # Through a new function, since JAX would remember a method's trace from before a change.
+    lowered = jax.jit(lambda *values: function(*values)).lower(*arguments)
+    return lowered.out_info, lowered.as_text()
+
+
 def from_jax(env: Any) -> UserEnv:
     """Check an environment in our protocol by tracing it, which compiles nothing."""
     given = env.spec
@@ -72,13 +81,13 @@ def from_jax(env: Any) -> UserEnv:
         (given.observation_size,), given.action_low, given.action_high, given.max_episode_steps
     )
     with blamed("the environment's reset, traced by JAX,"):
-        first = jax.eval_shape(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        first, reset_text = _traced(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
     if not isinstance(first, tuple) or len(first) != 2:
         raise InputError("the environment's reset must return (state, observation)")
     check_shapes(spec, "reset", first[1])
     with blamed("the environment's step, traced by JAX,"):
         action = jax.ShapeDtypeStruct((spec.action_size,), jnp.float32)
-        result = jax.eval_shape(env.step, first[0], action)
+        result, step_text = _traced(env.step, first[0], action)
     if not isinstance(result, tuple) or len(result) != 5:
         raise InputError(
             "the environment's step must return (state, observation, reward, cost, terminated)"
@@ -94,7 +103,11 @@ def from_jax(env: Any) -> UserEnv:
             "the environment's reset and step must return states of the same structure and "
             f"shapes. These differ: {sorted(before ^ after)}"
         )
-    return UserEnv(env, spec)
+    # A program's text does not say what its callbacks do.
+    text = reset_text + step_text
+    return UserEnv(
+        env, spec, object() if "callback" in text else hashlib.sha256(text.encode()).digest()
+    )
 
 
 def from_brax(env: Any) -> UserEnv:
