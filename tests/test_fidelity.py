@@ -77,7 +77,9 @@ result = [np.concatenate([env.reset(seed=s)[0] for env in envs]) for s in range(
     ):
         simulator.allocate(500)
         ours.append(simulator.reset(ids, ids))
-    columns = zip(np.hstack(ours).T.round(3), theirs.T.round(3), strict=True)
+    columns = list(zip(np.hstack(ours).T.round(3), theirs.T.round(3), strict=True))
+    # Car starts exactly on the floor, so rounding decides which wheels its accelerometer feels.
+    del columns[60 + 28 : 60 + 28 + 3]
     assert min(stats.ks_2samp(a, b, method="asymp").pvalue for a, b in columns) > 1e-4
 
 

@@ -64,3 +64,10 @@ def test_the_papers_preset_keeps_the_target_in_its_plain_form():
     assert target.aimed_rate(jnp.array(0.0), hyper) == pytest.approx(0.05)
     last = target.scheduled(hyper, jnp.array(0.999), 1)
     assert (last.max_kl, last.max_price, last.entropy_bonus) == pytest.approx((0.01, 0, 0))
+
+
+def test_a_short_run_tightens_sooner_and_feeds_back_harder():
+    hyper = Hyper(tightening=0.7, feedback_rate=0.02)
+    paces = [target.paced(hyper, 1 / epochs) for epochs in (2500, 250, 10)]
+    np.testing.assert_allclose([pace.tightening for pace in paces], [0.7, 0.3, 0.25], rtol=1e-5)
+    np.testing.assert_allclose([pace.feedback_rate for pace in paces], [0.02, 0.1, 0.12], rtol=1e-5)

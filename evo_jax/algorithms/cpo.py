@@ -1,11 +1,11 @@
 """Constrained policy optimisation (Achiam et al., 2017)."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from evo_jax.algorithms.parts import changed
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate, init_networks
 from evo_jax.algorithms.parts.policy import Policy
@@ -54,7 +54,7 @@ def improve(
     objective, cost = _priced(estimates, price, hyper), estimates.cost_advantage
 
     # The cost's gradient is far noisier than the reward's, so the more it counts, the less we move.
-    hyper = dataclasses.replace(hyper, max_kl=hyper.max_kl / (1 + price))
+    hyper = changed(hyper, max_kl=hyper.max_kl / (1 + price))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     most_saved = reach(gradients[1], naturals[1], hyper.max_kl)

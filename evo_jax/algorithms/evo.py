@@ -98,6 +98,8 @@ def _replayed(estimates: Estimates, counts: jax.Array, hyper: Hyper) -> Estimate
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
+    if hyper.violation_target is not None:
+        hyper = target.paced(hyper, progress - state.progress)
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     state = state._replace(costs=history.record_costs(state.costs, batch))
     tail, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
@@ -121,8 +123,7 @@ def update(
             target.at_fresh_noise(estimates, batch, hold),
             boundary,
             target.scheduled(hyper, progress, hold),
-            target.rate_error(batch, state.costs, progress, hyper)
-            * target.haste(progress - state.progress),
+            target.rate_error(batch, state.costs, progress, hyper),
         )
         core = core._replace(policy=target.with_exploration(core.policy, batch, progress, hyper))
         metrics["noise_hold"] = hold

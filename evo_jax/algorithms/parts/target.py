@@ -1,10 +1,9 @@
 """What a violation target adds to EVO: its aim, its exploration, and how training settles."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 
+from evo_jax.algorithms.parts import changed
 from evo_jax.algorithms.parts.batch import Batch, flat, spread
 from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates
@@ -13,12 +12,24 @@ from evo_jax.config.hyper import Hyper
 
 _FIRST_AIM = 0.5
 _UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
+_EPOCHS_AT_LAST_AIM, _SOONEST_TIGHT = 175, 0.25
 _HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
 _LIFT_BELOW = 0.7
 # The hold falls to 1 between these shares of training.
 _RELEASE = (0.6, 0.85)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
+
+
+def paced(hyper: Hyper, epoch_share: jax.Array) -> Hyper:
+    """A short run tightens sooner and feeds back harder, so that it has settled by its end."""
+    latest = jnp.maximum(1 - _EPOCHS_AT_LAST_AIM * epoch_share, _SOONEST_TIGHT)
+    haste = jnp.clip(_UNHURRIED_EPOCHS * epoch_share, 1.0, _MAX_HASTE)
+    return changed(
+        hyper,
+        tightening=jnp.minimum(hyper.tightening, latest),
+        feedback_rate=hyper.feedback_rate * haste,
+    )
 
 
 def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
@@ -40,11 +51,6 @@ def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) 
     return jnp.where(batch.finished.any(), (rate - aim) / jnp.maximum(recent, aim), 0.0)
 
 
-def haste(epoch_share: jax.Array) -> jax.Array:
-    """How much harder the feedback must work in a short run, to have settled by its end."""
-    return jnp.clip(_UNHURRIED_EPOCHS * epoch_share, 1.0, _MAX_HASTE)
-
-
 def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
     """The hyperparameters of this epoch's step.
 
@@ -52,7 +58,7 @@ def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
     cap on the price lifts meanwhile: it protects learning, but in the end the target comes first.
     """
     share = jnp.clip((1 - progress) / jnp.maximum(hyper.settling, 1e-9), _LAST_KL_SHARE, 1.0)
-    return dataclasses.replace(
+    return changed(
         hyper,
         max_kl=hyper.max_kl * share,
         max_price=(1 + hyper.max_price) ** jnp.maximum(2 - share / _LIFT_BELOW, 1.0) - 1,
