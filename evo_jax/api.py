@@ -9,7 +9,8 @@ from evo_jax.config.job import assemble, parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
-from evo_jax.logs import show_logs
+from evo_jax.logs import log, show_logs
+from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import CONFIG, SUMMARY, plan, read_config
 
 if TYPE_CHECKING:
@@ -20,6 +21,10 @@ if TYPE_CHECKING:
     from evo_jax.runs.stored import StoredRun
 
 DEFAULT_EPISODES = 200
+
+
+def _seed(value: Any) -> int | None:
+    return None if value is None else parse_value("seed", value, Whole(0))
 
 
 class Run:
@@ -73,11 +78,12 @@ class Run:
         self,
         episodes: int = DEFAULT_EPISODES,
         *,
+        seed: int | None = None,
         backend: str | None = None,
         deterministic: bool = False,
         bridge_python: str | None = None,
     ) -> dict[str, Any]:
-        """What `evo-jax eval --json` prints, from `episodes` fresh episodes for each seed."""
+        """What `evo-jax eval --json` prints, from `episodes` fresh episodes for each seed, or one."""
         episodes = parse_value("episodes", episodes, Whole(1, 10**7))
         changes = parse({"backend": backend, "bridge_python": bridge_python})
         job = assemble(read_config(self.path).job.settings() | changes)
@@ -85,19 +91,19 @@ class Run:
         from evo_jax.runs.evaluation import evaluate, reopened
 
         with reopened(self._stored, job, self._env) as source:
-            return evaluate(self._stored, source, episodes, deterministic)
+            return evaluate(self._stored, source, episodes, deterministic, _seed(seed))
 
     def policy(self, seed: int | None = None) -> "Actor":
         """One seed's policy, by default the first's, as a function from observation to action."""
         from evo_jax.runs.acting import Actor
 
-        return Actor(self._stored.policy(seed))
+        return Actor(self._stored.policy(_seed(seed)))
 
     def export(self, out: str | Path, seed: int | None = None) -> None:
         """Write one seed's policy, by default the first's, as an ONNX file."""
         from evo_jax.runs.export import export
 
-        export(self._stored.policy(seed), Path(out).expanduser())
+        export(self._stored.policy(_seed(seed)), Path(out).expanduser())
 
 
 def load(path: str | Path, *, env: Any = None) -> Run:
@@ -112,11 +118,18 @@ def train(*, out: str | Path | None = None, resume: bool = False, **settings: An
     `env` also takes your own environment, or a function that makes one. Without `out` the run goes
     to a new folder under `runs/`. Raises `InputError` for bad input, `RunError` for a failed run.
     """
+    run = train_quietly(out, resume, settings)
+    log.info("%s\nWrote %s", describe_summary(run.summary), run.path)
+    return run
+
+
+def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]) -> Run:
+    """`train`, for a caller that prints the results itself."""
     began, own_env = time.monotonic(), None
     show_logs()
     if not isinstance(settings.get("env"), str | None):
         own_env = settings["env"]
-        settings["env"] = f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"
+        settings = settings | {"env": f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"}
     checked = plan(settings, out, resume)
 
     from evo_jax.runs import session

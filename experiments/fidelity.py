@@ -30,7 +30,13 @@ def record(task: str, steps: int = STEPS, seed: int = SEED) -> Recording:
     script = Path(__file__).with_name("record_transitions.py")
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder, "transitions.npz")
-        arguments = [Path(bridge.__file__).parent, task, str(steps), str(seed), out]
+        arguments: list[str | Path] = [
+            Path(bridge.__file__).parent,
+            task,
+            str(steps),
+            str(seed),
+            out,
+        ]
         subprocess.run([python, script, *arguments], env=variables, check=True, capture_output=True)
         return dict(np.load(out))
 

@@ -24,6 +24,7 @@ def test_short_episodes_are_not_favoured(lottery):
     assert stats.binomtest(round(result["violation_rate"] * 1994), 1994, 0.5).pvalue > 1e-3
     assert result["cost"] == pytest.approx(50 * result["violation_rate"])
     assert result["seeds"][0] != result["seeds"][1]
+    assert lottery.evaluate(episodes=997, seed=1)["seeds"] == result["seeds"][1:]
 
 
 def test_a_missed_target_and_an_idle_policy_are_said_plainly(lottery, cli, tmp_path):

@@ -71,3 +71,11 @@ def test_a_short_run_tightens_sooner_and_feeds_back_harder():
     paces = [target.paced(hyper, 1 / epochs) for epochs in (2500, 250, 10)]
     np.testing.assert_allclose([pace.tightening for pace in paces], [0.7, 0.3, 0.25], rtol=1e-5)
     np.testing.assert_allclose([pace.feedback_rate for pace in paces], [0.02, 0.1, 0.12], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("aim", "weight"), [(0.1, 1), (0.01, 4)])
+def test_violating_episodes_weigh_more_only_under_a_very_small_aim(aim, weight):
+    hyper = Hyper(violation_target=aim, target_aim=1.0)
+    batch, estimates = make_batch([[20, 1], [20, 1]], [[0, 0], [1, 1]]), Estimates(None, 0, 1.0, 0)
+    weighed = target.with_rare_tail(estimates, batch, jnp.array(0.9), hyper)
+    np.testing.assert_allclose(weighed.cost_advantage, [weight, 1, weight, 1], rtol=1e-5)

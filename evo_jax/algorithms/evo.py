@@ -118,6 +118,7 @@ def update(
     if (hold := state.policy.hold) is None:
         core, step_metrics = cpo.improve(core, estimates, boundary, hyper)
     else:
+        estimates = target.with_rare_tail(estimates, batch, progress, hyper)
         core, step_metrics = cpo.improve(
             core,
             target.at_fresh_noise(estimates, batch, hold),

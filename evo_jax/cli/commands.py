@@ -7,20 +7,16 @@ from typing import Any
 
 from evo_jax import api
 from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.job import parse_value
 from evo_jax.config.tasks import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
-from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 from evo_jax.report import text
 from evo_jax.runs.folder import CONFIG, read_config
 
 
-def train(**given: Any) -> None:
-    run = api.train(**given)
+def train(out: str | None = None, resume: bool = False, **settings: Any) -> None:
+    run = api.train_quietly(out, resume, settings)
     print(text.describe_summary(run.summary))
-    if verdict := run.summary["verdict"]:
-        print(text.describe_verdict(verdict))
     shown = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
     folder = shlex.quote(str(shown))
     print(f"Wrote {folder}, with metrics.csv, overview.png and checkpoints. Next:")
@@ -50,11 +46,10 @@ def report(*paths: str, out: str) -> None:
     print(f"Wrote {write_report([StoredRun(f) for f in distinct], Path(out).expanduser())}")
 
 
-def export(run: str, out: str, seed: str | None = None) -> None:
-    number = None if seed is None else parse_value("seed", seed, Whole(0))
+def export(run: str, out: str, seed: Any = None) -> None:
     loaded = api.load(run)
-    loaded.export(out, number)
-    print(f"Wrote seed {loaded.config['seeds'][0] if number is None else number}'s policy to {out}")
+    loaded.export(out, seed)
+    print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")
 
 
 def sweep(file: str, out: str, dry_run: bool = False, slurm: bool = False) -> None:

@@ -57,6 +57,7 @@ COMMANDS = {
         "Score a run's policies on fresh episodes.",
         {
             "episodes": Flag(f"Episodes for each seed. Default: {DEFAULT_EPISODES}."),
+            "seed": Flag("Score only this seed's policy."),
             "backend": Flag("The simulator. By default the one that it trained on."),
             "deterministic": Flag("Take the mean action, and do not sample as in training.", True),
             "json": Flag("Print one JSON object.", True),

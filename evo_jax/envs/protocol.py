@@ -68,6 +68,8 @@ class BatchedEnv(Protocol):
     @property
     def spec(self) -> Spec: ...
 
+    def __hash__(self) -> int: ...
+
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[Any, jax.Array]:
         """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`."""
 

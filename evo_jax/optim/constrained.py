@@ -57,7 +57,7 @@ def constrained_step(
     parallel = level_square <= 100 * jnp.finfo(level.dtype).eps * reward_square
     level = jnp.where(parallel, 0.0, level / jnp.sqrt(jnp.maximum(level_square, _TINY)))
 
-    along = jnp.minimum(radius * overlap / jnp.sqrt(reward_square), -constraint / cost_norm)
+    along = jnp.minimum(radius * overlap / jnp.sqrt(reward_square), -(constraint / cost_norm))
     along = jnp.clip(along, -radius, radius)
     step = along * uphill + jnp.sqrt((radius - along) * (radius + along)) * level
     free = natural_step(reward_gradient, natural_reward, max_kl)

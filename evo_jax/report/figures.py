@@ -89,7 +89,7 @@ def _draw_curves(axes: Axes, task: list[Series], column: str) -> None:
 
 def _draw_tail(axes: Axes, task: list[Series]) -> None:
     axes.set(xlabel="Episode cost x", ylabel="P(cost ≥ x)")
-    floors = []
+    floors: list[float] = []
     for index, series in enumerate(task):
         if fits := tail_fits(series):
             colour, peaks = _COLOURS[index % len(_COLOURS)], fits.peaks

@@ -83,7 +83,7 @@ def _as_csv(table: pd.DataFrame) -> str:
 
 def write_report(runs: list[StoredRun], out: Path) -> Path:
     tasks = group(runs)
-    collected = defaultdict(list)
+    collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
     body = ["<h1>evo-jax report</h1>"]
     for name, task in tasks.items():
         body.append(f"<h2>{html.escape(name)}</h2>")

@@ -91,4 +91,6 @@ def describe_summary(summary: dict[str, Any]) -> str:
             lines.append(f"Seed {entry['seed']} skipped {skipped} updates that were not finite.")
         if diverged := entry["diverged_steps"]:
             lines.append(f"Seed {entry['seed']} reset {diverged} simulations that blew up.")
+    if summary["verdict"]:
+        lines.append(describe_verdict(summary["verdict"]))
     return "\n".join(lines)

@@ -32,11 +32,18 @@ def reopened(run: StoredRun, job: Job, own_env: Any = None) -> Iterator[Source]:
 
 
 def evaluate(
-    run: StoredRun, source: Source, episodes: int, deterministic: bool, stream: int = _EVAL_STREAM
+    run: StoredRun,
+    source: Source,
+    episodes: int,
+    deterministic: bool,
+    seed: int | None = None,
+    stream: int = _EVAL_STREAM,
 ) -> dict[str, Any]:
     """The figures of all seeds' episodes together, and under `seeds` those of each."""
-    seeds, limit = run.job.seeds, run.job.hyper.cost_limit
-    sample = sample_episodes(source, run.policies, seeds, episodes, deterministic, stream)
+    seeds, limit = run.job.seeds if seed is None else (seed,), run.job.hyper.cost_limit
+    rows = np.array([run.index(seed) for seed in seeds])
+    policies = jax.tree.map(lambda x: x[rows], run.policies)
+    sample = sample_episodes(source, policies, seeds, episodes, deterministic, stream)
     return describe(sample.returns.ravel(), sample.costs.ravel(), limit) | {
         "diverged_episodes": int(sample.diverged.sum()),
         "backend": source.backend,
@@ -69,7 +76,7 @@ def is_idle(figures: dict[str, Any], resting: np.ndarray, best: float) -> bool:
 def verdict(run: StoredRun, source: Source, target: float) -> dict[str, Any]:
     affordable = _VERDICT_SHARE_OF_TRAINING * run.job.total_steps / run.spec.max_episode_steps
     episodes = int(np.clip(affordable, *_VERDICT_EPISODES))
-    result = evaluate(run, source, episodes, False, _VERDICT_STREAM)
+    result = evaluate(run, source, episodes, False, stream=_VERDICT_STREAM)
     still = run.policies.replace(params=jax.tree.map(np.zeros_like, run.policies.params))
     resting = sample_episodes(source, still, run.job.seeds, _IDLE_EPISODES, True, _VERDICT_STREAM)
     best = run.metrics.groupby("seed")["return"].max().fillna(-np.inf)

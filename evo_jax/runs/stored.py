@@ -68,11 +68,13 @@ class StoredRun:
         )
         return saved.fill(stacked, "learner-policy-")
 
+    def index(self, seed: int) -> int:
+        if seed not in self.job.seeds:
+            listed = ", ".join(map(str, self.job.seeds))
+            raise InputError(f"{self.folder} has no seed {seed}. Its seeds are: {listed}.")
+        return self.job.seeds.index(seed)
+
     def policy(self, seed: int | None) -> Policy:
         """One seed's policy; by default the first's."""
-        seeds = self.job.seeds
-        if seed is not None and seed not in seeds:
-            listed = ", ".join(map(str, seeds))
-            raise InputError(f"{self.folder} has no seed {seed}. Its seeds are: {listed}.")
-        index = 0 if seed is None else seeds.index(seed)
+        index = 0 if seed is None else self.index(seed)
         return jax.tree.map(lambda x: x[index], self.policies)

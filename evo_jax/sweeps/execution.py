@@ -29,11 +29,11 @@ def command(cell: Cell) -> list[str]:
 def _run_here(arguments: list[str]) -> str | None:
     """Run a command, passing its output on. Returns why it failed, if it did."""
     reason = None
-    with subprocess.Popen(arguments, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
+    options: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
+    with subprocess.Popen(arguments, **options) as process:
         assert process.stdout is not None
         try:
-            for raw in process.stdout:
-                line = raw.decode(errors="replace")
+            for line in process.stdout:
                 sys.stderr.write(line)
                 if line.startswith(_FAILURE_MARK):
                     reason = line.removeprefix(_FAILURE_MARK).strip()

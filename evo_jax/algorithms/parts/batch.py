@@ -39,6 +39,8 @@ class Batch(NamedTuple):
 class Algorithm(Protocol):
     """A module with these two functions. Its state is a pytree with a `policy` field."""
 
+    def __hash__(self) -> int: ...
+
     def init(self, key: jax.Array, spec: Spec, hyper: Hyper) -> Any: ...
 
     def update(

@@ -8,11 +8,13 @@ from evo_jax.algorithms.parts.batch import Batch, flat, spread
 from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.replay import whole_episode_cost
 from evo_jax.config.hyper import Hyper
 
 _FIRST_AIM = 0.5
 _UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
 _EPOCHS_AT_LAST_AIM, _SOONEST_TIGHT = 175, 0.25
+_LEAST_TAIL_WEIGHT = 0.04
 _HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
 _LIFT_BELOW = 0.7
@@ -73,6 +75,20 @@ def at_fresh_noise(estimates: Estimates, batch: Batch, hold: jax.Array) -> Estim
     return estimates._replace(
         reward_advantage=estimates.reward_advantage * fresh,
         cost_advantage=estimates.cost_advantage * fresh,
+    )
+
+
+def with_rare_tail(
+    estimates: Estimates, batch: Batch, progress: jax.Array, hyper: Hyper
+) -> Estimates:
+    """Weigh up violating episodes once they are meant to be very rare.
+
+    Otherwise harmless brushes with cost, which are far commoner, decide the cost's gradient.
+    """
+    weight = jnp.maximum(_LEAST_TAIL_WEIGHT / aimed_rate(progress, hyper), 1.0)
+    violates = flat(whole_episode_cost(batch)) > hyper.cost_limit
+    return estimates._replace(
+        cost_advantage=estimates.cost_advantage * jnp.where(violates, weight, 1.0)
     )
 
 

@@ -61,10 +61,11 @@ def make_environment(name: str, requirements: list[str]) -> Path:
         # A name relative to the folder, since uv splits this one option at spaces.
         pins = f"{name}.overrides"
         (folder / pins).write_text(_OVERRIDE)
-        for arguments in (
+        commands: tuple[tuple[str | Path, ...], ...] = (
             ("venv", "--no-project", "--python", base, home),
             ("pip", "install", "--python", python, "--override", pins, *requirements),
-        ):
+        )
+        for arguments in commands:
             if (result := _uv(*arguments, folder=folder)).returncode:
                 raise RunError(
                     f"could not install {' '.join(requirements)}:\n{result.stderr.strip()}\n"

@@ -28,7 +28,7 @@ class _Worker:
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by close().
         script = Path(__file__).with_name("worker.py")
         # In a session of its own, a worker misses Ctrl-C and can finish the epoch.
-        self._process: Any = subprocess.Popen(
+        self._process = subprocess.Popen(
             [python, script, task, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
@@ -37,10 +37,12 @@ class _Worker:
             bufsize=0,
             start_new_session=True,
         )
-        os.set_blocking(self._process.stdin.fileno(), False)
+        assert self._process.stdin and self._process.stdout
+        self._requests, self._replies = self._process.stdin, self._process.stdout
+        os.set_blocking(self._requests.fileno(), False)
         self._poll = {"read": select.poll(), "write": select.poll()}
-        self._poll["read"].register(self._process.stdout, select.POLLIN)
-        self._poll["write"].register(self._process.stdin, select.POLLOUT)
+        self._poll["read"].register(self._replies, select.POLLIN)
+        self._poll["write"].register(self._requests, select.POLLOUT)
 
     def _failure(self, what: str) -> RunError:
         descriptor = self._output.fileno()
@@ -71,7 +73,7 @@ class _Worker:
         while message:
             self._wait("write", self._timeout)
             try:
-                message = message[self._process.stdin.write(message) or 0 :]
+                message = message[self._requests.write(message) or 0 :]
             except BrokenPipeError:
                 raise self._death() from None
 
@@ -80,7 +82,7 @@ class _Worker:
             data = b""
             while len(data) < size:
                 self._wait("read", max(self._timeout, at_least))
-                if not (chunk := self._process.stdout.read(size - len(data))):
+                if not (chunk := self._replies.read(size - len(data))):
                     raise self._death()
                 data += chunk
             return data
@@ -94,7 +96,7 @@ class _Worker:
         if self._process.poll() is None:
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
-        for stream in (self._process.stdin, self._process.stdout, self._output):
+        for stream in (self._requests, self._replies, self._output):
             stream.close()
 
 
