@@ -83,7 +83,7 @@ class Run:
         deterministic: bool = False,
         bridge_python: str | None = None,
     ) -> dict[str, Any]:
-        """What `evo-jax eval --json` prints, from `episodes` fresh episodes for each seed, or one."""
+        """What `evo-jax eval --json` prints: `episodes` fresh episodes of each seed, or of one."""
         episodes = parse_value("episodes", episodes, Whole(1, 10**7))
         changes = parse({"backend": backend, "bridge_python": bridge_python})
         job = assemble(read_config(self.path).job.settings() | changes)

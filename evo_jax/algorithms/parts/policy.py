@@ -21,7 +21,7 @@ _MIN_STD = 1e-2
 class Normalizer(NamedTuple):
     """Running statistics of the observations."""
 
-    seen: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     mean: jax.Array
     variance: jax.Array
 
@@ -31,7 +31,7 @@ class Normalizer(NamedTuple):
 
     def updated(self, obs: jax.Array) -> "Normalizer":
         """Merge in `obs` [n, size], by Chan's formula."""
-        count = self.seen + len(obs)
+        count = self.count + len(obs)
         new = len(obs) / count
         average = jnp.full(len(obs), 1 / len(obs))
         mean = average @ obs
