@@ -1,5 +1,6 @@
 """Expands --flagfile, for files as people save them. Abseil's own reader takes only clean UTF-8."""
 
+import os
 import re
 from pathlib import Path
 
@@ -26,7 +27,8 @@ def _flags_in(path: Path) -> list[str]:
             found.append(match[1])
         else:
             found.append(f"{match[1]}={value[1:-1] if quoted else value}")
-    return found
+    # As if typed: a path with accents must also work where the locale is plain ASCII.
+    return [os.fsdecode(flag.encode()) for flag in found]
 
 
 def expand(arguments: list[str], opened: tuple[Path, ...] = ()) -> list[str]:

@@ -4,6 +4,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from typing import Any
 
 from evo_jax.errors import InputError, RunError, require
@@ -12,7 +13,7 @@ from evo_jax.logs import log
 from evo_jax.sweeps.grid import Cell, Sweep
 
 _SLURM_DEFAULTS = {"time": 240, "cpus_per_task": 2}
-_REQUEUES = 20
+_REQUEUES, _POLL_SECONDS = 20, 10
 _FAILURE_MARK = "error: "
 
 
@@ -55,6 +56,14 @@ class _SlurmTask:
         return require("submitit", "slurm").helpers.DelayedSubmission(self, arguments)
 
 
+def _is_queued(job_id: str) -> bool:
+    """Submitit's own wait needs Slurm's accounting, and ends when a job is requeued."""
+    command = ["squeue", "--noheader", f"--jobs={job_id}"]
+    answer = subprocess.run(command, capture_output=True, text=True, check=False)
+    unreachable = answer.returncode != 0 and "Invalid job id" not in answer.stderr
+    return bool(answer.stdout.strip()) or unreachable
+
+
 def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
     submitit = require("submitit", "slurm")
     if not shutil.which("sbatch"):
@@ -69,13 +78,13 @@ def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
     except submitit.core.utils.FailedJobError as error:
         raise RunError(f"Slurm refused the jobs: {error}") from None
     log.info("Submitted %d jobs, with logs in %s. They go on if you stop waiting.", len(jobs), logs)
-    reasons = []
-    for job, cell in zip(jobs, cells, strict=True):
-        job.wait()
-        # The run's folder says how it went. The job's own result is a pickle, which stays unread.
-        failure = f"Slurm job {job.job_id} did not finish the run; see {job.paths.stderr}"
-        reasons.append(None if cell.status == "done" else failure)
-    return reasons
+    while _is_queued(jobs[0].job_id.split("_")[0]):
+        time.sleep(_POLL_SECONDS)
+    # A run's folder says how it went. The job's own result is a pickle, which stays unread.
+    return [
+        None if cell.status == "done" else f"its Slurm job ended first; see {job.paths.stderr}"
+        for job, cell in zip(jobs, cells, strict=True)
+    ]
 
 
 def _in_turn(cells: list[Cell]) -> list[str | None]:

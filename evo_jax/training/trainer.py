@@ -36,10 +36,12 @@ def trace(
     state = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), traced_init.out_info
     )
-    # On a CPU one seed's update fills a core and its cache, so a vmap only adds waiting.
+    # On a CPU one seed's update fills a core, so a vmap would only add memory and waiting.
     epoch = placement.shard(functools.partial(run_epoch, algorithm, env, not placement.on_cpu), 2)
-    traced_epoch = jax.jit(epoch, out_shardings=sharding, donate_argnums=0).trace(state, 0.0, hyper)
-    return traced_init, traced_epoch
+    # A GPU's default products keep three digits, which is too few for conjugate gradient.
+    with jax.default_matmul_precision(None if placement.on_cpu else "float32"):
+        jitted = jax.jit(epoch, out_shardings=sharding, donate_argnums=0)
+        return traced_init, jitted.trace(state, 0.0, hyper)
 
 
 @functools.lru_cache(maxsize=16)

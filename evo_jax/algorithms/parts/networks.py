@@ -19,7 +19,7 @@ class MLP(nn.Module):
     def __call__(self, x: jax.Array) -> jax.Array:
         def layer(size: int, name: str, scale: float) -> nn.Dense:
             init = nn.initializers.variance_scaling(scale**2, "fan_in", "uniform")
-            return nn.Dense(size, kernel_init=init, name=name)
+            return nn.Dense(size, kernel_init=init, param_dtype=jnp.result_type(float), name=name)
 
         for index, size in enumerate(self.hidden_sizes):
             x = jnp.tanh(layer(size, f"hidden_{index}", 1.0)(x))
