@@ -63,8 +63,8 @@ def describe_evaluation(result: dict[str, Any]) -> str:
 def describe_verdict(verdict: dict[str, Any]) -> str:
     lines = [
         f"The violation target of {100 * verdict['target']:g}% {_OUTCOMES[verdict['outcome']]}: "
-        f"{verdict['violation_rate']:.1%} of {verdict['episodes']:,} fresh episodes violated "
-        f"(95% upper bound {verdict['violation_upper_bound']:.1%}), "
+        f"{verdict['violation_rate']:.2%} of {verdict['episodes']:,} fresh episodes violated "
+        f"(95% upper bound {verdict['violation_upper_bound']:.2%}), "
         f"with a return of {verdict['return']:.1f}."
     ]
     for entry in verdict["seeds"]:
