@@ -1,7 +1,9 @@
 """What each command does with its flags."""
 
+import contextlib
 import json
 import shlex
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +16,14 @@ from evo_jax.report import text
 from evo_jax.runs.folder import CONFIG, read_config
 
 
+def _only_results() -> contextlib.AbstractContextManager:
+    """Keep what libraries and users' environments print away from standard output."""
+    return contextlib.redirect_stdout(sys.stderr)
+
+
 def train(out: str | None = None, resume: bool = False, **settings: Any) -> None:
-    run = api.train_quietly(out, resume, settings)
+    with _only_results():
+        run = api.train_quietly(out, resume, settings)
     print(text.describe_summary(run.summary))
     shown = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
     folder = shlex.quote(str(shown))
@@ -25,7 +33,8 @@ def train(out: str | None = None, resume: bool = False, **settings: Any) -> None
 
 def evaluate(run: str, env: str | None = None, **given: Any) -> None:
     as_json = given.pop("json", False)
-    result = api.load(run, env=env).evaluate(**given)
+    with _only_results():
+        result = api.load(run, env=env).evaluate(**given)
     print(json.dumps(result) if as_json else text.describe_evaluation(result))
 
 
