@@ -13,7 +13,7 @@ from evo_jax.config.algorithms import ALGORITHMS
 
 # Small enough steps, for a problem with 20-step episodes.
 TUNING = {
-    "evo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
+    "evo": {"replay_steps": 20, "max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
     "cpo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
     "ppo_lag": {"actor_lr": 3e-3},
     "saute": {"actor_lr": 3e-3},

@@ -110,7 +110,9 @@ def update(
         state = state._replace(advantages=advantages)
         priority = _reward_priority(state, advantage, metrics["nu"], hyper)
         priority += tail.extremity(flat(replay.whole_episode_cost(batch)), metrics["margin"])
-        counts = replay.draw_counts(jax.random.fold_in(key, 1), priority, hyper.replay_steps)
+        # Replay favours lucky steps, so it must not outweigh a small batch.
+        draws = min(hyper.replay_steps, max(len(priority) // 5, 1))
+        counts = replay.draw_counts(jax.random.fold_in(key, 1), priority, draws)
         estimates = _replayed(estimates, counts, hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
 

@@ -103,7 +103,9 @@ class Hyper:
         "evo",
     )
     prioritization: bool = setting(True, switch, "Replay extreme steps.", "evo")
-    replay_steps: int = setting(2000, COUNT, "Extreme steps replayed in an epoch.", "evo")
+    replay_steps: int = setting(
+        2000, COUNT, "Extreme steps replayed in an epoch, up to a fifth of it.", "evo"
+    )
     replay_in_constraint: bool = setting(
         False, switch, "Let replayed steps into the cost's gradient too.", "evo"
     )
