@@ -67,6 +67,8 @@ def _caption(series: Series) -> str:
 
 def _draw_curves(axes: Axes, task: list[Series], column: str) -> None:
     for index, series in enumerate(task):
+        if column not in series.first.metrics:
+            continue
         points, colour = curve(series, column), _COLOURS[index % len(_COLOURS)]
         steps, mean, std = points["steps"], points["mean"], points["std"].fillna(0)
         marker = "o" if len(points) < 3 else None

@@ -56,8 +56,6 @@ def ratios(task: list[Series]) -> pd.DataFrame:
 def curve(series: Series, column: str) -> pd.DataFrame:
     """The mean and standard deviation across seeds, in at most 100 runs of epochs."""
     metrics = series.table("metrics")
-    if column not in metrics:
-        return pd.DataFrame({"steps": [], "mean": [], "std": []})
     width = -(-metrics["epoch"].max() // _CURVE_POINTS)
     weight = (metrics["episodes"] if column in MEASURES else 1) * metrics[column].notna()
     bins = metrics.assign(bin=(metrics["epoch"] - 1) // width, weight=weight)
