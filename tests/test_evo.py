@@ -61,7 +61,7 @@ def test_the_risk_boundary_is_the_quantile_at_mu_plus_nu():
     _, metrics = updated(nu_init=0.2)
     level = np.mean(COSTS.mean() >= COSTS) + 0.2
     assert metrics["risk_boundary"] == pytest.approx(np.quantile(COSTS, level), rel=0.07)
-    assert metrics["constraint"] == pytest.approx(metrics["risk_boundary"] - 25, abs=1e-4)
+    assert metrics["constraint"] == pytest.approx(float(metrics["risk_boundary"]) - 25, abs=1e-4)
 
 
 def test_nu_follows_the_mean_cost_and_stops_at_zero():

@@ -63,7 +63,7 @@ class BraxVelocityEnv:
         uniform_key, normal_key = jax.random.split(key)
         uniform = jax.random.uniform(uniform_key, (nq + nv,), minval=-1)
         qpos, qvel = self.task.start(
-            self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,))
+            jnp, self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,))
         )
         data = pipeline.init(self._system, qpos, qvel)
         return self._kept(data), self._observe(data)

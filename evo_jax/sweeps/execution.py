@@ -65,9 +65,9 @@ def _is_queued(job_id: str) -> bool:
 
 
 def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
-    submitit = require("submitit", "slurm")
     if not shutil.which("sbatch"):
         raise InputError("--slurm needs Slurm's sbatch, which is not here. Drop it to run locally.")
+    submitit = require("submitit", "slurm")
     logs = sweep.folder / "slurm"
     with writing(logs):
         logs.mkdir(parents=True, exist_ok=True)

@@ -33,7 +33,7 @@ class VelocitySimulator:
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         nq, nv = self.model.nq, self.model.nv
         starts = [
-            self.task.start(self.model.qpos0, rng.uniform(-1, 1, nq + nv), rng.normal(size=nv))
+            self.task.start(np, self.model.qpos0, rng.uniform(-1, 1, nq + nv), rng.normal(size=nv))
             for rng in map(np.random.default_rng, seeds)
         ]
         physics.place(self.batch, ids, *map(np.array, zip(*starts, strict=True)))

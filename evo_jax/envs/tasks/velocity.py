@@ -38,10 +38,16 @@ class Velocity:
     observes_bodies: bool = False
     max_episode_steps: int = 1000
 
-    def start(self, rest: Array, uniform: Array, normal: Array) -> tuple[Array, Array]:
+    def start(
+        self, xp: ModuleType, rest: Array, uniform: Array, normal: Array
+    ) -> tuple[Array, Array]:
         """First positions and velocities, from `uniform` [nq + nv] in [-1, 1] and `normal` [nv]."""
         velocity = normal if self.normal_velocity_noise else uniform[len(rest) :]
-        return rest + self.reset_noise * uniform[: len(rest)], self.reset_noise * velocity
+        qpos = rest + self.reset_noise * uniform[: len(rest)]
+        if len(qpos) > len(velocity):
+            # A free joint. MuJoCo 2.3.3 normalised its quaternion in place; MuJoCo 4 does not.
+            qpos = xp.concatenate([qpos[:3], qpos[3:7] / xp.linalg.norm(qpos[3:7]), qpos[7:]])
+        return qpos, self.reset_noise * velocity
 
     def position(self, xp: ModuleType, data: Any, body_mass: Array) -> Array:
         """The tracked point. Bodies are read as the last substep left them, as in the package."""
