@@ -65,7 +65,7 @@ def test_a_worker_that_raises_is_quoted_and_a_blow_up_is_marked():
     with started(SWIMMER) as simulator:
         reward = simulator.step(np.array([[0, 0], [np.nan, 0], [0, 0]]))[1]
         assert np.isnan(reward).tolist() == [False, True, False]
-        with pytest.raises(RunError, match="raised Error: Seed must be a non-negative"):
+        with pytest.raises(RunError, match="raised Error: Seed must be greater"):
             simulator.reset(np.array([0]), np.array([-1]))
 
 
