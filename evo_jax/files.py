@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import json
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -68,6 +69,11 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def file_stem(name: str) -> str:
+    """`name` without the characters that a file's name should not hold."""
+    return re.sub(r"[^\w-]+", "_", name).strip("_")
 
 
 def partial_path(path: Path) -> Path:

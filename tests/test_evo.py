@@ -124,7 +124,8 @@ def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
         "brax": BraxVelocityEnv(VELOCITY_TASKS["SafetyHumanoidVelocity-v1"]),
     }[backend]
     hyper = resolve({"preset": "gpu", "violation_target": 0.05}).hyper
-    _, traced = trainer.trace(evo, DeviceEnv(pure), AsOnGpus(3, tuple(jax.devices())), hyper)
+    run = (evo, DeviceEnv(pure), AsOnGpus(3, tuple(jax.devices())), hyper)
+    traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "num_partitions = 2" in program
     for word in ("callback", "infeed", "outfeed", "stablehlo.send", "stablehlo.recv", "all_"):

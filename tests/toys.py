@@ -8,15 +8,13 @@ import numpy as np
 
 from evo_jax import Spec
 from evo_jax.algorithms.parts.batch import Batch
+from evo_jax.config.values import spelt
 
 TINY = {"steps_per_epoch": 400, "num_envs": 10, "hidden_sizes": (8,), "cost_limit": 5}
 
 
 def flags(settings):
-    return [
-        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
-        for name, value in settings.items()
-    ]
+    return [f"--{name}={spelt(value)}" for name, value in settings.items()]
 
 
 def wait_for(condition, seconds=120):

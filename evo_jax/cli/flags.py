@@ -9,7 +9,7 @@ from absl import flags
 from evo_jax.api import DEFAULT_EPISODES
 from evo_jax.config.algorithms import ALGORITHMS, TARGET_DEFAULTS
 from evo_jax.config.job import SETTINGS, reads
-from evo_jax.config.values import switch
+from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
 
 
@@ -24,18 +24,14 @@ class Command(NamedTuple):
     flags: dict[str, Flag]
 
 
-def _spelt(value: Any) -> str:
-    return ",".join(map(str, value)) if isinstance(value, tuple) else str(value).lower()
-
-
 def _from_setting(field: dataclasses.Field) -> Flag:
     name, default = field.name, field.default
-    notes = [] if default is None else [f"Default: {default if name == 'env' else _spelt(default)}"]
+    notes = [] if default is None else [f"Default: {spelt(default)}"]
     for algo, entry in ALGORITHMS.items():
         if name in entry.defaults:
-            notes.append(f"{algo}: {_spelt(entry.defaults[name])}")
+            notes.append(f"{algo}: {spelt(entry.defaults[name])}")
     if name in TARGET_DEFAULTS:
-        notes.append(f"with a target: {_spelt(TARGET_DEFAULTS[name])}")
+        notes.append(f"with a target: {spelt(TARGET_DEFAULTS[name])}")
     text = f"{field.metadata['help']} {'; '.join(notes)}{'.' * bool(notes)}"
     if field.metadata["group"]:
         text += f" For {', '.join(algo for algo in ALGORITHMS if reads(algo, name))}."

@@ -115,6 +115,13 @@ def text(value: Any) -> str:
     return str(value).strip()
 
 
+def spelt(value: Any) -> str:
+    """A parsed value as text that parses back to it."""
+    if isinstance(value, tuple):
+        return ",".join(map(str, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
 POSITIVE = Real(0, ends="(]")
 NON_NEGATIVE = Real(0)
 UNIT = Real(0, 1)

@@ -2,7 +2,6 @@
 
 import base64
 import html
-import re
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evo_jax.errors import InputError
-from evo_jax.files import write_atomically, writing
+from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
 from evo_jax.report import figures, tables
 from evo_jax.report.series import Series, group
@@ -94,7 +93,7 @@ def write_report(runs: list[StoredRun], out: Path) -> Path:
             body.append(f"<h3>{title}</h3><p>{note}</p>{_as_html(collected[file][-1])}")
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
-        stem = re.sub(r"[^\w-]+", "_", name).strip("_")
+        stem = file_stem(name)
         for kind, figure, caption in _figures(task):
             picture = figures.render(figure, "png")
             write_atomically(out / f"{stem}-{kind}.png", picture)

@@ -94,12 +94,9 @@ def tail_fits(series: Series) -> TailFits | None:
     costs = series.table("final_episodes")["cost"].to_numpy()
     if (tail := cost_tail(costs)) is None:
         return None
-    mean = costs.mean()
-    models = {
-        "GPD": stats.genpareto(float(tail.gpd.shape), mean, float(tail.gpd.scale)),
-        "Gaussian": stats.halfnorm(mean, costs.std()),
-    }
-    return TailFits(np.sort(costs[costs > mean]), float(tail.share), models)
+    (share, gpd), mean = tail, costs.mean()
+    models = {"GPD": gpd, "Gaussian": stats.halfnorm(mean, costs.std())}
+    return TailFits(np.sort(costs[costs > mean]), share, models)
 
 
 def tails(task: list[Series]) -> pd.DataFrame:

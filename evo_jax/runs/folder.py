@@ -6,7 +6,6 @@ import fcntl
 import importlib.metadata
 import itertools
 import platform
-import re
 import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -17,7 +16,7 @@ import numpy as np
 from evo_jax.config.job import Job, assemble, parse, resolve
 from evo_jax.config.tasks import TASKS
 from evo_jax.errors import InputError
-from evo_jax.files import partial_path, read_json, write_json
+from evo_jax.files import file_stem, partial_path, read_json, write_json
 
 FORMAT_VERSION = 1
 CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
@@ -94,7 +93,7 @@ def check_vacant(folder: Path) -> None:
 
 
 def _default_folder(job: Job) -> Path:
-    task = re.sub(r"[^\w-]+", "_", job.env).strip("_")
+    task = file_stem(job.env)
     stem = f"{job.algo}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(path for name in names if not (path := Path("runs", name)).exists())

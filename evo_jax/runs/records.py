@@ -1,25 +1,20 @@
 """What a run writes each epoch: metrics.csv, episodes.csv and TensorBoard events."""
 
 import csv
-import shutil
-import time
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from tensorboardX.proto.event_pb2 import Event
-from tensorboardX.proto.summary_pb2 import Summary
-from tensorboardX.record_writer import RecordWriter
 
 from evo_jax.algorithms.parts.batch import Metrics
 from evo_jax.config.job import Job
 from evo_jax.errors import InputError
 from evo_jax.files import read_text, sync, write_atomically, writing
+from evo_jax.runs.events import Events
 from evo_jax.training.epoch import Episodes
 
 METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
 _EPISODE_HEADER = "seed,epoch,steps,return,cost,length\n"
-_INDEX = ("seed", "epoch", "steps")
 
 
 def whole_lines(path: Path) -> list[str]:
@@ -50,10 +45,9 @@ class Recorder:
         self._columns = metrics[0].split(",") if metrics else None
 
         with writing(folder):
-            shutil.rmtree(folder / _EVENTS, ignore_errors=True)
-            self._events = {seed: self._open_events(seed) for seed in job.seeds}
+            self._events = Events(folder / _EVENTS)
             for row in csv.DictReader(metrics):
-                self._write_event(row)
+                self._events.write(row)
 
     def _up_to(self, name: str, epoch: int) -> list[str]:
         lines = whole_lines(self._folder / name) if epoch else []
@@ -61,21 +55,6 @@ class Recorder:
             return lines[:1] + [line for line in lines[1:] if int(line.split(",")[1]) <= epoch]
         except (ValueError, IndexError):
             raise InputError(f"{self._folder / name} is damaged. Restore it from a copy.") from None
-
-    def _open_events(self, seed: int) -> RecordWriter:
-        folder = self._folder.absolute() / _EVENTS / f"seed_{seed}"
-        folder.mkdir(parents=True)
-        writer = RecordWriter(str(folder / f"events.out.tfevents.{int(time.time())}.evo-jax"))
-        writer.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
-        return writer
-
-    def _write_event(self, row: dict[str, str]) -> None:
-        scalars = {name: float(cell) for name, cell in row.items() if cell and name not in _INDEX}
-        summary = Summary(value=[{"tag": k, "simple_value": v} for k, v in scalars.items()])
-        event = Event(wall_time=time.time(), step=int(row["steps"]), summary=summary)
-        writer = self._events[int(row["seed"])]
-        writer.write(event.SerializeToString())
-        writer.flush()
 
     def record(self, epoch: int, episodes: Episodes, metrics: Metrics) -> list[dict[str, Any]]:
         """Append an epoch, and return its rows."""
@@ -109,7 +88,7 @@ class Recorder:
                 with (self._folder / name).open("a", encoding="utf-8") as table:
                     table.writelines(new)
             for row in cells:
-                self._write_event(row)
+                self._events.write(row)
         return rows
 
     def sync(self) -> None:
@@ -120,5 +99,4 @@ class Recorder:
 
     def close(self) -> None:
         with writing(self._folder):
-            for writer in self._events.values():
-                writer.close()
+            self._events.close()

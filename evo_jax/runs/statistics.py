@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import stats
 
-from evo_jax.tail.peaks import Tail, fit_tail
+from evo_jax.tail.peaks import fit_tail
 
 CONFIDENCE = 0.95
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
@@ -29,27 +29,30 @@ def half_width(samples: Any) -> float | None:
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
 
 
-def cost_tail(costs: np.ndarray) -> Tail | None:
-    """The GPD of the costs above their mean, or None with too few to fit."""
+def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
+    """The share of costs above their mean, and their GPD as SciPy's. None with too few to fit."""
     if not len(costs) or np.sum(costs > costs.mean()) < _MIN_PEAKS:
         return None
     # Padding to a power of two lets samples of many sizes share a compiled fit.
     padding = (0, max(1 << (len(costs) - 1).bit_length(), 4096) - len(costs))
     samples, weights = np.pad(costs.astype(float), padding), np.pad(np.ones(len(costs)), padding)
-    return _fit_tail(samples, weights, costs.mean(dtype=float))
+    mean = costs.mean(dtype=float)
+    tail = _fit_tail(samples, weights, mean)
+    gpd = stats.genpareto(float(tail.gpd.shape), float(mean), float(tail.gpd.scale))
+    return float(tail.share), gpd
 
 
 def _extrapolation(costs: np.ndarray, limit: float) -> dict[str, Any] | None:
     if (tail := cost_tail(costs)) is None:
         return None
-    threshold, share = float(tail.threshold), float(tail.share)
-    gpd = stats.genpareto(float(tail.gpd.shape), threshold, float(tail.gpd.scale))
+    share, gpd = tail
+    shape, threshold, scale = gpd.args
     return {
         "violation_rate": float(share * gpd.sf(limit)) if limit >= threshold else None,
         "cost_quantiles": {f"{1 - p:g}": float(gpd.isf(min(p / share, 1))) for p in _RARE},
         "threshold": threshold,
-        "shape": float(tail.gpd.shape),
-        "scale": float(tail.gpd.scale),
+        "shape": shape,
+        "scale": scale,
     }
 
 

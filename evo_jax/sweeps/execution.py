@@ -7,6 +7,7 @@ import sys
 import time
 from typing import Any
 
+from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, RunError, require
 from evo_jax.files import writing
 from evo_jax.logs import log
@@ -19,10 +20,7 @@ _FAILURE_MARK = "error: "
 
 def command(cell: Cell) -> list[str]:
     settings = {"algo": cell.job.algo, "total_steps": cell.job.total_steps} | cell.settings
-    flags = [
-        f"--{name}={','.join(map(str, value)) if isinstance(value, tuple) else value}"
-        for name, value in settings.items()
-    ]
+    flags = [f"--{name}={spelt(value)}" for name, value in settings.items()]
     out = f"--out={cell.folder.absolute()}"
     return [sys.executable, "-m", "evo_jax", "train", *flags, out, "--resume"]
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evo_jax.config.job import Job, parse, reads, resolve
+from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
 from evo_jax.runs.folder import SUMMARY, is_vacant, plan, read_config
@@ -83,8 +84,7 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
 def _folder_name(job: Job, settings: dict[str, Any], varied: set[str]) -> str:
     parts = [job.algo, job.env]
     for name in sorted(varied & set(settings) - set(_UNNAMED)):
-        value = settings[name]
-        parts.append(f"{name}={'+'.join(map(str, value)) if isinstance(value, tuple) else value}")
+        parts.append(f"{name}={spelt(settings[name]).replace(',', '+')}")
     return re.sub(r"[^\w.=+-]", "_", "-".join(parts))
 
 

@@ -31,10 +31,6 @@ class Tail(NamedTuple):
         excess = samples - self.threshold
         return jnp.where(excess > margin, self.gpd.cdf(excess), 0.0)
 
-    def exceedance(self, value: jax.Array | float) -> jax.Array:
-        """P(X > value), for a value at or above the threshold."""
-        return self.share * (1 - self.gpd.cdf(value - self.threshold))
-
 
 def fit_tail(samples: jax.Array, weights: jax.Array, threshold: jax.Array) -> Tail:
     """Fit the excesses of `samples` [n], with `weights` [n], over `threshold`."""

@@ -25,36 +25,44 @@ def learner_shapes(job: Job, spec: Any) -> Any:
     return jax.eval_shape(lambda key: load_algorithm(job.algo).init(key, spec, job.hyper), key)
 
 
-def trace(
+def trace_init(
     algorithm: Algorithm, env: BatchedEnv, placement: Placement, hyper: Any
-) -> tuple[jax.stages.Traced, jax.stages.Traced]:
-    """The two programs, traced and ready to lower for any platform."""
-    sharding = placement.sharding
+) -> jax.stages.Traced:
     init = placement.shard(functools.partial(init_state, algorithm, env), 1)
-    seeds = jax.ShapeDtypeStruct((placement.padded,), np.int32, sharding=sharding)
-    traced_init = jax.jit(init, out_shardings=sharding).trace(seeds, hyper)
+    seeds = jax.ShapeDtypeStruct((placement.padded,), np.int32, sharding=placement.sharding)
+    return jax.jit(init, out_shardings=placement.sharding).trace(seeds, hyper)
+
+
+def trace_epoch(
+    algorithm: Algorithm, env: BatchedEnv, placement: Placement, hyper: Any, shapes: TrainState
+) -> jax.stages.Traced:
+    """The epoch for a state of these `shapes`, ready to lower for any platform."""
+    sharding = placement.sharding
     state = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), traced_init.out_info
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes
     )
     # On a CPU one seed's update fills a core, so a vmap would only add memory and waiting.
     epoch = placement.shard(functools.partial(run_epoch, algorithm, env, not placement.on_cpu), 2)
     # A GPU's default products keep three digits, which is too few for conjugate gradient.
     with jax.default_matmul_precision(None if placement.on_cpu else "float32"):
-        jitted = jax.jit(epoch, out_shardings=sharding, donate_argnums=0)
-        return traced_init, jitted.trace(state, 0.0, hyper)
+        return jax.jit(epoch, out_shardings=sharding, donate_argnums=0).trace(state, 0.0, hyper)
 
 
 @functools.lru_cache(maxsize=16)
 def _compile(
     algorithm: Algorithm, env: BatchedEnv, placement: Placement, structure: Any, x64: bool
 ) -> tuple[jax.stages.Compiled, jax.stages.Compiled]:
+    def at_level(level: int) -> Any:
+        return {"xla_backend_optimization_level": level} if placement.on_cpu else None
+
     hyper = structure.unflatten([0.0] * structure.num_leaves)
-    init, epoch = trace(algorithm, env, placement, hyper)
-    # The first state is computed once, so compiling it quickly matters more than running it so.
-    quick: Any = {"xla_backend_optimization_level": 0} if placement.on_cpu else None
+    init = trace_init(algorithm, env, placement, hyper)
+    # The first state is computed only once. Above level 1, the epoch compiles a third more
+    # slowly and runs no faster.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        first = pool.submit(init.lower().compile, quick)
-        compiled_epoch = epoch.lower().compile()
+        first = pool.submit(init.lower().compile, at_level(0))
+        epoch = trace_epoch(algorithm, env, placement, hyper, init.out_info)
+        compiled_epoch = epoch.lower().compile(at_level(1))
         return first.result(), compiled_epoch
 
 
