@@ -66,11 +66,34 @@ def test_tables_hold_the_right_figures_and_users_text_stays_text(cli, tmp_path):
     )
 
 
+def test_verdicts_times_and_the_fits_spread_are_pooled_over_seeds(cli, tmp_path):
+    for name, seed, target, rate in (("a", 1, 0.1, 0.06), ("b", 2, 0.1, 0.1), ("c", 1, 0.2, 0.15)):
+        run = tmp_path / name
+        made_up_run(run, [seed], 20, violation_target=target)
+        figures = {"return": 1.0, "cost": 2.0, "violation_rate": rate, "episodes": 100}
+        summary = {"train_seconds": 10.0 * seed, "verdict": {"seeds": [figures]}}
+        (run / "summary.json").write_text(json.dumps(summary))
+        metrics = pd.read_csv(run / "metrics.csv")
+        fit = {"tail_shape": 0.1, "tail_scale": 1.0, "margin": seed * metrics["epoch"]}
+        metrics.assign(**fit).to_csv(run / "metrics.csv", index=False)
+    made_up_run(tmp_path / "unfinished", [1], 20, gamma=0.5)
+    out = tmp_path / "report"
+
+    assert cli("report", tmp_path, f"--out={out}")[0] == 0
+
+    verdicts, times, fits = (pd.read_csv(out / f"{n}.csv") for n in ("verdicts", "times", "fits"))
+    columns = ["target_rate", "violation_rate", "worst_seed_rate", "episodes"]
+    np.testing.assert_allclose(verdicts[columns], [[0.1, 0.08, 0.1, 200], [0.2, 0.15, 0.15, 100]])
+    assert times["seconds_a_seed"].tolist() == [15, 10]
+    np.testing.assert_allclose(fits["margin_sd"], np.array([1.5, 1]) / np.sqrt(2), rtol=1e-5)
+    assert len(list(out.glob("*-calibration.png"))) == 1
+
+
 def test_a_navigation_run_gets_every_figure(cli, tmp_path):
     run = shutil.copytree(FIXTURE, tmp_path / "run")
     assert cli("report", run, run, f"--out={tmp_path}")[0] == 0
     kinds = {path.stem.split("-v0-")[1] for path in tmp_path.glob("*.png")}
-    assert kinds == {"curves", "risk", "tail", "episodes-1"}
+    assert kinds == {"curves", "risk", "fit", "tail", "episodes-1"}
 
 
 def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():

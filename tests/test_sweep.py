@@ -37,6 +37,11 @@ def test_a_sweep_goes_past_a_failure_then_skips_and_resumes(cli, tmp_path):
     assert (good / "metrics.csv").read_text().startswith(first)
     assert len(evo_jax.load(good).metrics) == 4
 
+    file.write_text(SWEEP.format(steps=1600).replace('"toys:Missing", ', ""))
+    shutil.copytree(good, out / "another sweep's run")
+    assert cli("sweep", file, f"--out={out}", f"--report={tmp_path / 'report'}")[0] == 0
+    assert len((tmp_path / "report" / "results.csv").read_text().splitlines()) == 2
+
     file.write_text(SWEEP.format(steps=1600).replace("hidden_sizes = [4]", ""))
     status, _, errors = cli("sweep", file, f"--out={out}")
     assert status == 2 and "hidden_sizes" in errors

@@ -4,6 +4,7 @@ import contextlib
 import json
 import shlex
 import sys
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +39,19 @@ def evaluate(run: str, env: str | None = None, **given: Any) -> None:
     print(json.dumps(result) if as_json else text.describe_evaluation(result))
 
 
+def _folder(flag: str, given: str) -> Path:
+    if Path(given).expanduser().is_file():
+        raise InputError(f"--{flag}={given} is a file. Give a folder.")
+    return Path(given).expanduser()
+
+
+def _write_report(folders: Iterable[Path], out: Path) -> None:
+    from evo_jax.report.page import write_report
+    from evo_jax.runs.stored import StoredRun
+
+    print(f"Wrote {write_report([StoredRun(folder) for folder in folders], out)}")
+
+
 def report(*paths: str, out: str) -> None:
     folders = []
     for path in (Path(path).expanduser() for path in paths):
@@ -45,14 +59,7 @@ def report(*paths: str, out: str) -> None:
         folders += [config.parent for config in inner] or [path]
     for folder in folders:
         read_config(folder)
-    if Path(out).expanduser().is_file():
-        raise InputError(f"--out={out} is a file. Give a folder.")
-
-    from evo_jax.report.page import write_report
-    from evo_jax.runs.stored import StoredRun
-
-    distinct = {folder.resolve(): folder for folder in folders}.values()
-    print(f"Wrote {write_report([StoredRun(f) for f in distinct], Path(out).expanduser())}")
+    _write_report({folder.resolve(): folder for folder in folders}.values(), _folder("out", out))
 
 
 def export(run: str, out: str, seed: Any = None) -> None:
@@ -61,11 +68,14 @@ def export(run: str, out: str, seed: Any = None) -> None:
     print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")
 
 
-def sweep(file: str, out: str, dry_run: bool = False, slurm: bool = False) -> None:
+def sweep(
+    file: str, out: str, report: str = "", dry_run: bool = False, slurm: bool = False
+) -> None:
     from evo_jax.sweeps.execution import run_all
     from evo_jax.sweeps.grid import read_sweep
 
-    grid = read_sweep(Path(file).expanduser(), Path(out).expanduser())
+    grid = read_sweep(Path(file).expanduser(), _folder("out", out))
+    report_folder = _folder("report", report) if report else None
     failures = {} if dry_run else run_all(grid, slurm)
     print(
         text.columns(
@@ -75,7 +85,11 @@ def sweep(file: str, out: str, dry_run: bool = False, slurm: bool = False) -> No
     if failures:
         reasons = "".join(f"\n  {name}: {reason}" for name, reason in failures.items())
         raise RunError(f"{len(failures)} of {len(grid.runs)} runs failed:{reasons}")
-    if not dry_run:
+    if dry_run:
+        return
+    if report_folder:
+        _write_report([run.folder for run in grid.runs], report_folder)
+    else:
         folder = shlex.quote(out)
         log.info("Next: evo-jax report %s --out=%s/report", folder, folder)
 

@@ -76,6 +76,7 @@ COMMANDS = {
         "Train a grid of runs, here or on a Slurm cluster.",
         {
             "out": Flag("The folder that holds the runs."),
+            "report": Flag("Afterwards, write a report on this file's runs to this folder."),
             "dry_run": Flag("Check the file, and list what would be done.", True),
             "slurm": Flag("Submit the runs to Slurm, with the file's [slurm] options.", True),
         },

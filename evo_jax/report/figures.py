@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -12,7 +13,8 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from evo_jax.files import write_atomically
 from evo_jax.report.series import Series
-from evo_jax.report.tables import MEASURES, curve, tail_fits
+from evo_jax.report.tables import MEASURES, curve
+from evo_jax.report.tail_fits import tail_fits
 
 _TITLES = {
     "return": "Return",
@@ -20,6 +22,9 @@ _TITLES = {
     "violation_rate": "Episodes over the limit",
     "risk_boundary": "Risk boundary",
     "nu": "Exploitation range ν",
+    "tail_shape": "GPD shape ξ",
+    "tail_scale": "GPD scale σ",
+    "margin": "Margin",
 }
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
 _GUIDE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
@@ -83,7 +88,7 @@ def _draw_curves(axes: Axes, task: list[Series], column: str) -> None:
             axes.axhline(target, **_GUIDE)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
-    if column != "return" and axes.dataLim.y0 < np.inf:
+    if column not in ("return", "tail_shape") and axes.dataLim.y0 < np.inf:
         axes.set_ylim(bottom=0)
     axes.set(title=_TITLES[column], xlabel="Steps", xlim=(0, None))
     axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
@@ -138,4 +143,26 @@ def cost_tails(task: list[Series]) -> Figure:
     for one, series in zip(axes, task, strict=True):
         _draw_tail(one, [series])
         one.set_title(_caption(series).replace(": ", "\n"), fontsize="small")
+    return figure
+
+
+def calibration(verdicts: pd.DataFrame) -> Figure:
+    """Achieved against requested rate. Runs that differ only in their target share a line."""
+    lines = verdicts.groupby(verdicts["run"].str.replace(r" violation_target=\S+", "", regex=True))
+    title = f"{verdicts['task'].iloc[0]}: fresh episodes after training"
+    figure, axes = grid(title, 2, len(lines))
+    for index, (name, rows) in enumerate(lines):
+        rows, colour = rows.sort_values("target_rate"), _COLOURS[index % len(_COLOURS)]
+        seeds = " or ".join(map(str, sorted(set(rows["seeds"]))))
+        steps, backend = rows[["steps", "backend"]].iloc[0]
+        label = plain(f"{name}: {seeds} seeds, {steps:,} steps, {backend} back end")
+        for one, column in zip(axes, ("violation_rate", "return"), strict=True):
+            points = rows["target_rate"], rows[column], rows[f"{column}_ci95"]
+            one.errorbar(*points, color=colour, label=label, marker="o", capsize=3)
+            one.set(title=_TITLES[column], xlabel="Violation target")
+            one.xaxis.set_major_formatter(PercentFormatter(1))
+    axes[0].axline((0, 0), slope=1, **_GUIDE)
+    axes[0].yaxis.set_major_formatter(PercentFormatter(1))
+    axes[0].set(xlim=(0, None), ylim=(0, None))
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
     return figure

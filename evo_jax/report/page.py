@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
-from evo_jax.report import figures, tables
+from evo_jax.report import figures, tables, tail_fits
 from evo_jax.report.series import Series, group
 from evo_jax.report.top_down import top_down
 from evo_jax.runs.paths import is_navigation
@@ -32,6 +32,11 @@ _SHOWN_TABLES = {
         "Episodes of the last fifth of training: the mean across seeds, ± half the width of its "
         "95% confidence interval (Student's t), which one seed does not have.",
     ),
+    "verdicts": (
+        tables.verdicts,
+        "Fresh episodes",
+        "The episodes that each run's violation target was judged on, after training.",
+    ),
     "ratios": (
         tables.ratios,
         "Return to violation ratio",
@@ -39,10 +44,20 @@ _SHOWN_TABLES = {
         "Normalised ratios sum to 1 over a task's runs.",
     ),
     "tails": (
-        tables.tails,
+        tail_fits.tails,
         "Tail fits",
         "Kolmogorov-Smirnov distances on the costs above the mean, in the last fifth of training. "
         "Lower is better. Ties among whole-number costs raise both.",
+    ),
+    "fits": (
+        tail_fits.fit_spreads,
+        "Steadiness of the fit",
+        "Standard deviations of the GPD that training used, over the epochs of the last fifth.",
+    ),
+    "times": (
+        tables.times,
+        "Training time",
+        "Without compilation. Times compare only between runs on equally idle, like machines.",
     ),
 }
 
@@ -52,6 +67,10 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     yield "curves", figures.learning(task, tables.MEASURES), f"{bands} Dashes: limit and target."
     if columns := figures.risk_columns(task):
         yield "risk", figures.learning(task, columns), "EVO's mean cost plus its margin, and ν."
+        yield "fit", figures.learning(task, tail_fits.FIT_COLUMNS), f"The cost's GPD. {bands}"
+    if len(verdicts := tables.verdicts(task)) and verdicts["target_rate"].nunique() > 1:
+        bars = "Bars are 95% intervals across seeds. Points under the dashes meet their target."
+        yield "calibration", figures.calibration(verdicts), bars
     yield "tail", figures.cost_tails(task), "Points are episodes, and dashes the cost limit."
     for number, series in enumerate(task if is_navigation(task[0].first.job.env) else [], 1):
         try:
@@ -89,8 +108,9 @@ def write_report(runs: list[StoredRun], out: Path) -> Path:
         collected["seeds"] += [tables.by_seed(series) for series in task]
         collected["curves"].append(tables.curves(task))
         for file, (make, title, note) in _SHOWN_TABLES.items():
-            collected[file].append(make(task))
-            body.append(f"<h3>{title}</h3><p>{note}</p>{_as_html(collected[file][-1])}")
+            if len(table := make(task)):
+                collected[file].append(table)
+                body.append(f"<h3>{title}</h3><p>{note}</p>{_as_html(table)}")
         with writing(out):
             out.mkdir(parents=True, exist_ok=True)
         stem = file_stem(name)

@@ -31,6 +31,12 @@ class Series:
     def steps(self) -> int:
         return min(int(run.metrics["steps"].max()) for run in self.runs)
 
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The first columns of a table's row."""
+        run = self.first
+        return {"task": run.job.env, "run": self.label, "backend": run.backend, "steps": self.steps}
+
     def table(self, name: str) -> pd.DataFrame:
         return pd.concat([getattr(run, name) for run in self.runs], ignore_index=True)
 

@@ -1,13 +1,12 @@
 """The report's tables."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from evo_jax.report.series import Series
-from evo_jax.runs.statistics import cost_tail, half_width
+from evo_jax.runs.statistics import half_width
 from evo_jax.runs.summary import outcomes
 
 # The paper adds a constant to the violation rate "for numerical stability" and does not give it.
@@ -16,28 +15,51 @@ _CURVE_POINTS = 100
 MEASURES = ("return", "cost", "violation_rate")
 
 
-def _identity(series: Series) -> dict[str, Any]:
-    run = series.first
-    return {"task": run.job.env, "run": series.label, "backend": run.backend, "steps": series.steps}
+def across_seeds(series: Series, figures: pd.DataFrame) -> dict[str, Any]:
+    """The means of `figures`, a row a seed, each with the half-width of its 95% interval."""
+    row = series.identity | {"seeds": len(figures)}
+    for name, values in figures.items():
+        width = half_width(values.dropna())
+        row |= {str(name): values.mean(), f"{name}_ci95": np.nan if width is None else width}
+    return row
 
 
 def by_seed(series: Series) -> pd.DataFrame:
     """Each seed's episodes in the last fifth of training."""
     final = series.table("final_episodes")
     rows = [{"seed": seed} | outcomes(final[final["seed"] == seed]) for seed in series.seeds]
-    table = pd.DataFrame([_identity(series) | row for row in rows])
+    table = pd.DataFrame([series.identity | row for row in rows])
     return table.astype(dict.fromkeys(MEASURES, float))
 
 
 def final_results(task: list[Series]) -> pd.DataFrame:
-    """Means across seeds, each with the half-width of its 95% confidence interval."""
+    return pd.DataFrame([across_seeds(series, by_seed(series)[list(MEASURES)]) for series in task])
+
+
+def verdicts(task: list[Series]) -> pd.DataFrame:
+    """The fresh episodes that finished runs with a violation target were judged on."""
     rows = []
     for series in task:
-        seeds, row = by_seed(series), _identity(series) | {"seeds": len(series.seeds)}
-        for name in MEASURES:
-            width = half_width(seeds[name].dropna())
-            row |= {name: seeds[name].mean(), f"{name}_ci95": np.nan if width is None else width}
-        rows.append(row)
+        judged = [run.summary.get("verdict") for run in series.runs]
+        if all(judged):
+            seeds = pd.DataFrame([entry for verdict in judged for entry in verdict["seeds"]])
+            more = {
+                "worst_seed_rate": seeds["violation_rate"].max(),
+                "target_rate": series.first.job.hyper.violation_target,
+                "episodes": seeds["episodes"].sum(),
+            }
+            rows.append(across_seeds(series, seeds[list(MEASURES)]) | more)
+    return pd.DataFrame(rows)
+
+
+def times(task: list[Series]) -> pd.DataFrame:
+    """For finished runs."""
+    rows = []
+    for series in task:
+        if all(run.summary for run in series.runs):
+            seconds = sum(run.summary["train_seconds"] for run in series.runs) / len(series.seeds)
+            speed = {"seconds_a_seed": seconds, "steps_a_second": round(series.steps / seconds)}
+            rows.append(series.identity | speed)
     return pd.DataFrame(rows)
 
 
@@ -48,7 +70,7 @@ def ratios(task: list[Series]) -> pd.DataFrame:
         episodes = series.table("episodes")
         reward, rate = episodes["return"].mean(), episodes["violation"].mean()
         figures = {"training_return": reward, "training_violation_rate": rate}
-        rows.append(_identity(series) | figures | {"ratio": reward / (rate + RATIO_OFFSET)})
+        rows.append(series.identity | figures | {"ratio": reward / (rate + RATIO_OFFSET)})
     table = pd.DataFrame(rows)
     return table.assign(normalized_ratio=table["ratio"] / table["ratio"].abs().sum())
 
@@ -75,37 +97,3 @@ def curves(task: list[Series]) -> pd.DataFrame:
         for series in task
         for name in MEASURES
     )[["task", "run", "measure", "steps", "mean", "std"]]
-
-
-class TailFits(NamedTuple):
-    """The costs above the mean, and two models of them as SciPy distributions."""
-
-    peaks: np.ndarray
-    share: float
-    models: dict[str, Any]
-
-    def distance(self, model: str) -> float:
-        """The Kolmogorov-Smirnov distance between the peaks and a model."""
-        return float(stats.ks_1samp(self.peaks, self.models[model].cdf).statistic)
-
-
-def tail_fits(series: Series) -> TailFits | None:
-    """For the last fifth of training. The Gaussian is fitted to all costs, as WCSAC assumes."""
-    costs = series.table("final_episodes")["cost"].to_numpy()
-    if (tail := cost_tail(costs)) is None:
-        return None
-    (share, gpd), mean = tail, costs.mean()
-    models = {"GPD": gpd, "Gaussian": stats.halfnorm(mean, costs.std())}
-    return TailFits(np.sort(costs[costs > mean]), share, models)
-
-
-def tails(task: list[Series]) -> pd.DataFrame:
-    rows = []
-    for series in task:
-        row = _identity(series)
-        if fits := tail_fits(series):
-            shape, threshold, scale = fits.models["GPD"].args
-            row |= {"peaks": len(fits.peaks), "threshold": threshold, "shape": shape}
-            row |= {"scale": scale} | {f"ks_{m.lower()}": fits.distance(m) for m in fits.models}
-        rows.append(row)
-    return pd.DataFrame(rows)

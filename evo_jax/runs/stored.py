@@ -3,6 +3,7 @@
 import functools
 import io
 from pathlib import Path
+from typing import Any
 
 import jax
 import pandas as pd
@@ -10,12 +11,13 @@ import pandas as pd
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.protocol import Spec
 from evo_jax.errors import InputError
+from evo_jax.files import read_json
 from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import read_config
+from evo_jax.runs.folder import SUMMARY, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
 from evo_jax.training.trainer import learner_shapes
 
-FINAL_SHARE = 0.2
+_FINAL_SHARE = 0.2
 
 
 class StoredRun:
@@ -50,11 +52,21 @@ class StoredRun:
         violation = table["cost"].to_numpy("float32") > self.job.hyper.cost_limit
         return table.assign(violation=violation)
 
+    def _last_fifth(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["epoch"] > (1 - _FINAL_SHARE) * self.metrics["epoch"].max() + 1e-9]
+
+    @property
+    def final_metrics(self) -> pd.DataFrame:
+        return self._last_fifth(self.metrics)
+
     @property
     def final_episodes(self) -> pd.DataFrame:
-        """The episodes of the last fifth of training."""
-        start = (1 - FINAL_SHARE) * self.metrics["epoch"].max()
-        return self.episodes[self.episodes["epoch"] > start + 1e-9]
+        return self._last_fifth(self.episodes)
+
+    @functools.cached_property
+    def summary(self) -> dict[str, Any]:
+        """Empty until the run has finished."""
+        return read_json(self.folder / SUMMARY) if (self.folder / SUMMARY).exists() else {}
 
     @functools.cached_property
     def policies(self) -> Policy:

@@ -51,6 +51,16 @@ class Placement:
     def sharding(self) -> NamedSharding:
         return NamedSharding(Mesh(np.array(self.devices), tuple(SEED_AXIS)), SEED_AXIS)
 
+    def compiler_options(self, level: int) -> dict[str, Any]:
+        """XLA's options on a CPU, at an optimisation `level`. The user's XLA_FLAGS come first."""
+        options = {
+            "xla_backend_optimization_level": level,
+            # With a device on every core, sharing out a product only takes another's time.
+            "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
+        }
+        chosen = os.environ.get("XLA_FLAGS", "")
+        return {k: v for k, v in options.items() if self.on_cpu and k not in chosen}
+
     def shard(self, function: Any, shared_arguments: int) -> Any:
         """Run `function` on each device's part of its first argument. Devices never talk."""
         if len(self.devices) == 1:

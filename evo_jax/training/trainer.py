@@ -52,17 +52,14 @@ def trace_epoch(
 def _compile(
     algorithm: Algorithm, env: BatchedEnv, placement: Placement, structure: Any, x64: bool
 ) -> tuple[jax.stages.Compiled, jax.stages.Compiled]:
-    def at_level(level: int) -> Any:
-        return {"xla_backend_optimization_level": level} if placement.on_cpu else None
-
     hyper = structure.unflatten([0.0] * structure.num_leaves)
     init = trace_init(algorithm, env, placement, hyper)
-    # The first state is computed only once. Above level 1, the epoch compiles a third more
-    # slowly and runs no faster.
     with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        first = pool.submit(init.lower().compile, at_level(0))
+        # The first state is computed once, so only its time to compile matters.
+        first = pool.submit(init.lower().compile, placement.compiler_options(level=0))
         epoch = trace_epoch(algorithm, env, placement, hyper, init.out_info)
-        compiled_epoch = epoch.lower().compile(at_level(1))
+        # Above level 1 the epoch takes a third longer to compile, and runs no faster.
+        compiled_epoch = epoch.lower().compile(placement.compiler_options(level=1))
         return first.result(), compiled_epoch
 
 
