@@ -1,6 +1,6 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
-Usage: python -m experiments.benchmark [omnisafe] [start] [scale] [physics] [phases]
+Usage: python -m experiments.benchmark [omnisafe] [start] [learning] [scale] [physics] [phases]
 With no argument it runs every part.
 """
 
@@ -14,14 +14,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import psutil
 
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import spelt
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import make_environment
 from evo_jax.machine import cores
 
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
+ENVS = Hyper.num_envs
 COMMAND = [sys.executable, "-m", "evo_jax"]
 
 
@@ -38,8 +42,8 @@ def header(*names: str) -> None:
 
 
 def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
-    """Run a command, for its output, its peak memory with its children's, and its first epoch."""
-    began, peak, first = time.monotonic(), 0, None
+    """Run a command, for its output, its peak memory with its children's, and when rows came."""
+    began, peak, arrivals = time.monotonic(), 0, []
     metrics, log = folder / "run" / "metrics.csv", folder / "log"
     with log.open("w") as output:
         options: Any = {"cwd": folder, "stdout": output, "stderr": output}
@@ -50,17 +54,18 @@ def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
                 peak = max(peak, sum(member.memory_info().rss for member in family))
             except psutil.NoSuchProcess:
                 continue
-            if first is None and metrics.exists() and metrics.stat().st_size:
-                first = time.monotonic() - began
+            rows = metrics.read_bytes().count(b"\n") - 1 if metrics.exists() else 0
+            arrivals += [time.monotonic() - began] * (rows - len(arrivals))
             time.sleep(0.2)
     if process.returncode:
         raise SystemExit(f"{command} failed:\n{log.read_text()}")
-    return {"output": log.read_text(), "gigabytes": peak / 1e9, "first_epoch": first}
+    return {"output": log.read_text(), "gigabytes": peak / 1e9, "arrivals": arrivals}
 
 
 def ours(*flags: str, **variables: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name:
         result = watch([*COMMAND, "--out=run", *flags], Path(name), **variables)
+        result["metrics"] = pd.read_csv(Path(name, "run", "metrics.csv"))
         return result | json.loads(Path(name, "run", "summary.json").read_text())
 
 
@@ -85,7 +90,7 @@ def against_omnisafe() -> None:
         ("our defaults", GOAL, "jax", f"{SIX} --total_steps=1e6"),
         ("our defaults", GOAL, "jax", "--total_steps=1e6"),
         ("our defaults", CHEETAH, "mujoco", "--seeds=0,1 --total_steps=2e5"),
-        ("our defaults", GOAL, "safety_gymnasium", "--total_steps=6e4"),
+        ("our defaults", GOAL, "safety_gymnasium", "--total_steps=8e4"),
         ("equal hyperparameters", GOAL, "jax", f"{SIX} --preset=paper --total_steps=2e5"),
     ):
         result = ours(f"--env={task}", f"--backend={backend}", *flags.split())
@@ -101,22 +106,30 @@ def start_up() -> None:
         row(label, time.monotonic() - began)
     with tempfile.TemporaryDirectory() as cache:
         for label in ("cold", "warm"):
-            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e4", EVO_JAX_CACHE=cache)
-            row(f"the first epoch of six seeds on Goal1, {label} cache", result["first_epoch"])
+            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e5", EVO_JAX_CACHE=cache)
+            row(f"the first epoch of six seeds on Goal1, {label} cache", result["arrivals"][0])
+
+
+def time_to_learn() -> None:
+    """Until the mean of six seeds' returns in one epoch is 20, from the command."""
+    header(
+        "to a return of 20 on Goal1", "seconds", "steps", "cost then", "steps a second", "peak GB"
+    )
+    for algo in ("evo", "cpo"):
+        result = ours(f"--env={GOAL}", SIX, "--total_steps=4e6", f"--algo={algo}")
+        epochs = result["metrics"].assign(seconds=result["arrivals"]).groupby("epoch").mean()
+        reached = epochs.loc[epochs["return"] >= 20, ["seconds", "steps", "cost"]]
+        first = reached.iloc[0] if len(reached) else ["not reached"] * 3
+        row(algo, *first, result["steps_per_second"], result["gigabytes"])
 
 
 def scaling() -> None:
-    header("on Goal1", "steps a second", "peak GB")
-    many = f"--seeds={','.join(map(str, range(60)))}"
+    header("EVO on Goal1", "steps a second", "peak GB")
+    wide = f"--num_envs={10 * ENVS} --steps_per_epoch={10 * Hyper.steps_per_epoch}"
     for label, flags in (
-        ("EVO, 6 seeds, 1e6 steps", f"{SIX} --total_steps=1e6"),
-        ("CPO, 6 seeds, 1e6 steps", f"{SIX} --total_steps=1e6 --algo=cpo"),
-        ("EVO, 6 seeds, 1e5 steps", f"{SIX} --total_steps=1e5"),
-        ("EVO, 60 seeds", f"{many} --total_steps=6e4"),
-        (
-            "EVO, 6 seeds of 200 environments",
-            f"{SIX} --total_steps=6e5 --num_envs=200 --steps_per_epoch=2e5",
-        ),
+        ("6 seeds, 4e5 steps", f"{SIX} --total_steps=4e5"),
+        ("60 seeds, 1.2e5 steps", f"--seeds={spelt(tuple(range(60)))} --total_steps=1.2e5"),
+        (f"6 seeds of {10 * ENVS} environments, 1.2e6 steps", f"{SIX} {wide} --total_steps=1.2e6"),
     ):
         result = ours(f"--env={GOAL}", *flags.split())
         row(label, result["steps_per_second"], result["gigabytes"])
@@ -129,22 +142,23 @@ def against_bare_physics() -> None:
     header("on mujoco", "bare threaded physics, steps a second", "training", "share")
     for task in ("SafetyAntVelocity-v1", "SafetyHumanoidVelocity-v1"):
         simulator, rng = VelocitySimulator(VELOCITY_TASKS[task]), np.random.default_rng(0)
-        simulator.allocate(20)
-        simulator.reset(np.arange(20), np.arange(20))
+        simulator.allocate(ENVS)
+        simulator.reset(np.arange(ENVS), np.arange(ENVS))
         batch, high, seconds = simulator.batch, np.array(simulator.spec.action_high), 0.0
         # Actions like an untrained policy's, and falls restarted: contacts are most of the work.
         for _ in range(1000):
-            batch.ctrl = high * np.clip(rng.normal(0, 0.5, (20, len(high))), -1, 1)
+            batch.ctrl = high * np.clip(rng.normal(0, 0.5, (ENVS, len(high))), -1, 1)
             began = time.perf_counter()
             batch.step(nstep=simulator.task.substeps)
             seconds += time.perf_counter() - began
             fallen = np.flatnonzero(
-                simulator.task.score(np, np.zeros((20, 2)), batch, batch.ctrl)[2]
+                simulator.task.score(np, np.zeros((ENVS, 2)), batch, batch.ctrl)[2]
             )
             if fallen.size:
                 simulator.reset(fallen, rng.integers(2**31, size=fallen.size))
-        speed = ours(f"--env={task}", "--total_steps=6e4")["steps_per_second"]
-        row(task, 20_000 / seconds, speed, f"{speed * seconds / 20_000:.0%}")
+        speed = ours(f"--env={task}", "--total_steps=8e4")["steps_per_second"]
+        bare = 1000 * ENVS / seconds
+        row(task, bare, speed, f"{speed / bare:.0%}")
 
 
 def phases() -> None:
@@ -159,6 +173,7 @@ def phases() -> None:
 PARTS = {
     "omnisafe": against_omnisafe,
     "start": start_up,
+    "learning": time_to_learn,
     "scale": scaling,
     "physics": against_bare_physics,
     "phases": phases,

@@ -4,12 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts import target
-from evo_jax.algorithms.parts.on_policy import Estimates
-from evo_jax.algorithms.parts.policy import init_policy
+from evo_jax.algorithms.parts.on_policy import Estimates, Samples
+from evo_jax.algorithms.parts.policy import Normalizer, Policy, init_policy
+from evo_jax.algorithms.parts.trust_region import TrustRegion
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
 
@@ -29,7 +30,7 @@ def test_the_correlation_time_of_an_autoregression(correlation):
 
 
 @pytest.mark.parametrize(
-    ("correlation", "progress", "hold"), [(0.99, 0.1, 8), (0.5, 0.1, 1), (0.99, 0.9, 1)]
+    ("correlation", "progress", "hold"), [(0.99, 0.1, 8), (0.5, 0.1, 1), (0.99, 0.96, 1)]
 )
 def test_noise_is_held_and_wide_only_early_on_a_slow_task(correlation, progress, hold):
     policy = jax.jit(
@@ -53,10 +54,32 @@ def test_the_trust_region_closes_and_the_prices_cap_lifts():
     assert steps[0].max_price == 3 and 3 < steps[1].max_price < steps[2].max_price < 15
 
 
-def test_the_aim_tightens_geometrically_to_just_under_the_target():
-    hyper = Hyper(violation_target=0.025, target_aim=0.8, tightening=0.6)
+def test_the_aim_tightens_geometrically_to_two_standard_errors_under_the_target():
+    hyper, last = (
+        Hyper(violation_target=0.05, tightening=0.6),
+        0.05 - 2 * stats.binom.std(1000, 0.05) / 1000,
+    )
     aims = [target.aimed_rate(jnp.array(progress), hyper) for progress in (0.0, 0.3, 0.6, 0.9)]
-    np.testing.assert_allclose(aims, [0.5, 0.1, 0.02, 0.02], rtol=1e-5)
+    np.testing.assert_allclose(aims, [0.5, np.sqrt(0.5 * last), last, last], rtol=1e-5)
+    assert target.aimed_rate(jnp.array(0.9), Hyper(violation_target=1e-4)) == pytest.approx(5e-5)
+
+
+@pytest.mark.parametrize(("progress", "mean"), [(0.4, 2.0), (0.6, 1.0)])
+def test_the_observations_statistics_freeze_while_training_settles(progress, mean):
+    policy = Policy({}, Normalizer(4.0, jnp.ones(1), jnp.ones(1)), None, Throttle.spec)
+    policy = target.settled(policy, jnp.array(progress), Hyper(settling=0.5))
+    assert policy.observed(jnp.full((4, 1), 3.0)).normalizer.mean == pytest.approx([mean])
+
+
+@pytest.mark.parametrize(("mean", "slope"), [(0.9, 0.0), (3.0, -0.4), (-2.0, 0.2)])
+def test_only_a_mean_beyond_the_actions_range_is_pulled_back(mean, slope):
+    network = {"output": {"kernel": jnp.zeros((2, 1)), "bias": jnp.array([mean])}}
+    policy = Policy({"log_std": jnp.zeros(1), "network": network}, None, None, Throttle.spec)
+    samples = Samples(jnp.zeros((16, 2)), jnp.zeros((16, 1)), jnp.zeros(16))
+    gradient, _ = jax.jit(
+        lambda: TrustRegion(policy, samples, Hyper()).gradients(jnp.zeros(16), 0.1)
+    )()
+    np.testing.assert_allclose(gradient, [0, slope, 0, 0], atol=1e-6)
 
 
 def test_the_papers_preset_keeps_the_target_in_its_plain_form():
@@ -66,16 +89,14 @@ def test_the_papers_preset_keeps_the_target_in_its_plain_form():
     assert (last.max_kl, last.max_price, last.entropy_bonus) == pytest.approx((0.01, 0, 0))
 
 
-def test_a_short_run_tightens_sooner_and_feeds_back_harder():
-    hyper = Hyper(tightening=0.7, feedback_rate=0.02)
-    paces = [target.paced(hyper, 1 / epochs) for epochs in (2500, 250, 10)]
-    np.testing.assert_allclose([pace.tightening for pace in paces], [0.7, 0.3, 0.25], rtol=1e-5)
+def test_a_short_run_feeds_back_harder():
+    paces = [target.paced(Hyper(feedback_rate=0.02), 1 / epochs) for epochs in (2500, 250, 10)]
     np.testing.assert_allclose([pace.feedback_rate for pace in paces], [0.02, 0.1, 0.12], rtol=1e-5)
 
 
-@pytest.mark.parametrize(("aim", "weight"), [(0.1, 1), (0.01, 4)])
+@pytest.mark.parametrize(("aim", "weight"), [(0.1, 1), (0.0175, 4), (0.001, 25)])
 def test_violating_episodes_weigh_more_only_under_a_very_small_aim(aim, weight):
-    hyper = Hyper(violation_target=aim, target_aim=1.0)
+    hyper = Hyper(violation_target=aim, target_margin=0.0)
     batch, estimates = make_batch([[20, 1], [20, 1]], [[0, 0], [1, 1]]), Estimates(None, 0, 1.0, 0)
     weighed = target.with_rare_tail(estimates, batch, jnp.array(0.9), hyper)
     np.testing.assert_allclose(weighed.cost_advantage, [weight, 1, weight, 1], rtol=1e-5)

@@ -128,7 +128,8 @@ def update(
             target.scheduled(hyper, progress, hold),
             target.rate_error(batch, state.costs, progress, hyper),
         )
-        core = core._replace(policy=target.with_exploration(core.policy, batch, progress, hyper))
+        policy = target.with_exploration(core.policy, batch, progress, hyper)
+        core = core._replace(policy=target.settled(policy, progress, hyper))
         metrics["noise_hold"] = hold
 
     drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)

@@ -27,14 +27,14 @@ class Values(NamedTuple):
     costs: jax.Array
     variance: jax.Array
 
-    # The actor seeks out the critics' errors, so each pair counts as its gloomier member.
     @property
     def reward(self) -> jax.Array:
         return self.rewards.min(axis=0)
 
     @property
     def cost(self) -> jax.Array:
-        return self.costs.max(axis=0)
+        """Bootstrapped, the twins' maximum grows until standing still looks best."""
+        return self.costs.mean(axis=0)
 
 
 class State(NamedTuple):
@@ -145,6 +145,7 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
         actor, state.actor_optimizer, jax.grad(loss)(actor), hyper.actor_lr
     )
     policy = state.policy.replace(params=params)
+    log_temperature = jnp.maximum(log_temperature, jnp.log(hyper.min_temperature))
     return state._replace(policy=policy, log_temperature=log_temperature, actor_optimizer=optimizer)
 
 

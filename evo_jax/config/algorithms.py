@@ -42,6 +42,7 @@ TARGET_DEFAULTS: dict[str, Any] = {
     "initial_std": 0.5,
     "cg_damping": 0.15,
     "fisher_stride": 8,
+    "saturation_penalty": 0.005,
     "prioritization": False,
 }
 
@@ -76,7 +77,9 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_price": 0.0,
         "max_recovery": 1.0,
         "entropy_bonus": 0.0,
-        "target_aim": 1.0,
+        "saturation_penalty": 0.0,
+        "target_margin": 0.0,
+        "tail_weight": 1.0,
         "tightening": 0.0,
         "settling": 0.0,
         "noise_hold": 1.0,

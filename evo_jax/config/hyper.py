@@ -60,6 +60,9 @@ class Hyper:
         4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off.", "cpo"
     )
     entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.", "cpo")
+    saturation_penalty: float = setting(
+        0.0, NON_NEGATIVE, "Penalty on mean actions beyond the actions' range.", "cpo"
+    )
     max_recovery: float = setting(
         0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all.", "cpo"
     )
@@ -67,11 +70,17 @@ class Hyper:
     violation_target: float | None = setting(
         None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05.", "evo"
     )
-    target_aim: float = setting(
-        0.8, DISCOUNT, "Share of the violation target that training aims at.", "evo"
+    target_margin: float = setting(
+        2.0,
+        NON_NEGATIVE,
+        "Aim this many standard errors of 1,000 episodes under the target, to half of it.",
+        "evo",
+    )
+    tail_weight: float = setting(
+        25.0, Real(1), "With a target under 5%, the most that a violating episode weighs.", "evo"
     )
     tightening: float = setting(
-        0.7, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
+        0.55, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
     )
     settling: float = setting(
         0.5, UNIT, "With a target, the last share of training in which the steps shrink.", "evo"
@@ -130,6 +139,7 @@ class Hyper:
     risk_level: float = setting(0.1, DISCOUNT, "Worst share of costs that CVaR covers.", "wcsac")
     buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.", "wcsac")
     steps_per_update: int = setting(4, COUNT, "Steps taken for each gradient update.", "wcsac")
+    min_temperature: float = setting(0.02, POSITIVE, "Least weight of the entropy.", "wcsac")
     target_rate: float = setting(0.02, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
 
     @property

@@ -67,7 +67,7 @@ _SWITCHED_OFF = {
     "nu_lr": ("violation_target", lambda target: target is not None),
     "max_level": ("violation_target", lambda target: target is not None),
     **dict.fromkeys(
-        ("target_aim", "tightening", "settling", "noise_hold"),
+        ("target_margin", "tail_weight", "tightening", "settling", "noise_hold"),
         ("violation_target", lambda target: target is None),
     ),
     "feedback_rate": ("max_price", lambda price: price == 0),

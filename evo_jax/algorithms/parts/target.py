@@ -13,31 +13,29 @@ from evo_jax.config.hyper import Hyper
 
 _FIRST_AIM = 0.5
 _UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
-_EPOCHS_AT_LAST_AIM, _SOONEST_TIGHT = 175, 0.25
-_LEAST_TAIL_WEIGHT = 0.04
+_JUDGED_EPISODES = 1000
+_RARE_AIM = 0.035
 _HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
 _LIFT_BELOW = 0.7
-# The hold falls to 1 between these shares of training.
-_RELEASE = (0.6, 0.85)
+# The hold falls to 1 between these shares of training. After that the policy learns little.
+_RELEASE = (0.75, 0.92)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
+_ENDLESS_COUNT = 1e30
 
 
 def paced(hyper: Hyper, epoch_share: jax.Array) -> Hyper:
-    """A short run tightens sooner and feeds back harder, so that it has settled by its end."""
-    latest = jnp.maximum(1 - _EPOCHS_AT_LAST_AIM * epoch_share, _SOONEST_TIGHT)
+    """A short run feeds back harder, so that it has settled by its end."""
     haste = jnp.clip(_UNHURRIED_EPOCHS * epoch_share, 1.0, _MAX_HASTE)
-    return changed(
-        hyper,
-        tightening=jnp.minimum(hyper.tightening, latest),
-        feedback_rate=hyper.feedback_rate * haste,
-    )
+    return changed(hyper, feedback_rate=hyper.feedback_rate * haste)
 
 
 def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
     """The violation rate to aim at now. It starts loose, so that the task is learned first."""
     assert hyper.violation_target is not None
-    last = hyper.target_aim * hyper.violation_target
+    rate = hyper.violation_target
+    error = jnp.sqrt(rate * (1 - rate) / _JUDGED_EPISODES)
+    last = jnp.maximum(rate - hyper.target_margin * error, rate / 2)
     still_loose = jnp.where(progress < hyper.tightening, 1 - progress / hyper.tightening, 0.0)
     return last * jnp.maximum(_FIRST_AIM / last, 1.0) ** still_loose
 
@@ -68,6 +66,14 @@ def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
     )
 
 
+def settled(policy: Policy, progress: jax.Array, hyper: Hyper) -> Policy:
+    """Freeze the observations' statistics. Their drift moves the policy outside the KL bound."""
+    if (normalizer := policy.normalizer) is None:
+        return policy
+    count = jnp.where(progress > 1 - hyper.settling, _ENDLESS_COUNT, normalizer.count)
+    return policy.replace(normalizer=normalizer._replace(count=count))
+
+
 def at_fresh_noise(estimates: Estimates, batch: Batch, hold: jax.Array) -> Estimates:
     """Credit only the steps that drew new noise: at the others it was known from the state."""
     steps, num_envs = batch.cost.shape
@@ -84,8 +90,9 @@ def with_rare_tail(
     """Weigh up violating episodes once they are meant to be very rare.
 
     Otherwise harmless brushes with cost, which are far commoner, decide the cost's gradient.
+    At looser aims the weight only adds noise.
     """
-    weight = jnp.maximum(_LEAST_TAIL_WEIGHT / aimed_rate(progress, hyper), 1.0)
+    weight = jnp.clip((_RARE_AIM / aimed_rate(progress, hyper)) ** 2, 1.0, hyper.tail_weight)
     violates = flat(whole_episode_cost(batch)) > hyper.cost_limit
     return estimates._replace(
         cost_advantage=estimates.cost_advantage * jnp.where(violates, weight, 1.0)
