@@ -29,7 +29,8 @@ def test_the_multiplier_follows_the_violation_and_stops_at_zero():
 
 
 def test_the_budget_follows_its_recursion_and_starts_each_episode_full():
-    hyper, env = Hyper(cost_limit=8.0, num_envs=1, budget_gamma=0.99), DeviceEnv(Throttle())
+    hyper = Hyper(cost_limit=8.0, num_envs=1, budget_gamma=0.99, unsafe_reward=-1.0)
+    env = DeviceEnv(Throttle())
 
     @jax.jit
     def collect():

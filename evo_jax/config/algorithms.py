@@ -73,6 +73,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_level": 0.95,
         "actor_lr": 1e-3,
         "policy_passes": 40,
+        "budget_gamma": 0.999,
+        "unsafe_reward": -1.0,
         # Our additions, all off.
         "max_price": 0.0,
         "max_recovery": 1.0,

@@ -127,8 +127,8 @@ class Hyper:
     stop_kl: float = setting(0.02, POSITIVE, "KL at which PPO stops its passes.", "ppo")
     policy_passes: int = setting(4, COUNT, "Most passes of PPO over a batch.", "ppo")
 
-    budget_gamma: float = setting(0.999, DISCOUNT, "Discount of the safety budget.", "budget")
-    unsafe_reward: float = setting(-1.0, Real(), "Reward once the budget is spent.", "budget")
+    budget_gamma: float = setting(0.9999, DISCOUNT, "Discount of the safety budget.", "budget")
+    unsafe_reward: float = setting(-0.2, Real(), "Reward once the budget is spent.", "budget")
 
     budget_start: float = setting(1.0, DISCOUNT, "First budget, as a share of the limit.", "pid")
     pid_kp: float = setting(5e-4, NON_NEGATIVE, "Proportional gain on the budget.", "pid")
