@@ -41,9 +41,15 @@ def header(*names: str) -> None:
     row(*["---"] * len(names))
 
 
+def stolen_seconds() -> float:
+    """Time that a virtual machine's cores have waited for their host. It spoils any timing."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
 def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
     """Run a command, for its output, its peak memory with its children's, and when rows came."""
-    began, peak, arrivals = time.monotonic(), 0, []
+    began, peak = time.monotonic(), 0
+    arrivals: list[float] = []
     metrics, log = folder / "run" / "metrics.csv", folder / "log"
     with log.open("w") as output:
         options: Any = {"cwd": folder, "stdout": output, "stderr": output}
@@ -127,11 +133,14 @@ def scaling() -> None:
     header("EVO on Goal1", "steps a second", "peak GB")
     wide = f"--num_envs={10 * ENVS} --steps_per_epoch={10 * Hyper.steps_per_epoch}"
     for label, flags in (
-        ("6 seeds, 4e5 steps", f"{SIX} --total_steps=4e5"),
+        ("6 seeds, 2e5 steps", f"{SIX} --total_steps=2e5"),
+        ("6 seeds, 2e6 steps", f"{SIX} --total_steps=2e6"),
         ("60 seeds, 1.2e5 steps", f"--seeds={spelt(tuple(range(60)))} --total_steps=1.2e5"),
         (f"6 seeds of {10 * ENVS} environments, 1.2e6 steps", f"{SIX} {wide} --total_steps=1.2e6"),
     ):
-        result = ours(f"--env={GOAL}", *flags.split())
+        # Compiling takes more memory than training does, so each run starts with a cold cache.
+        with tempfile.TemporaryDirectory() as cache:
+            result = ours(f"--env={GOAL}", *flags.split(), EVO_JAX_CACHE=cache)
         row(label, result["steps_per_second"], result["gigabytes"])
 
 
@@ -183,4 +192,7 @@ if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         raise SystemExit(__doc__)
     for part in sys.argv[1:] or PARTS:
+        start, stolen = time.monotonic(), stolen_seconds()
         PARTS[part]()
+        share = (stolen_seconds() - stolen) / (time.monotonic() - start) / psutil.cpu_count()
+        print(f"\nThe host took {share:.1%} of the cores' time away during `{part}`.")

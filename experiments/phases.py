@@ -17,13 +17,17 @@ from evo_jax.training import epoch, rollout
 
 # A device's share of six seeds on two cores. They share a rollout, and update one by one.
 _SEEDS = 3
+_ROUNDS = 15
 
 
-def _seconds(function: Any, *arguments: Any) -> tuple[float, Any]:
-    compiled = jax.jit(function)
-    result = jax.block_until_ready(compiled(*arguments))
-    times = timeit.repeat(lambda: jax.block_until_ready(compiled(*arguments)), number=1, repeat=7)
-    return float(np.median(times)), result
+def _seconds(*calls: tuple[Any, ...]) -> np.ndarray:
+    """Each call's best time. They take turns, so that a slow spell cannot fall on one alone."""
+    compiled = [functools.partial(jax.jit(function), *rest) for function, *rest in calls]
+
+    def once(call: Any) -> float:
+        return timeit.timeit(lambda: jax.block_until_ready(call()), number=1)
+
+    return np.min([[once(call) for call in compiled] for _ in range(_ROUNDS)], axis=0)
 
 
 def shares(task: str, preset: str) -> dict[str, float]:
@@ -31,13 +35,16 @@ def shares(task: str, preset: str) -> dict[str, float]:
     state = jax.jit(functools.partial(epoch.init_state, evo, env))(np.arange(_SEEDS), hyper)
     noise = rollout.draw_noise(state.key, hyper.rollout_length, hyper.num_envs, 2)
     collect = functools.partial(rollout.collect, env)
-    rolling, (_, batches) = _seconds(collect, state.learner.policy, state.actors, noise)
+    _, batches = jax.jit(collect)(state.learner.policy, state.actors, noise)
 
     learner, key = jax.tree.map(lambda x: x[0], (state.learner, state.key))
     batch, core = jax.tree.map(lambda x: x[:, 0], batches), cpo.State(*learner[:3])
-    critics, _ = _seconds(estimate, core.estimators, core.policy, batch, key, hyper)
-    with_step, _ = _seconds(cpo.update, core, batch, key, 0.0, hyper)
-    whole, _ = _seconds(evo.update, learner, batch, key, 0.0, hyper)
+    rolling, critics, with_step, whole = _seconds(
+        (collect, state.learner.policy, state.actors, noise),
+        (estimate, core.estimators, core.policy, batch, key, hyper),
+        (cpo.update, core, batch, key, 0.0, hyper),
+        (evo.update, learner, batch, key, 0.0, hyper),
+    )
     parts = {
         "rollout": rolling / _SEEDS,
         "advantages and critics": critics,

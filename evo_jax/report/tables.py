@@ -40,7 +40,7 @@ def verdicts(task: list[Series]) -> pd.DataFrame:
     """The fresh episodes that finished runs with a violation target were judged on."""
     rows = []
     for series in task:
-        judged = [run.summary.get("verdict") for run in series.runs]
+        judged = [run.summary.get("verdict") or {} for run in series.runs]
         if all(judged):
             seeds = pd.DataFrame([entry for verdict in judged for entry in verdict["seeds"]])
             more = {

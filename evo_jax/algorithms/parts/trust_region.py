@@ -1,6 +1,7 @@
 """A policy's surrogate objectives and their natural gradients, on a flat parameter vector."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,7 @@ class TrustRegion:
         self._policy, self._samples, self._hyper = policy, samples, hyper
         self._params, self._unravel = ravel_pytree(policy.params)
 
-        def measure(params: jax.Array) -> tuple[tuple[jax.Array, jax.Array], Gaussian]:
+        def measure(params: jax.Array) -> tuple[Any, Gaussian]:
             distribution = self._distribution(params, samples.features)
             saturation = jnp.mean(jax.nn.relu(jnp.abs(distribution.mean) - 1) ** 2)
             return (distribution.log_prob(samples.action), saturation), distribution
