@@ -100,7 +100,7 @@ def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
     from evo_jax.runs.paths import trace_paths
     from evo_jax.runs.stored import StoredRun
 
-    _, paths = trace_paths(StoredRun(FIXTURE), 3)
+    _, paths = trace_paths(StoredRun(FIXTURE), 20)
     assert any(path.costly.any() for path in paths)
     for path in paths:
         np.testing.assert_array_equal(path.costly, np.abs(path.positions[:, 0]) > 1.125)
