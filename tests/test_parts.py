@@ -9,7 +9,7 @@ from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts import history, replay
 from evo_jax.algorithms.parts.batch import minibatches, spread
-from evo_jax.algorithms.parts.critic import gae, init_critic
+from evo_jax.algorithms.parts.critic import gae, init_critic, next_values
 from evo_jax.algorithms.parts.policy import Normalizer, init_policy
 from evo_jax.algorithms.parts.recent import init_window, mean_cost
 from evo_jax.config.hyper import Hyper
@@ -31,6 +31,25 @@ def test_gae_matches_a_plain_loop(seed):
             if terminated[t] or truncated[t]:
                 break
     found = jax.jit(gae)(reward, value, next_value, terminated, truncated, 0.9, 0.8)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_next_values_are_those_of_the_observations_before_any_restart():
+    rng, hyper = np.random.default_rng(0), Hyper(hidden_sizes=(4,))
+    done = rng.random((30, 3)) < [0, 0.1, 0.9]
+    obs, last = rng.normal(size=(31, 3, 2)), rng.normal(size=(30, 3, 2))
+    next_obs = np.where(done[..., None], last, obs[1:])
+    batch = make_batch(np.zeros((30, 3)), done)._replace(obs=obs[:-1], next_obs=next_obs)
+
+    @jax.jit
+    def both(batch):
+        policy, critic = init_policy(KEY, Throttle.spec, hyper), init_critic(KEY, 2, hyper)
+        critic = critic._replace(params=jax.tree.map(lambda x: x + 0.3, critic.params))
+        own, following = (critic.value(policy.features(x)) for x in (batch.obs, batch.next_obs))
+        return next_values(critic, policy, batch, own), following
+
+    found, expected = both(batch)
+    assert expected.std() > 0.1
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

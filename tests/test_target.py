@@ -8,9 +8,8 @@ from scipy import signal, stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts import target
-from evo_jax.algorithms.parts.on_policy import Estimates, Samples
+from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import Normalizer, Policy, init_policy
-from evo_jax.algorithms.parts.trust_region import TrustRegion
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
 
@@ -69,17 +68,6 @@ def test_the_observations_statistics_freeze_while_training_settles(progress, mea
     policy = Policy({}, Normalizer(4.0, jnp.ones(1), jnp.ones(1)), None, Throttle.spec)
     policy = target.settled(policy, jnp.array(progress), Hyper(settling=0.5))
     assert policy.observed(jnp.full((4, 1), 3.0)).normalizer.mean == pytest.approx([mean])
-
-
-@pytest.mark.parametrize(("mean", "slope"), [(0.9, 0.0), (3.0, -0.4), (-2.0, 0.2)])
-def test_only_a_mean_beyond_the_actions_range_is_pulled_back(mean, slope):
-    network = {"output": {"kernel": jnp.zeros((2, 1)), "bias": jnp.array([mean])}}
-    policy = Policy({"log_std": jnp.zeros(1), "network": network}, None, None, Throttle.spec)
-    samples = Samples(jnp.zeros((16, 2)), jnp.zeros((16, 1)), jnp.zeros(16))
-    gradient, _ = jax.jit(
-        lambda: TrustRegion(policy, samples, Hyper()).gradients(jnp.zeros(16), 0.1)
-    )()
-    np.testing.assert_allclose(gradient, [0, slope, 0, 0], atol=1e-6)
 
 
 def test_the_papers_preset_keeps_the_target_in_its_plain_form():

@@ -56,8 +56,7 @@ def improve(
     # The cost's gradient is far noisier than the reward's, so the more it counts, the less we move.
     hyper = changed(hyper, max_kl=hyper.max_kl / (1 + price))
     region = TrustRegion(state.policy, estimates.samples, hyper)
-    both = jnp.stack([objective, cost]), jnp.array([hyper.saturation_penalty, 0.0])
-    gradients, naturals = jax.lax.map(lambda one: region.gradients(*one), both)
+    gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     most_saved = reach(gradients[1], naturals[1], hyper.max_kl)
     scale = jnp.minimum(hyper.constraint_scale, state.policy.spec.max_episode_steps)
     constraint = jnp.minimum(excess / scale, hyper.max_recovery * most_saved)

@@ -29,7 +29,7 @@ class State(NamedTuple):
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     policy, estimators, pressure = cpo.init(key, spec, hyper)
     if hyper.violation_target is not None:
-        policy = policy.replace(hold=jnp.ones((), jnp.int32))
+        policy = policy.replace(hold=jnp.ones((), jnp.int32), settled=jnp.array(False))
     return State(
         policy,
         estimators,

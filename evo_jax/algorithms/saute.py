@@ -48,9 +48,9 @@ def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
     critic_key, policy_key = jax.random.split(key)
-    samples, features = view(state.policy, batch)
+    samples, reward = view(state.policy, batch), shaped_reward(batch, hyper)
     critic, advantage = advantages_and_fit(
-        state.critic, features, shaped_reward(batch, hyper), batch, critic_key, hyper
+        state.critic, state.policy, samples.features, reward, batch, critic_key, hyper
     )
     policy, optimizer, metrics = clipped_update(
         state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper

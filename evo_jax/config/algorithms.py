@@ -42,7 +42,6 @@ TARGET_DEFAULTS: dict[str, Any] = {
     "initial_std": 0.5,
     "cg_damping": 0.15,
     "fisher_stride": 8,
-    "saturation_penalty": 0.005,
     "prioritization": False,
 }
 
@@ -79,7 +78,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_price": 0.0,
         "max_recovery": 1.0,
         "entropy_bonus": 0.0,
-        "saturation_penalty": 0.0,
         "target_margin": 0.0,
         "tail_weight": 1.0,
         "tightening": 0.0,

@@ -17,6 +17,8 @@ from evo_jax.config.values import (
     switch,
 )
 
+VERDICT_EPISODES = 1000  # The most that a seed plays to judge a violation target.
+
 
 @dataclasses.dataclass(frozen=True)
 class Hyper:
@@ -60,9 +62,6 @@ class Hyper:
         4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off.", "cpo"
     )
     entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.", "cpo")
-    saturation_penalty: float = setting(
-        0.0, NON_NEGATIVE, "Penalty on mean actions beyond the actions' range.", "cpo"
-    )
     max_recovery: float = setting(
         0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all.", "cpo"
     )

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evo_jax.config.hyper import VERDICT_EPISODES
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source, open_source
 from evo_jax.runs.folder import check_spec
@@ -16,7 +17,7 @@ from evo_jax.training.devices import use_every_core
 from evo_jax.training.sampling import sample_episodes
 
 _EVAL_STREAM, _VERDICT_STREAM = 0, 1
-_VERDICT_EPISODES = (20, 1000)
+_FEWEST_VERDICT_EPISODES = 20
 _VERDICT_SHARE_OF_TRAINING = 0.1
 _IDLE_EPISODES = 20
 _IDLE_SHARE_OF_BEST = 0.25
@@ -75,7 +76,7 @@ def is_idle(figures: dict[str, Any], resting: np.ndarray, best: float) -> bool:
 
 def verdict(run: StoredRun, source: Source, target: float) -> dict[str, Any]:
     affordable = _VERDICT_SHARE_OF_TRAINING * run.job.total_steps / run.spec.max_episode_steps
-    episodes = int(np.clip(affordable, *_VERDICT_EPISODES))
+    episodes = int(np.clip(affordable, _FEWEST_VERDICT_EPISODES, VERDICT_EPISODES))
     result = evaluate(run, source, episodes, False, stream=_VERDICT_STREAM)
     still = run.policies.replace(params=jax.tree.map(np.zeros_like, run.policies.params))
     resting = sample_episodes(source, still, run.job.seeds, _IDLE_EPISODES, True, _VERDICT_STREAM)

@@ -9,6 +9,7 @@ import optax
 
 from evo_jax.algorithms.parts.batch import Batch, flat, minibatches
 from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 
 _ADAM = optax.flatten(optax.scale_by_adam())  # One kernel, and not three for each layer.
@@ -104,9 +105,28 @@ def fit_critic(
     return critic._replace(params=params, optimizer=optimizer)
 
 
+def next_values(critic: Critic, policy: Policy, batch: Batch, value: jax.Array) -> jax.Array:
+    """The value of each step's next observation, given that of its own. Void at a termination.
+
+    That is the next step's value, except at a time limit and at the batch's end. Each pass of the
+    loop evaluates one such step for every environment.
+    """
+    envs = jnp.arange(value.shape[1])
+
+    def evaluate(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        pending, values = carry
+        at = jnp.argmax(pending, axis=0), envs
+        found = critic.value(policy.features(batch.next_obs[at], batch.next_budget[at]))
+        return pending.at[at].set(False), values.at[at].set(found)
+
+    start = batch.truncated.at[-1].set(True), jnp.roll(value, -1, axis=0)
+    return jax.lax.while_loop(lambda carry: carry[0].any(), evaluate, start)[1]
+
+
 def advantages_and_fit(
     critic: Critic,
-    features: tuple[jax.Array, jax.Array],
+    policy: Policy,
+    features: jax.Array,
     signal: jax.Array,
     batch: Batch,
     key: jax.Array,
@@ -114,10 +134,11 @@ def advantages_and_fit(
 ) -> tuple[Critic, jax.Array]:
     """The flat advantages of a reward or cost `signal`, and the critic fitted to them.
 
-    `features` are the flat inputs for the batch's observations and next observations.
+    `features` are the policy's flat inputs for the batch's observations.
     """
-    value, next_value = (critic.value(x).reshape(signal.shape) for x in features)
+    value = critic.value(features).reshape(signal.shape)
+    next_value = next_values(critic, policy, batch, value)
     advantage = gae(
         signal, value, next_value, batch.terminated, batch.truncated, hyper.gamma, hyper.gae_lambda
     )
-    return fit_critic(critic, features[0], flat(advantage + value), key, hyper), flat(advantage)
+    return fit_critic(critic, features, flat(advantage + value), key, hyper), flat(advantage)

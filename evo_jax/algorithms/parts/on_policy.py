@@ -33,11 +33,9 @@ class Estimates(NamedTuple):
     mean_cost: jax.Array
 
 
-def view(policy: Policy, batch: Batch) -> tuple[Samples, tuple[jax.Array, jax.Array]]:
-    """The batch's samples, and the features of its observations and next observations."""
+def view(policy: Policy, batch: Batch) -> Samples:
     features = policy.features(flat(batch.obs), flat(batch.budget))
-    next_features = policy.features(flat(batch.next_obs), flat(batch.next_budget))
-    return Samples(features, flat(batch.action), flat(batch.log_prob)), (features, next_features)
+    return Samples(features, flat(batch.action), flat(batch.log_prob))
 
 
 def init_networks(key: jax.Array, spec: Spec, hyper: Hyper) -> tuple[Policy, Estimators]:
@@ -51,10 +49,10 @@ def init_networks(key: jax.Array, spec: Spec, hyper: Hyper) -> tuple[Policy, Est
 def estimate(
     estimators: Estimators, policy: Policy, batch: Batch, key: jax.Array, hyper: Hyper
 ) -> tuple[Estimators, Estimates]:
-    samples, features = view(policy, batch)
+    samples = view(policy, batch)
 
     def fit(pair: tuple[Critic, jax.Array]) -> tuple[Critic, jax.Array]:
-        return advantages_and_fit(pair[0], features, pair[1], batch, key, hyper)
+        return advantages_and_fit(pair[0], policy, samples.features, pair[1], batch, key, hyper)
 
     signals = jnp.stack([batch.reward, batch.cost])
     critics, (reward, cost) = jax.lax.map(fit, (estimators.critics, signals))

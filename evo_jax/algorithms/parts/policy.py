@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
 from evo_jax.config.hyper import Hyper
@@ -29,10 +30,11 @@ class Normalizer(NamedTuple):
     def std(self) -> jax.Array:
         return jnp.maximum(jnp.sqrt(self.variance), _MIN_STD)
 
-    def updated(self, obs: jax.Array) -> "Normalizer":
-        """Merge in `obs` [n, size], by Chan's formula."""
-        count = self.count + len(obs)
-        new = len(obs) / count
+    def updated(self, obs: jax.Array, weight: ArrayLike = 1.0) -> "Normalizer":
+        """Merge in `obs` [n, size], each counted `weight` times, by Chan's formula."""
+        added = weight * len(obs)
+        count = self.count + added
+        new = added / jnp.maximum(count, 1.0)
         average = jnp.full(len(obs), 1 / len(obs))
         mean = average @ obs
         shift = mean - self.mean
@@ -69,6 +71,7 @@ class Policy(struct.PyTreeNode):
     budget: Budget | None
     spec: Spec = struct.field(pytree_node=False)
     hold: jax.Array | None = None  # Steps for which training keeps each draw of the noise.
+    settled: jax.Array | None = None  # While true, the observations' statistics stay as they are.
 
     @property
     def squashed(self) -> bool:
@@ -108,7 +111,8 @@ class Policy(struct.PyTreeNode):
         """The policy with `obs` [n, size] merged into its statistics."""
         if self.normalizer is None:
             return self
-        return self.replace(normalizer=self.normalizer.updated(obs))
+        weight = 1.0 if self.settled is None else jnp.where(self.settled, 0.0, 1.0)
+        return self.replace(normalizer=self.normalizer.updated(obs, weight))
 
     @property
     def feature_size(self) -> int:

@@ -9,11 +9,10 @@ from evo_jax.algorithms.parts.history import History
 from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.replay import whole_episode_cost
-from evo_jax.config.hyper import Hyper
+from evo_jax.config.hyper import VERDICT_EPISODES, Hyper
 
 _FIRST_AIM = 0.5
 _UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
-_JUDGED_EPISODES = 1000
 _RARE_AIM = 0.035
 _HELD_STD = 0.5
 _LAST_KL_SHARE = 0.01
@@ -21,7 +20,6 @@ _LIFT_BELOW = 0.7
 # The hold falls to 1 between these shares of training. After that the policy learns little.
 _RELEASE = (0.75, 0.92)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
-_ENDLESS_COUNT = 1e30
 
 
 def paced(hyper: Hyper, epoch_share: jax.Array) -> Hyper:
@@ -34,7 +32,7 @@ def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
     """The violation rate to aim at now. It starts loose, so that the task is learned first."""
     assert hyper.violation_target is not None
     rate = hyper.violation_target
-    error = jnp.sqrt(rate * (1 - rate) / _JUDGED_EPISODES)
+    error = jnp.sqrt(rate * (1 - rate) / VERDICT_EPISODES)
     last = jnp.maximum(rate - hyper.target_margin * error, rate / 2)
     still_loose = jnp.where(progress < hyper.tightening, 1 - progress / hyper.tightening, 0.0)
     return last * jnp.maximum(_FIRST_AIM / last, 1.0) ** still_loose
@@ -68,10 +66,7 @@ def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
 
 def settled(policy: Policy, progress: jax.Array, hyper: Hyper) -> Policy:
     """Freeze the observations' statistics. Their drift moves the policy outside the KL bound."""
-    if (normalizer := policy.normalizer) is None:
-        return policy
-    count = jnp.where(progress > 1 - hyper.settling, _ENDLESS_COUNT, normalizer.count)
-    return policy.replace(normalizer=normalizer._replace(count=count))
+    return policy.replace(settled=jnp.asarray(progress > 1 - hyper.settling))
 
 
 def at_fresh_noise(estimates: Estimates, batch: Batch, hold: jax.Array) -> Estimates:

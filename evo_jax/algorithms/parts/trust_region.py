@@ -1,12 +1,10 @@
 """A policy's surrogate objectives and their natural gradients, on a flat parameter vector."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Metrics, spread
 from evo_jax.algorithms.parts.networks import Gaussian
@@ -24,12 +22,11 @@ class TrustRegion:
         self._policy, self._samples, self._hyper = policy, samples, hyper
         self._params, self._unravel = ravel_pytree(policy.params)
 
-        def measure(params: jax.Array) -> tuple[Any, Gaussian]:
+        def measure(params: jax.Array) -> tuple[jax.Array, Gaussian]:
             distribution = self._distribution(params, samples.features)
-            saturation = jnp.mean(jax.nn.relu(jnp.abs(distribution.mean) - 1) ** 2)
-            return (distribution.log_prob(samples.action), saturation), distribution
+            return distribution.log_prob(samples.action), distribution
 
-        (self._log_prob, _), self._pull, self._old = jax.vjp(measure, self._params, has_aux=True)
+        self._log_prob, self._pull, self._old = jax.vjp(measure, self._params, has_aux=True)
         count = len(samples.features)
         subset = samples.features[spread(count, max(count // hyper.fisher_stride, 1))]
         self._fisher = fisher_product(lambda p: self._distribution(p, subset)[:], self._params)
@@ -37,16 +34,9 @@ class TrustRegion:
     def _distribution(self, params: jax.Array, features: jax.Array) -> Gaussian:
         return gaussian(self._unravel(params), features)
 
-    def gradients(
-        self, advantage: jax.Array, saturation_penalty: ArrayLike = 0.0
-    ) -> tuple[jax.Array, jax.Array]:
-        """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g.
-
-        The penalty is on the square of a mean's distance beyond the actions' range. Out there
-        every draw is clipped to the same action, so nothing else can bring the mean back.
-        """
-        weights = advantage / len(advantage), -jnp.asarray(saturation_penalty, float)
-        (gradient,) = self._pull(weights)
+    def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g."""
+        (gradient,) = self._pull(advantage / len(advantage))
         hyper = self._hyper
         return gradient, solve(self._fisher, gradient, hyper.cg_damping, hyper.cg_iterations)
 
