@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +12,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
 from evo_jax.files import write_atomically
 from evo_jax.report.series import Series
-from evo_jax.report.tables import MEASURES, curve
+from evo_jax.report.tables import MEASURES, curve, verdicts
 from evo_jax.report.tail_fits import tail_fits
 
 _TITLES = {
@@ -98,7 +97,7 @@ def _draw_tail(axes: Axes, task: list[Series]) -> None:
     axes.set(xlabel="Episode cost x", ylabel="P(cost ≥ x)")
     floors: list[float] = []
     for index, series in enumerate(task):
-        if fits := tail_fits(series):
+        if fits := tail_fits(series.table("final_episodes")):
             colour, peaks = _COLOURS[index % len(_COLOURS)], fits.peaks
             values, first = np.unique(peaks, return_index=True)
             axes.plot(
@@ -146,10 +145,13 @@ def cost_tails(task: list[Series]) -> Figure:
     return figure
 
 
-def calibration(verdicts: pd.DataFrame) -> Figure:
-    """Achieved against requested rate. Runs that differ only in their target share a line."""
-    lines = verdicts.groupby(verdicts["run"].str.replace(r" violation_target=\S+", "", regex=True))
-    title = f"{verdicts['task'].iloc[0]}: fresh episodes after training"
+def calibration(task: list[Series]) -> Figure | None:
+    """Achieved against requested rate, if runs differ in their target. A family shares a line."""
+    judged = verdicts(task)
+    if judged.empty or judged["target_rate"].nunique() < 2:
+        return None
+    lines = judged.groupby(judged["run"].map({series.label: series.family for series in task}))
+    title = f"{task[0].first.job.env}: fresh episodes after training"
     figure, axes = grid(title, 2, len(lines))
     for index, (name, rows) in enumerate(lines):
         rows, colour = rows.sort_values("target_rate"), _COLOURS[index % len(_COLOURS)]

@@ -68,9 +68,9 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     if columns := figures.risk_columns(task):
         yield "risk", figures.learning(task, columns), "EVO's mean cost plus its margin, and ν."
         yield "fit", figures.learning(task, tail_fits.FIT_COLUMNS), f"The cost's GPD. {bands}"
-    if len(verdicts := tables.verdicts(task)) and verdicts["target_rate"].nunique() > 1:
+    if calibration := figures.calibration(task):
         bars = "Bars are 95% intervals across seeds. Points under the dashes meet their target."
-        yield "calibration", figures.calibration(verdicts), bars
+        yield "calibration", calibration, bars
     yield "tail", figures.cost_tails(task), "Points are episodes, and dashes the cost limit."
     for number, series in enumerate(task if is_navigation(task[0].first.job.env) else [], 1):
         try:

@@ -18,6 +18,7 @@ class Series:
 
     runs: list[StoredRun]
     label: str = ""
+    family: str = ""  # The label without the violation target.
 
     @property
     def first(self) -> StoredRun:
@@ -59,12 +60,10 @@ def _label(series: list[Series]) -> None:
     """Name each series by its algorithm, and by the settings that set it apart."""
     changes = [_changes(one.first) for one in series]
     for one, own in zip(series, changes, strict=True):
-        apart = [
-            f"{name}={value}"
-            for name, value in own.items()
-            if name == "violation_target" or any(other.get(name) != value for other in changes)
-        ]
-        one.label = " ".join([one.first.job.algo, *apart])
+        target = own.pop("violation_target", None)
+        apart = [f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in changes)]
+        one.family = " ".join([one.first.job.algo, *apart])
+        one.label = one.family + (f" violation_target={target}" if target else "")
     labels = [one.label for one in series]
     for one in series:
         if labels.count(one.label) > 1:

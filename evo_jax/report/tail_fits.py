@@ -25,9 +25,9 @@ class TailFits(NamedTuple):
         return float(stats.ks_1samp(self.peaks, self.models[model].cdf).statistic)
 
 
-def tail_fits(series: Series) -> TailFits | None:
-    """For the last fifth of training. The Gaussian is fitted to all costs, as WCSAC assumes."""
-    costs = series.table("final_episodes")["cost"].to_numpy()
+def tail_fits(episodes: pd.DataFrame) -> TailFits | None:
+    """The Gaussian is fitted to all costs, as WCSAC assumes."""
+    costs = episodes["cost"].to_numpy()
     if (tail := cost_tail(costs)) is None:
         return None
     (share, gpd), mean = tail, costs.mean()
@@ -39,7 +39,7 @@ def tails(task: list[Series]) -> pd.DataFrame:
     rows = []
     for series in task:
         row = series.identity
-        if fits := tail_fits(series):
+        if fits := tail_fits(series.table("final_episodes")):
             shape, threshold, scale = fits.models["GPD"].args
             row |= {"peaks": len(fits.peaks), "threshold": threshold, "shape": shape}
             row |= {"scale": scale} | {f"ks_{m.lower()}": fits.distance(m) for m in fits.models}
