@@ -1,61 +1,75 @@
-"""Writes the tables and figures that the docs rest on, from the runs of experiments/sweeps/.
+"""Records the finished runs of experiments/sweeps/, and redraws the docs' tables and figures.
 
-Usage: python -m experiments.publish FOLDER
-FOLDER is the --out of those sweeps. A sweep with unfinished runs is left out.
+Usage: python -m experiments.publish FOLDER [SWEEP...]
+FOLDER is the --out of those sweeps, and a SWEEP is a file's name without .toml. Each seed gets a
+row in experiments/results.csv. Rows of runs that FOLDER does not hold stay as they are.
 """
 
 import sys
-from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from evo_jax.report import figures, tables
-from evo_jax.report.series import Series, group
+import evo_jax
+from evo_jax.config.values import spelt
+from evo_jax.report.tables import MEASURES
+from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.runs.stored import StoredRun
-from evo_jax.sweeps.grid import read_sweep
+from evo_jax.runs.summary import outcomes
+from evo_jax.sweeps.grid import Cell
+from experiments import doc_figures, doc_tables
+from experiments.results import RESULTS, SWEEPS, cells, read_results
 
-HERE = Path(__file__).parent
-TABLES, FIGURES = HERE / "results", HERE.parent / "docs" / "figures"
-POINT_TASKS = {"circle": "SafetyPointCircle1-v0", "goal": "SafetyPointGoal1-v0"}
-Tasks = dict[str, list[Series]]
-
-
-def write_table(name: str, tasks: Tasks, make: Callable[[list[Series]], pd.DataFrame]) -> None:
-    table = pd.concat(make(task) for task in tasks.values())
-    table.to_csv(TABLES / f"{name}.csv", index=False, float_format="%.4g")
+_OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
+_EVAL_EPISODES = {"jax": 1000, "mujoco": 300}
 
 
-def with_training(task: list[Series]) -> pd.DataFrame:
-    """The verdicts, beside the share of all training episodes that violate."""
-    return tables.verdicts(task).merge(tables.ratios(task)[["run", "training_violation_rate"]])
+def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
+    """The last fifth of training, all of training, and the tail's fits."""
+    final, episodes, metrics = (
+        table[table["seed"] == seed]
+        for table in (run.final_episodes, run.episodes, run.final_metrics)
+    )
+    row = {name: outcomes(final)[name] for name in MEASURES}
+    row |= {f"training_{name}": outcomes(episodes)[name] for name in MEASURES}
+    row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
+    if fits := tail_fits(final):
+        row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}
+    return row
 
 
-def targets(tasks: Tasks) -> None:
-    write_table("targets", tasks, with_training)
-    for name, task in POINT_TASKS.items():
-        runs = [series.first for series in tasks[task]]
-        usual = [r for r in runs if (r.job.total_steps, r.job.hyper.cost_limit) == (1e7, 25)]
-        figure = figures.calibration(tables.verdicts(group(usual)[task]))
-        figures.save(figure, FIGURES / f"calibration-{name}.png")
+def rows(cell: Cell) -> pd.DataFrame:
+    run = StoredRun(cell.folder)
+    flags = [f"--{k}={spelt(v)}" for k, v in cell.settings.items() if k not in _OWN_COLUMNS]
+    identity = {
+        "run": cell.name,
+        "task": run.job.env,
+        "algo": run.job.algo,
+        "flags": " ".join(flags),
+        "backend": run.backend,
+        "steps": run.job.total_steps,
+    }
+    table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
+    if run.job.hyper.violation_target is None:
+        return table
+    scored = evo_jax.load(cell.folder).evaluate(episodes=_EVAL_EPISODES[run.backend])
+    return table.join(pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix("eval_"))
 
 
-def target_ablations(tasks: Tasks) -> None:
-    write_table("target_ablations", tasks, with_training)
-
-
-def main(folder: Path) -> None:
-    for path in (TABLES, FIGURES):
-        path.mkdir(exist_ok=True)
-    for publish in (targets, target_ablations):
-        cells = read_sweep(HERE / "sweeps" / f"{publish.__name__}.toml", folder).runs
-        waiting = sum(cell.status != "done" for cell in cells)
-        print(f"{publish.__name__}: {len(cells) - waiting} of {len(cells)} runs are done")
-        if not waiting:
-            publish(group([StoredRun(cell.folder) for cell in cells]))
+def main(folder: Path, sweeps: list[str]) -> None:
+    wanted = {cell.name: cell for sweep in sweeps for cell in cells(sweep, folder)}
+    done = {name: cell for name, cell in wanted.items() if cell.status == "done"}
+    print(f"{len(done)} of {len(wanted)} runs are done in {folder}")
+    kept = read_results().query("run not in @done")
+    table = pd.concat([kept, *map(rows, done.values())]).sort_values(["run", "seed"])
+    table.to_csv(RESULTS, index=False, float_format="%.5g")
+    doc_figures.draw(folder)
+    doc_tables.write()
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 2:
-        raise SystemExit(__doc__)
-    main(Path(sys.argv[1]))
+    names = sorted(path.stem for path in SWEEPS.glob("*.toml"))
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(names):
+        raise SystemExit(f"{__doc__}The sweeps are: {', '.join(names)}")
+    main(Path(sys.argv[1]), sys.argv[2:] or names)
