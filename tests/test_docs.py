@@ -11,6 +11,7 @@ from toys import TINY, Throttle
 import evo_jax
 from evo_jax import algorithms
 from evo_jax.config.algorithms import ALGORITHMS, Entry
+from experiments import doc_tables
 
 ROOT = Path(__file__).parents[1]
 
@@ -40,6 +41,12 @@ def test_adding_an_algorithm(tmp_path, monkeypatch):
         algo="switching", env=Throttle, total_steps=4e4, out=tmp_path / "run", **TINY
     )
     assert run.summary["cost"] == pytest.approx(5, abs=1) and run.summary["return"] > 6
+
+
+def test_the_docs_tables_are_those_of_the_recorded_results():
+    for page, name, table in doc_tables.tables():
+        assert table.count("\n") > 2
+        assert f"<!-- {name} -->\n{table}\n" in (ROOT / "docs" / page).read_text()
 
 
 def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
