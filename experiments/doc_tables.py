@@ -11,17 +11,6 @@ from experiments.results import ROOT, recorded
 Columns = dict[str, Callable[[pd.DataFrame], str]]
 
 
-def _flag(name: str, default: float) -> Callable[[pd.DataFrame], float]:
-    def value(run: pd.DataFrame) -> float:
-        found = re.search(rf"--{name}=(\S+)", run["flags"].iloc[0])
-        return float(found[1]) if found else default
-
-    return value
-
-
-_target, _limit = _flag("violation_target", float("nan")), _flag("cost_limit", 25.0)
-
-
 def _task(run: pd.DataFrame) -> str:
     return re.sub(r"^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
 
@@ -46,8 +35,8 @@ _EVALUATED: Columns = {
     "task": _task,
     "seeds": lambda run: str(len(run)),
     "steps": _steps,
-    "limit": lambda run: f"{_limit(run):g}",
-    "target": lambda run: f"{_target(run):.0%}",
+    "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",
+    "target": lambda run: f"{run['violation_target'].iloc[0]:.0%}",
     "return": lambda run: _interval(run["eval_return"]),
     "cost": lambda run: f"{run['eval_cost'].mean():.1f}",
     "violations (95% bound)": _violations,

@@ -31,8 +31,9 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
         table[table["seed"] == seed]
         for table in (run.final_episodes, run.episodes, run.final_metrics)
     )
-    row = {name: outcomes(final)[name] for name in MEASURES}
-    row |= {f"training_{name}": outcomes(episodes)[name] for name in MEASURES}
+    last_fifth, training = outcomes(final), outcomes(episodes)
+    row = {name: last_fifth[name] for name in MEASURES}
+    row |= {f"training_{name}": training[name] for name in MEASURES}
     row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
     if fits := tail_fits(final):
         row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}

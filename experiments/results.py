@@ -21,5 +21,12 @@ def read_results() -> pd.DataFrame:
 
 def recorded(sweep: str) -> pd.DataFrame:
     """The rows of a sweep's runs, in the order of its file. A run not yet made has none."""
-    names = pd.DataFrame({"run": [cell.name for cell in cells(sweep, SWEEPS / "unused")]})
-    return names.merge(read_results())
+    runs = pd.DataFrame(
+        {
+            "run": cell.name,
+            "cost_limit": cell.job.hyper.cost_limit,
+            "violation_target": cell.job.hyper.violation_target,
+        }
+        for cell in cells(sweep, SWEEPS / "unused")
+    )
+    return runs.merge(read_results())
