@@ -19,7 +19,7 @@ from evo_jax.training import epoch, trainer
 from evo_jax.training.devices import Placement
 
 KEY = jax.random.PRNGKey(0)
-HYPER = Hyper(hidden_sizes=(8,), tail_samples=200, history_episodes=400)
+HYPER = Hyper(hidden_sizes=(8,), tail_samples=200, history_episodes=400, prioritization=True)
 COSTS = np.random.default_rng(0).exponential(10, 400)
 
 

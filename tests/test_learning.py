@@ -12,9 +12,10 @@ import evo_jax
 from evo_jax.config.algorithms import ALGORITHMS
 
 # Small enough steps, for a problem with 20-step episodes.
+NATURAL = {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1}
 TUNING = {
-    "evo": {"replay_steps": 20, "max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
-    "cpo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
+    "evo": NATURAL | {"prioritization": True, "replay_steps": 20},
+    "cpo": NATURAL,
     "ppo_lag": {"actor_lr": 3e-3},
     "saute": {"actor_lr": 3e-3},
     "simmer": {"actor_lr": 3e-3},

@@ -22,7 +22,7 @@ _WCSAC = _BASELINE | {
 }
 
 ALGORITHMS = {
-    "evo": Entry("CPO with a GPD margin and replay", "on_policy mean_cost natural cpo evo"),
+    "evo": Entry("CPO with a margin from a GPD tail", "on_policy mean_cost natural cpo evo"),
     "cpo": Entry("constrained policy optimisation", "on_policy mean_cost natural cpo"),
     "ppo_lag": Entry("PPO with a multiplier", "on_policy mean_cost lagrange actor ppo", _BASELINE),
     "rcpo": Entry(
@@ -42,7 +42,6 @@ TARGET_DEFAULTS: dict[str, Any] = {
     "initial_std": 0.5,
     "cg_damping": 0.15,
     "fisher_stride": 8,
-    "prioritization": False,
 }
 
 # An algorithm takes from a preset only the hyperparameters that it reads.

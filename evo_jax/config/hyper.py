@@ -110,7 +110,7 @@ class Hyper:
         "Earlier policies' samples in the tail fits: weighted, literal (scaled values) or none.",
         "evo",
     )
-    prioritization: bool = setting(True, switch, "Replay extreme steps.", "evo")
+    prioritization: bool = setting(False, switch, "Replay extreme steps, as the paper does.", "evo")
     replay_steps: int = setting(
         2000, COUNT, "Extreme steps replayed in an epoch, up to a fifth of it.", "evo"
     )

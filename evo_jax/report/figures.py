@@ -69,7 +69,7 @@ def _caption(series: Series) -> str:
     )
 
 
-def _draw_curves(axes: Axes, task: list[Series], column: str) -> None:
+def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
     for index, series in enumerate(task):
         if column not in series.first.metrics:
             continue
@@ -121,7 +121,7 @@ def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -
     """Lines are means across seeds, bands one standard deviation, dashes the limit or target."""
     figure, axes = grid(task[0].first.job.env, len(columns) + tail, len(task))
     for one, column in zip(axes, columns, strict=False):
-        _draw_curves(one, task, column)
+        draw_curves(one, task, column)
     if tail:
         _draw_tail(axes[-1], task)
         axes[-1].set_title("Cost tail, last fifth")

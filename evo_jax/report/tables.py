@@ -63,14 +63,19 @@ def times(task: list[Series]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def ratio(reward: Any, violation_rate: Any) -> Any:
+    """The paper's measure of return and safety together."""
+    return reward / (violation_rate + RATIO_OFFSET)
+
+
 def ratios(task: list[Series]) -> pd.DataFrame:
-    """The paper's return / (violation rate + offset) over all of training, scaled to sum to 1."""
+    """The ratio over all of training, and the same scaled to sum to 1."""
     rows = []
     for series in task:
         episodes = series.table("episodes")
         reward, rate = episodes["return"].mean(), episodes["violation"].mean()
         figures = {"training_return": reward, "training_violation_rate": rate}
-        rows.append(series.identity | figures | {"ratio": reward / (rate + RATIO_OFFSET)})
+        rows.append(series.identity | figures | {"ratio": ratio(reward, rate)})
     table = pd.DataFrame(rows)
     return table.assign(normalized_ratio=table["ratio"] / table["ratio"].abs().sum())
 
