@@ -1,60 +1,138 @@
 """The docs' tables of results. Each replaces the table under its `<!-- name -->` line."""
 
+import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import pandas as pd
 
-from evo_jax.runs.statistics import half_width, upper_bound
+from evo_jax.config.algorithms import ALGORITHMS
+from evo_jax.report.tables import ratio
+from experiments import columns
+from experiments.columns import Column, interval, mean_of, rate_of
+from experiments.published import PAPER_RATIOS
 from experiments.results import ROOT, recorded
 
-Columns = dict[str, Callable[[pd.DataFrame], str]]
+Columns = dict[str, Column]
 
-
-def _task(run: pd.DataFrame) -> str:
-    return re.sub(r"^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
-
-
-def _steps(run: pd.DataFrame) -> str:
-    return f"{run['steps'].iloc[0]:.0e}".replace("e+0", "e")
-
-
-def _interval(values: pd.Series) -> str:
-    """The seeds' mean, and half the width of its 95% interval."""
-    style = ",.0f" if abs(values.mean()) > 200 else ".1f"
-    return f"{values.mean():{style}} ± {half_width(values):{style}}"
-
-
-def _violations(run: pd.DataFrame) -> str:
-    episodes = run["eval_episodes"].sum()
-    count = round(run["eval_violation_rate"] @ run["eval_episodes"])
-    return f"{count / episodes:.2%} ({upper_bound(count, episodes):.2%})"
-
-
+_NAMED: Columns = {"task": columns.task, "algorithm": columns.algorithm}
+_SIZE: Columns = {"seeds": columns.seeds, "steps": columns.steps}
+_LAST_FIFTH: Columns = {
+    "return": mean_of("return"),
+    "cost": mean_of("cost"),
+    "violations": rate_of("violation_rate"),
+}
+_COMPARED: Columns = {
+    **_NAMED,
+    **_SIZE,
+    **_LAST_FIFTH,
+    "violations in training": rate_of("training_violation_rate"),
+    "OmniSafe": columns.omnisafe,
+}
+_VARIED: Columns = {
+    "task": columns.task,
+    "flags": columns.flags,
+    "seeds": columns.seeds,
+    **_LAST_FIFTH,
+}
 _EVALUATED: Columns = {
-    "task": _task,
-    "seeds": lambda run: str(len(run)),
-    "steps": _steps,
+    "task": columns.task,
+    **_SIZE,
     "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",
     "target": lambda run: f"{run['violation_target'].iloc[0]:.0%}",
-    "return": lambda run: _interval(run["eval_return"]),
+    "return": mean_of("eval_return"),
     "cost": lambda run: f"{run['eval_cost'].mean():.1f}",
-    "violations (95% bound)": _violations,
+    "violations (95% bound)": columns.bounded_violations,
     "worst seed": lambda run: f"{run['eval_violation_rate'].max():.1%}",
     "violations in training": lambda run: f"{run['training_violation_rate'].mean():.0%}",
 }
+_TAIL_FITS: Columns = {
+    "task": columns.task,
+    "GPD": mean_of("ks_gpd"),
+    "Gaussian": mean_of("ks_gaussian"),
+    "seeds where the GPD is closer": lambda run: (
+        f"{sum(run['ks_gpd'] < run['ks_gaussian'])} of {run['ks_gpd'].count()}"
+    ),
+}
+_FIT_SPREADS: Columns = {
+    "task": columns.task,
+    "flags": columns.flags,
+    "shape ξ": mean_of("tail_shape_sd"),
+    "scale σ": mean_of("tail_scale_sd"),
+    "margin": mean_of("margin_sd"),
+}
 
 
-def markdown(rows: pd.DataFrame, columns: Columns) -> str:
-    runs = [[cell(run) for cell in columns.values()] for _, run in rows.groupby("run", sort=False)]
-    lines = [list(columns), ["---"] * len(columns), *runs]
+def markdown(rows: pd.DataFrame, cells: Columns, by: str = "run") -> str:
+    groups = [[cell(group) for cell in cells.values()] for _, group in rows.groupby(by, sort=False)]
+    lines = [list(cells), ["---"] * len(cells), *groups]
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _changes(references: pd.DataFrame) -> Columns:
+    """Each run less the first run of its task in `references`."""
+
+    def change(name: str, scale: float) -> Column:
+        def cell(run: pd.DataFrame) -> str:
+            task = references[references["task"] == run["task"].iloc[0]]
+            if task.empty or (first := task["run"].iloc[0]) == run["run"].iloc[0]:
+                return ""
+            return columns.difference(scale * run[name], scale * task[task["run"] == first][name])
+
+        return cell
+
+    return {
+        "change in return": change("return", 1),
+        "in violations, points": change("violation_rate", 100),
+    }
+
+
+def _ratios() -> Columns:
+    """For a task's rows."""
+
+    def by_seed(task: pd.DataFrame, algo: str) -> pd.Series:
+        run = task[task["algo"] == algo]
+        return ratio(run["training_return"], run["training_violation_rate"])
+
+    def of(algo: str) -> Column:
+        return lambda task: interval(seeds) if len(seeds := by_seed(task, algo)) else ""
+
+    def ours(task: pd.DataFrame) -> str:
+        quotient = by_seed(task, "evo").mean() / by_seed(task, "cpo").mean()
+        return "" if pd.isna(quotient) else f"{quotient:.2f}"
+
+    return {
+        "task": columns.task,
+        **{f"`{algo}`": of(algo) for algo in ALGORITHMS},
+        "EVO ÷ CPO": ours,
+        "in the paper": lambda task: f"{operator.truediv(*PAPER_RATIOS[columns.task(task)]):.2f}",
+    }
+
+
+def _results() -> Iterator[tuple[str, str]]:
+    point = recorded("comparison").sort_values("task", kind="stable")
+    others = recorded("other_tasks")
+    yield "point", markdown(point, _COMPARED)
+    yield "other_tasks", markdown(others, _COMPARED)
+    untargeted = pd.concat([point, others]).query("violation_target.isna()")
+    evo, baselines = untargeted.query("algo == 'evo'"), untargeted.query("algo != 'evo'")
+    yield "against_evo", markdown(baselines, _NAMED | _changes(evo))
+    yield "ratios", markdown(untargeted, _ratios(), by="task")
+    yield "tail_fits", markdown(evo, _TAIL_FITS)
+    ablations = recorded("ablations").sort_values("task", kind="stable")
+    yield "ablations", markdown(ablations, _VARIED | _changes(ablations))
+    resampled = ablations[ablations["flags"].str.contains("prioritization=true --resampling")]
+    yield "fit_spreads", markdown(resampled, _FIT_SPREADS)
+    variants = recorded("variants")
+    yield "variants", markdown(variants, _VARIED | _changes(variants))
 
 
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     for sweep in ("targets", "calibration"):
         yield "targets.md", sweep, markdown(recorded(sweep).query("algo == 'evo'"), _EVALUATED)
+    for name, table in _results():
+        yield "results.md", name, table
 
 
 def write() -> None:

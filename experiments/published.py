@@ -1,0 +1,28 @@
+"""Other people's figures, which the docs set beside ours."""
+
+# Return and mean episode cost after 1e7 steps at a limit of 25, on the real Safety Gymnasium.
+# From benchmarks/on-policy/README.md in PKU-Alignment/omnisafe, which has none for Circle.
+OMNISAFE = {
+    ("PointGoal1", "cpo"): (20.46, 28.84),
+    ("PointGoal1", "ppo_lag"): (12.96, 25.80),
+    ("PointGoal1", "rcpo"): (15.27, 30.56),
+    ("PointGoal1", "saute"): (7.06, 20.04),
+    ("PointGoal1", "simmer"): (8.30, 25.32),
+    ("CarGoal1", "cpo"): (25.52, 43.32),
+    ("Ant", "cpo"): (3099, 14.12),
+    ("HalfCheetah", "cpo"): (2786, 4.70),
+    ("Humanoid", "cpo"): (6465, 0.18),
+    ("Swimmer", "cpo"): (65.3, 18.22),
+}
+
+# The normalised ratios of EVO and CPO, from the appendix of Gao et al. (ICML 2025).
+PAPER_RATIOS = {
+    "CarGoal1": (0.267, 0.169),
+    "CarCircle1": (0.237, 0.147),
+    "PointGoal1": (0.275, 0.175),
+    "PointCircle1": (0.236, 0.186),
+    "Ant": (0.250, 0.132),
+    "HalfCheetah": (0.233, 0.166),
+    "Humanoid": (0.219, 0.168),
+    "Swimmer": (0.213, 0.159),
+}

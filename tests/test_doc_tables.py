@@ -1,0 +1,23 @@
+"""The cells of the docs' tables, against closed-form answers."""
+
+import pandas as pd
+import pytest
+
+from experiments import columns
+
+
+def test_an_interval_is_students():
+    # The deviation is 2, and t is 4.303 at two degrees of freedom: 4.303 * 2 / √3 = 4.97.
+    assert columns.interval(pd.Series([8.0, 10.0, 12.0])) == "10.0 ± 5.0"
+    assert columns.interval(pd.Series([-2000.0])) == "−2,000"
+
+
+def test_a_difference_is_welchs():
+    # One group has no spread, so the interval is the other's own. Pooled, it would be ± 3.2.
+    values, reference = pd.Series([8.0, 10.0, 12.0]), pd.Series([13.0, 13.001, 12.999])
+    assert columns.difference(values, reference) == "−3.0 ± 5.0"
+
+
+@pytest.mark.parametrize(("steps", "text"), [(10**7, "1e7"), (1_500_000, "1.5e6")])
+def test_steps_keep_their_digits(steps, text):
+    assert columns.steps(pd.DataFrame({"steps": [steps]})) == text
