@@ -75,8 +75,11 @@ def test_gaussian_cvar_is_the_mean_of_the_worst_share(level):
 
 
 def test_wcsacs_critics_learn_the_mean_and_variance_of_coin_flip_costs():
-    """Each step costs 2 with chance 0.3, so Q = 0.6 / (1 - γ) and V = 0.84 / (1 - γ²)."""
-    hyper = Hyper(gamma=0.7, hidden_sizes=(8,), buffer_size=8000, minibatch_size=256)
+    """Each step costs 2 with chance 0.3, so Q = 0.6 / (1 - γ) and V = 0.84 / (1 - γ²).
+
+    The cost's critics start where their softplus is flat, as they end up when costs are rare.
+    """
+    hyper = Hyper(gamma=0.7, hidden_sizes=(32,), buffer_size=8000, minibatch_size=256)
     hyper = dataclasses.replace(
         hyper, steps_per_epoch=3000, steps_per_update=1, target_rate=0.05, critic_lr=3e-3
     )
@@ -86,7 +89,11 @@ def test_wcsacs_critics_learn_the_mean_and_variance_of_coin_flip_costs():
 
     @jax.jit
     def learn():
-        return wcsac.update(wcsac.init(KEY, Throttle.spec, hyper), batch, KEY, 0.0, hyper)
+        state = wcsac.init(KEY, Throttle.spec, hyper)
+        output = state.critics["output"]
+        critics = state.critics | {"output": output | {"bias": output["bias"].at[2:4].set(-25.0)}}
+        state = state._replace(critics=critics, targets=critics)
+        return wcsac.update(state, batch, KEY, 0.0, hyper)
 
     state, metrics = learn()
     values = wcsac.evaluate(state.critics, jnp.zeros(2), jnp.zeros(1))

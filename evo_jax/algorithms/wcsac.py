@@ -24,8 +24,12 @@ class Values(NamedTuple):
     """The critics' outputs. Reward and cost have twins, on a first axis of 2."""
 
     rewards: jax.Array
-    costs: jax.Array
+    raw_costs: jax.Array  # Before the softplus.
     variance: jax.Array
+
+    @property
+    def costs(self) -> jax.Array:
+        return jax.nn.softplus(self.raw_costs)
 
     @property
     def reward(self) -> jax.Array:
@@ -73,8 +77,7 @@ def evaluate(critics: Params, features: jax.Array, action: jax.Array) -> Values:
     inputs = jnp.concatenate([features, action], axis=-1)
     outputs = jax.vmap(apply_mlp, (0, None))(critics, inputs)[..., 0]
     # The last network gives the deviation, whose range is far narrower than the variance's.
-    positive = jax.nn.softplus(outputs[2:])
-    return Values(outputs[:2], positive[:2], positive[2] ** 2 + _MIN_VARIANCE)
+    return Values(outputs[:2], outputs[2:4], jax.nn.softplus(outputs[4]) ** 2 + _MIN_VARIANCE)
 
 
 def _act(params: Params, features: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -119,8 +122,11 @@ def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hype
         # deviations would settle lower, on the square of the mean deviation.
         deviation = jnp.sqrt(now.variance)
         error = jax.lax.stop_gradient((now.variance - variance) / (deviation + 1))
-        squares = jnp.sum((now.rewards - reward) ** 2 + (now.costs - cost) ** 2, axis=0)
-        return jnp.mean(squares + error * deviation)
+        # The squared error's gradient, less the softplus's slope. Where costs are rare, that slope
+        # falls to 0 and the estimate never leaves 0 again.
+        cost_loss = 2 * jax.lax.stop_gradient(now.costs - cost) * now.raw_costs
+        twins = jnp.sum((now.rewards - reward) ** 2 + cost_loss, axis=0)
+        return jnp.mean(twins + error * deviation)
 
     gradient = jax.grad(loss)(state.critics)
     critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
