@@ -26,7 +26,8 @@ def _series(wanted: list[Cell], task: str) -> list[Series]:
 def _headline(tasks: list[list[Series]]) -> Figure:
     """Return and violation rate, for each task."""
     figure = Figure(figsize=(11, 3.3), layout="constrained")
-    for part, task in zip(figure.subfigures(1, len(tasks)), tasks, strict=True):
+    parts = figure.subfigures(1, len(tasks), squeeze=False)[0]
+    for part, task in zip(parts, tasks, strict=True):
         part.suptitle(task[0].first.job.env)
         for axes, column in zip(part.subplots(1, 2), ("return", "violation_rate"), strict=True):
             figures.draw_curves(axes, task, column)
