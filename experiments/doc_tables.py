@@ -124,7 +124,8 @@ def _results() -> Iterator[tuple[str, str]]:
     resampled = ablations[ablations["flags"].str.contains("prioritization=true --resampling")]
     yield "fit_spreads", markdown(resampled, _FIT_SPREADS)
     variants = recorded("variants")
-    yield "variants", markdown(variants, _VARIED | _changes(variants))
+    spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
+    yield "variants", markdown(variants, _VARIED | _changes(variants) | spread)
 
 
 def tables() -> Iterator[tuple[str, str, str]]:
