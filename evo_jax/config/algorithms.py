@@ -62,7 +62,6 @@ PRESETS: dict[str, dict[str, Any]] = {
         "tail_samples": 20,
         "prioritization": True,
         "replay_steps": 1000,
-        "max_level": 0.95,
         "actor_lr": 1e-3,
         "policy_passes": 40,
         "budget_gamma": 0.999,
