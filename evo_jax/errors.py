@@ -31,7 +31,7 @@ def require(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         raise InputError(
             f"this needs the '{extra}' extra ({error}). "
-            f"In the evo-jax checkout, run: pip install '.[{extra}]'"
+            f"In the evo-jax checkout, run: pip install -e '.[{extra}]'"
         ) from None
 
 

@@ -22,6 +22,7 @@ from evo_jax.config.values import spelt
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import make_environment
 from evo_jax.machine import cores
+from experiments import extras
 
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
@@ -191,6 +192,8 @@ PARTS = {
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         raise SystemExit(__doc__)
+    if {"omnisafe", "physics"}.intersection(sys.argv[1:] or PARTS):
+        extras.check("mujoco")
     for part in sys.argv[1:] or PARTS:
         start, stolen = time.monotonic(), stolen_seconds()
         PARTS[part]()

@@ -13,15 +13,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.config.tasks import BRIDGE, FAST_TASKS
+from evo_jax.config.tasks import FAST_TASKS
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import find_interpreter
 from evo_jax.envs.point.dynamics import SENSOR_SIZE, Body
 from evo_jax.envs.point.env import PointEnv, PointState
 from evo_jax.envs.tasks.navigation import CAR_TASKS, LIDAR_BINS, POINT_TASKS, Layout
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from experiments import extras
 
 STEPS, SEED = 1000, 0
+BACKENDS = ["jax", "mujoco", "brax"]
 Recording = dict[str, np.ndarray]
 
 
@@ -108,13 +110,14 @@ def compare(task: str, backend: str, real: Recording) -> Errors:
 
 
 def main(backends: list[str]) -> None:
+    extras.check(*backends)
     print(
         "| task | back end | observation, median | 99th percentile | reward, median "
         "| 99th percentile | same cost | same termination | costly steps | terminations |"
     )
     print("| --- " * 10 + "|")
     for task, offered in FAST_TASKS.items():
-        chosen = [name for name in offered if name != BRIDGE and name in (backends or offered)]
+        chosen = [name for name in offered if name in backends]
         real = record(task) if chosen else {}
         for backend in chosen:
             for wide in {"jax": (True, False), "mujoco": (True,), "brax": (False,)}[backend]:
@@ -128,4 +131,6 @@ def main(backends: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:])
+    if not set(sys.argv[1:]) <= set(BACKENDS):
+        raise SystemExit(f"{__doc__}The back ends are: {', '.join(BACKENDS)}")
+    main(sys.argv[1:] or BACKENDS)
