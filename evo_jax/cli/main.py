@@ -10,7 +10,7 @@ from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.errors import InputError, RunError, unknown
 from evo_jax.logs import show_logs
-from evo_jax.machine import cache_folder, keep_freed_memory
+from evo_jax.machine import cache_folder
 
 _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 # Each command's function, and the fewest and most arguments that it takes beside flags.
@@ -75,5 +75,4 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     _keep_compiled_programs()
-    keep_freed_memory()
     sys.exit(run(sys.argv[1:]))
