@@ -69,9 +69,11 @@ def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
     return {"output": log.read_text(), "gigabytes": peak / 1e9, "arrivals": arrivals}
 
 
-def ours(*flags: str, **variables: str) -> dict[str, Any]:
+def ours(*flags: str, cache: str = "") -> dict[str, Any]:
+    """Train. Without a `cache` the run compiles anew, so that earlier runs change no figure."""
     with tempfile.TemporaryDirectory() as name:
-        result = watch([*COMMAND, "--out=run", *flags], Path(name), **variables)
+        command, cache = [*COMMAND, "--out=run", *flags], cache or str(Path(name, "compiled"))
+        result = watch(command, Path(name), JAX_COMPILATION_CACHE_DIR=cache)
         result["metrics"] = pd.read_csv(Path(name, "run", "metrics.csv"))
         return result | json.loads(Path(name, "run", "summary.json").read_text())
 
@@ -113,7 +115,7 @@ def start_up() -> None:
         row(label, time.monotonic() - began)
     with tempfile.TemporaryDirectory() as cache:
         for label in ("cold", "warm"):
-            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e5", EVO_JAX_CACHE=cache)
+            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e5", cache=cache)
             row(f"the first epoch of six seeds on Goal1, {label} cache", result["arrivals"][0])
 
 
@@ -139,9 +141,7 @@ def scaling() -> None:
         ("60 seeds, 1.2e5 steps", f"--seeds={spelt(tuple(range(60)))} --total_steps=1.2e5"),
         (f"6 seeds of {10 * ENVS} environments, 1.2e6 steps", f"{SIX} {wide} --total_steps=1.2e6"),
     ):
-        # Compiling takes more memory than training does, so each run starts with a cold cache.
-        with tempfile.TemporaryDirectory() as cache:
-            result = ours(f"--env={GOAL}", *flags.split(), EVO_JAX_CACHE=cache)
+        result = ours(f"--env={GOAL}", *flags.split())
         row(label, result["steps_per_second"], result["gigabytes"])
 
 
