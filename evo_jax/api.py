@@ -10,6 +10,7 @@ from evo_jax.config.values import Whole
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
 from evo_jax.logs import log, show_logs
+from evo_jax.machine import check_platform
 from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import CONFIG, SUMMARY, plan, read_config
 
@@ -127,6 +128,7 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
     """`train`, for a caller that prints the results itself."""
     began, own_env = time.monotonic(), None
     show_logs()
+    check_platform()
     if not isinstance(settings.get("env"), str | None):
         own_env = settings["env"]
         settings = settings | {"env": f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"}

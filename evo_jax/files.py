@@ -2,15 +2,19 @@
 
 import codecs
 import contextlib
+import errno
 import json
 import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from evo_jax.errors import InputError, RunError
+from evo_jax.logs import log
 
+# How network file systems refuse a call that they lack. Linux's own ENOTSUPP, 524, has no name.
+_UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -67,8 +71,30 @@ def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
     finally:
         os.close(descriptor)
+
+
+def take_lock(file: IO, wait: bool) -> bool:
+    """Lock an open file until it is closed. False if another process holds it."""
+    import fcntl  # Windows lacks it, and must get as far as being told to use WSL.
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    except OSError as error:
+        if error.errno in (errno.EAGAIN, errno.EACCES):
+            return False
+        if error.errno not in _UNSUPPORTED:
+            raise
+        log.warning(
+            "The file system cannot lock %s (%s). Make sure that no other process writes there.",
+            Path(file.name).parent,
+            error.strerror,
+        )
+    return True
 
 
 def file_stem(name: str) -> str:

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from faulty import Heater, variant
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
@@ -78,10 +79,6 @@ def test_short_rollouts_stagger_episodes_and_mark_the_shortened_ones(own_env):
     assert np.argwhere(steps.partial).tolist() == [[1, 0], [1, 1]]
 
 
-def variant(base, **changes):
-    return type("Variant", (base,), changes)
-
-
 def test_an_exception_on_the_host_comes_back_with_its_message():
     def step(self, action):
         if self.count == 2:
@@ -110,6 +107,11 @@ def test_mujoco_marks_a_blow_up_and_leaves_no_log(tmp_path, monkeypatch):
         (lambda: gymnasium.make("Pendulum-v1"), r"Set info\['cost'\]"),
         (variant(HostCounter, max_episode_steps=None), "no time limit"),
         (variant(HostCounter, action_space=Box(-np.inf, np.inf, (1,))), "finite bounds"),
+        (variant(HostCounter, action_space=Box(-3.4e38, 3.4e38, (1,))), "finite bounds"),
+        (variant(Heater, cost=lambda _: {"fuel": 1.0}), "a dict for the cost.*one cost"),
+        (variant(Heater, cost=lambda _: [1.0, 2.0]), "one cost"),
+        (variant(Heater, cost=lambda _: "1"), "a str for the cost"),
+        (variant(Counter, step=lambda _, s, a: (s, a, 0.0, {"fuel": 1.0}, False)), "one cost"),
         (variant(HostCounter, observation_space=Box(0, 1, (2, 2))), "Flatten"),
         (variant(HostCounter, observation_space=Box(0, 1, (3,))), r"gave shape \(1,\)"),
         (variant(Counter, spec=Spec(1, (0.0,), (2.0,), 0)), "no time limit"),

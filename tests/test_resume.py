@@ -175,7 +175,7 @@ def test_a_version_1_run_opens_acts_and_resumes(tmp_path):
 
 
 def test_a_newer_format_is_refused(cli, part):
-    (part / "config.json").write_text('{"format_version": 2}')
+    (part / "config.json").write_text('{"format_version": 3}')
     for command in (["eval", part], ["--resume", f"--out={part}"]):
         status, _, errors = cli(*command)
         assert status == 2 and "Upgrade evo-jax" in errors

@@ -58,7 +58,7 @@ def improve(
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     most_saved = reach(gradients[1], naturals[1], hyper.max_kl)
-    scale = jnp.minimum(hyper.constraint_scale, state.policy.spec.max_episode_steps)
+    scale = jnp.minimum(hyper.constraint_scale / hyper.action_repeat, estimates.actions)
     constraint = jnp.minimum(excess / scale, hyper.max_recovery * most_saved)
     step = constrained_step(
         gradients[0], gradients[1], naturals[0], naturals[1], constraint, hyper.max_kl

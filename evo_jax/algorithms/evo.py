@@ -101,7 +101,7 @@ def update(
     if hyper.violation_target is not None:
         hyper = target.paced(hyper, progress - state.progress)
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    state = state._replace(costs=history.record_costs(state.costs, batch))
+    state = state._replace(costs=history.record_costs(state.costs, batch, hyper.action_repeat))
     tail, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
 
     if hyper.prioritization:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit
+from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
 from evo_jax.algorithms.parts.critic import (
     Critic,
     advantages_and_fit,
@@ -30,10 +31,14 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
+def _budget_size(steps: ArrayLike, hyper: Hyper) -> jax.Array:
+    size = discounted_limit(hyper.cost_limit, hyper.budget_gamma, steps)
+    return jnp.maximum(size, _SMALLEST_BUDGET)
+
+
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    size = discounted_limit(hyper.cost_limit, hyper.budget_gamma, spec.max_episode_steps)
     one = jnp.ones(())
-    budget = Budget(one, jnp.maximum(size, _SMALLEST_BUDGET), one * hyper.budget_gamma)
+    budget = Budget(one, _budget_size(first_horizon(spec, hyper), hyper), one * hyper.budget_gamma)
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper, budget)
     critic = init_critic(critic_key, policy.feature_size, hyper)
@@ -41,7 +46,11 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 
 def shaped_reward(batch: Batch, hyper: Hyper) -> jax.Array:
-    return jnp.where(batch.next_budget[..., 0] > 0, batch.reward, hyper.unsafe_reward)
+    unsafe = hyper.unsafe_reward * hyper.action_repeat
+    # A blow-up must be no escape from that reward either.
+    for_ever = jnp.minimum(unsafe, 0.0) / jnp.maximum(1 - hyper.discount, 1e-7)
+    reward = jnp.where(batch.next_budget[..., 0] > 0, batch.reward, unsafe)
+    return jnp.where(batch.diverged, batch.reward + for_ever, reward)
 
 
 def update(
@@ -55,5 +64,9 @@ def update(
     policy, optimizer, metrics = clipped_update(
         state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
     )
+    assert policy.budget is not None
+    measured = _budget_size(horizon(batch, policy.spec, hyper), hyper)
+    size = jnp.where(batch.finished.any(), measured, policy.budget.size)
+    policy = policy.replace(budget=policy.budget._replace(size=size))
     metrics["spent_share"] = jnp.mean(batch.next_budget <= 0)
     return State(policy, critic, optimizer), metrics

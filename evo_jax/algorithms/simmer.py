@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms import saute
-from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
 from evo_jax.algorithms.parts.critic import Critic
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
@@ -63,7 +63,8 @@ def update(
 ) -> tuple[State, Metrics]:
     core = saute.State(state.policy, state.critic, state.optimizer)
     core, metrics = saute.update(core, batch, key, progress, hyper)
-    window, cost = mean_cost(state.window, batch, state.policy.spec.max_episode_steps)
+    actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
+    window, cost = mean_cost(state.window, batch, actions)
     controller = state.controller.updated(cost, hyper)
     policy = _with_budget(core.policy, controller, hyper)
     metrics |= {"mean_cost": cost, "budget": controller.budget}

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.stats import norm
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit
+from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, horizon
 from evo_jax.algorithms.parts.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.critic import descend, init_adam
 from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
-from evo_jax.algorithms.parts.policy import Policy, gaussian, init_policy
+from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
+from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 
@@ -72,17 +72,18 @@ def variance_target(
     return (cost + discount * next_mean - mean) ** 2 + discount**2 * next_variance
 
 
-def evaluate(critics: Params, features: jax.Array, action: jax.Array) -> Values:
+def evaluate(
+    critics: Params, features: jax.Array, action: jax.Array, activation: str = "tanh"
+) -> Values:
     """`critics` are five networks, stacked."""
     inputs = jnp.concatenate([features, action], axis=-1)
-    outputs = jax.vmap(apply_mlp, (0, None))(critics, inputs)[..., 0]
+    outputs = jax.vmap(lambda critic: apply_mlp(critic, inputs, activation))(critics)[..., 0]
     # The last network gives the deviation, whose range is far narrower than the variance's.
     return Values(outputs[:2], outputs[2:4], jax.nn.softplus(outputs[4]) ** 2 + _MIN_VARIANCE)
 
 
-def _act(params: Params, features: jax.Array, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _act(distribution: Gaussian, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
     """A squashed action and its log density."""
-    distribution = gaussian(params, features)
     raw = distribution.sample(noise)
     log_slope = 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))
     return jnp.tanh(raw), distribution.log_prob(raw) - log_slope.sum(axis=-1)
@@ -108,15 +109,15 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
-    next_action, next_log_prob = _act(state.policy.params, next_features, noise)
-    later = evaluate(state.targets, next_features, next_action)
+    next_action, next_log_prob = _act(state.policy.gaussian(next_features), noise)
+    later = evaluate(state.targets, next_features, next_action, hyper.activation)
     discount = steps.discount
     entropy_bonus = -jnp.exp(state.log_temperature) * next_log_prob
     reward = steps.reward + discount * (later.reward + entropy_bonus)
     cost = steps.cost + discount * later.cost
 
     def loss(critics: Params) -> jax.Array:
-        now = evaluate(critics, features, jnp.tanh(steps.action))
+        now = evaluate(critics, features, jnp.tanh(steps.action), hyper.activation)
         variance = variance_target(steps.cost, discount, now.cost, later.cost, later.variance)
         # The gradient of this vanishes where V is the target's mean. A squared error between
         # deviations would settle lower, on the square of the mean deviation.
@@ -138,8 +139,8 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
     features = state.policy.features(steps.obs)
 
     def loss(actor: tuple[Params, jax.Array]) -> jax.Array:
-        action, log_prob = _act(actor[0], features, noise)
-        now = evaluate(state.critics, features, action)
+        action, log_prob = _act(state.policy.gaussian(features, actor[0]), noise)
+        now = evaluate(state.critics, features, action, hyper.activation)
         risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level)
         gain = now.reward - jnp.exp(state.log_temperature) * log_prob
         weight = state.multiplier.value
@@ -158,7 +159,7 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
-    buffer = state.buffer.added(transitions(batch, hyper.gamma, hyper.target_steps))
+    buffer = state.buffer.added(transitions(batch, hyper.discount, hyper.target_steps))
     spec = state.policy.spec
     rows_key, noise_key = jax.random.split(key)
     shape = (hyper.updates_per_epoch, hyper.minibatch_size)
@@ -171,9 +172,11 @@ def update(
         return _fit_actor(state, steps, drawn[1][:, 1], hyper), None
 
     state, _ = jax.lax.scan(step, state, (rows, noise))
-    now = evaluate(state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action))
+    now = evaluate(
+        state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action), hyper.activation
+    )
     risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level).mean()
-    limit = discounted_limit(hyper.cost_limit, hyper.gamma, spec.max_episode_steps)
+    limit = discounted_limit(hyper.cost_limit, hyper.gamma, horizon(batch, spec, hyper))
     multiplier = state.multiplier.updated(risk - limit, hyper.multiplier_lr)
     metrics = {
         "cvar": risk,

@@ -49,7 +49,9 @@ def _write_report(folders: Iterable[Path], out: Path) -> None:
     from evo_jax.report.page import write_report
     from evo_jax.runs.stored import StoredRun
 
-    print(f"Wrote {write_report([StoredRun(folder) for folder in folders], out)}")
+    with _only_results():
+        page = write_report([StoredRun(folder) for folder in folders], out)
+    print(f"Wrote {page}")
 
 
 def report(*paths: str, out: str) -> None:

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
+from evo_jax.cli.process import keep_compiled_programs, results_apart
 from evo_jax.errors import InputError, RunError, unknown
 from evo_jax.logs import show_logs
-from evo_jax.machine import cache_folder
+from evo_jax.machine import check_platform
 
 _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 # Each command's function, and the fewest and most arguments that it takes beside flags.
@@ -22,18 +23,6 @@ _ACTIONS: dict[str, tuple[Callable[..., None], int, int]] = {
     "sweep": (commands.sweep, 1, 1),
     "list": (commands.list_all, 0, 0),
 }
-
-
-def _keep_compiled_programs() -> None:
-    """Set before JAX is imported. Only the command does this, since it owns its process."""
-    folder = cache_folder() / "compiled"
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
 
 
 def _dispatch(arguments: list[str]) -> None:
@@ -57,9 +46,10 @@ def _dispatch(arguments: list[str]) -> None:
     action(*rest, **given)
 
 
-def run(arguments: list[str]) -> int:
+def _status(arguments: list[str]) -> int:
     show_logs()
     try:
+        check_platform()
         _dispatch(list(arguments))
         sys.stdout.flush()
     except BrokenPipeError:  # The reader, such as `head`, has had enough.
@@ -73,6 +63,13 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
+def run(arguments: list[str]) -> int:
+    """The command's exit status, in a process that goes on."""
+    with results_apart(for_good=False):
+        return _status(arguments)
+
+
 def main() -> None:
-    _keep_compiled_programs()
-    sys.exit(run(sys.argv[1:]))
+    keep_compiled_programs()
+    with results_apart(for_good=True):
+        sys.exit(_status(sys.argv[1:]))

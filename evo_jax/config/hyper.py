@@ -27,7 +27,12 @@ class Hyper:
     cost_limit: float = setting(25.0, NON_NEGATIVE, "Limit on an episode's undiscounted cost.")
     steps_per_epoch: int = setting(40_000, COUNT, "Steps that each seed collects in an epoch.")
     num_envs: int = setting(40, COUNT, "Environments for each seed; divides steps_per_epoch.")
-    hidden_sizes: tuple[int, ...] = setting((64, 64), Several(COUNT), "Widths of the tanh layers.")
+    hidden_sizes: tuple[int, ...] = setting((64, 64), Several(COUNT), "Widths of the layers.")
+    activation: str = setting(
+        "tanh", Choice("activation", ("tanh", "relu", "silu")), "tanh, relu or silu."
+    )
+    action_repeat: int = setting(1, Whole(1, 1000), "Steps that training holds each action for.")
+    symmetry: bool = setting(False, switch, "Use the task's mirror symmetry.")
     gamma: float = setting(0.995, Real(0, 1, "()"), "Discount of reward and cost in the critics.")
     normalize_obs: bool = setting(True, switch, "Standardise observations by running statistics.")
     critic_lr: float = setting(1e-3, POSITIVE, "Adam's rate for the critics.")
@@ -145,6 +150,15 @@ class Hyper:
     @property
     def updates_per_epoch(self) -> int:
         return max(self.steps_per_epoch // self.steps_per_update, 1)
+
+    @property
+    def discount(self) -> float:
+        """From one action to the next."""
+        return self.gamma**self.action_repeat
+
+    @property
+    def actions_per_rollout(self) -> int:
+        return self.rollout_length // self.action_repeat
 
     @property
     def rollout_length(self) -> int:

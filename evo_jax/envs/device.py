@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, is_sound
+from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, screen
+from evo_jax.envs.sparse import where_wanted
+from evo_jax.violations import accumulate
 
 
 class DeviceState(NamedTuple):
@@ -14,6 +16,19 @@ class DeviceState(NamedTuple):
     key: jax.Array
     clock: jax.Array
     partial: jax.Array
+    spoilt: jax.Array  # The reset's observation was not finite, so the first step is a blow-up.
+
+
+class _Held(NamedTuple):
+    """What an action has done so far."""
+
+    inner: Any
+    obs: jax.Array
+    reward: jax.Array
+    cost: tuple[jax.Array, jax.Array]
+    terminated: jax.Array
+    diverged: jax.Array
+    clock: jax.Array
 
 
 def _over_batch(function: Any) -> Any:
@@ -29,43 +44,67 @@ def _select(mask: jax.Array, new: Any, old: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class DeviceEnv:
+    """An environment may split `step` into `advance` and `observe`, to observe only as needed."""
+
     env: JaxEnv
 
     @property
     def spec(self) -> Spec:
         return self.env.spec
 
-    def _fresh(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+    def _fresh(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
         key, reset_key = jax.random.split(key)
         inner, obs = self.env.reset(reset_key)
-        return inner, key, jnp.asarray(obs, float)
+        obs, *_, spoilt = screen(jnp, jnp.asarray(obs, float), 0.0, 0.0)
+        return inner, key, obs, spoilt
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[DeviceState, jax.Array]:
         keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
-        inner, keys, obs = _over_batch(self._fresh)(keys)
+        inner, keys, obs, spoilt = _over_batch(self._fresh)(keys)
         clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
-        return DeviceState(inner, keys, clock, clock > 0), obs
+        return DeviceState(inner, keys, clock, clock > 0, spoilt), obs
 
-    def step(self, state: DeviceState, action: jax.Array) -> tuple[DeviceState, Step]:
-        inner, *values, terminated = _over_batch(self.env.step)(state.inner, action)
-        obs, reward, cost = (jnp.asarray(value, float) for value in values)
-        sound = is_sound(jnp, obs, reward, cost)
-        obs = jnp.where(sound[..., None], obs, 0.0)
-        reward, cost = jnp.where(sound, reward, 0.0), jnp.where(sound, cost, 0.0)
-        terminated = jnp.asarray(terminated, bool) | ~sound
-        truncated = (state.clock + 1 >= self.spec.max_episode_steps) & ~terminated
-        done = terminated | truncated
+    def _hold(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
+        env: Any = self.env
+        zeros, is_split = jnp.zeros(state.clock.shape), hasattr(env, "advance")
 
-        def restart(carry: tuple) -> tuple:
-            return _select(done, _over_batch(self._fresh)(state.key), carry)
+        def once(held: _Held) -> _Held:
+            if is_split:
+                inner, *values, terminated = _over_batch(env.advance)(held.inner, action)
+                values = [held.obs, *values]
+            else:
+                inner, *values, terminated = _over_batch(env.step)(held.inner, action)
+            obs, reward, cost, diverged = screen(jnp, *(jnp.asarray(x, float) for x in values))
+            diverged |= state.spoilt
+            sums = held.reward + reward, accumulate(*held.cost, cost)
+            terminated = jnp.asarray(terminated, bool) | diverged
+            return _Held(inner, obs, *sums, terminated, diverged, held.clock + 1)
 
-        # Outside the vmap this is a real branch, so most steps never pay for a reset.
-        inner, key, next_obs = jax.lax.cond(
-            done.any(), restart, lambda carry: carry, (inner, state.key, obs)
-        )
-        step = Step(next_obs, obs, reward, cost, terminated, truncated, ~sound, state.partial)
-        clock = jnp.where(done, 0, state.clock + 1)
-        return DeviceState(inner, key, clock, state.partial & ~done), step
+        def again(_: int, held: _Held) -> _Held:
+            ended = held.terminated | (held.clock >= self.spec.max_episode_steps)
+            return _select(ended, held, once(held))
+
+        obs = jnp.zeros((*zeros.shape, 0 if is_split else self.spec.observation_size))
+        held = _Held(state.inner, obs, zeros, (zeros, zeros), zeros > 0, zeros > 0, state.clock)
+        held = once(held) if repeat == 1 else jax.lax.fori_loop(0, repeat, again, held)
+        return held._replace(obs=_over_batch(env.observe)(held.inner, action)) if is_split else held
+
+    def step(
+        self, state: DeviceState, action: jax.Array, repeat: int = 1
+    ) -> tuple[DeviceState, Step]:
+        held = self._hold(state, action, repeat)
+        truncated = (held.clock >= self.spec.max_episode_steps) & ~held.terminated
+        done = held.terminated | truncated
+
+        def restart(done: jax.Array, old: tuple) -> tuple:
+            return where_wanted(lambda old: self._fresh(old[1]), done, old, one_in=4)
+
+        old = held.inner, state.key, held.obs, jnp.zeros_like(done)
+        inner, key, obs, spoilt = _over_batch(restart)(done, old)
+        flags = held.terminated, truncated, held.diverged, state.partial
+        step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
+        clock = jnp.where(done, 0, held.clock)
+        return DeviceState(inner, key, clock, state.partial & ~done, spoilt), step
 
     def check(self) -> None:
         """Pure functions have no failures to report."""

@@ -4,14 +4,14 @@ import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import io_callback
 
-from evo_jax.envs.protocol import Spec, Step, first_clocks, is_sound
+from evo_jax.envs.protocol import Spec, Step, first_clocks, screen
 from evo_jax.errors import RunError
 
 _SCALARS = len(Step._fields) - 2
@@ -28,8 +28,11 @@ class Simulator(Protocol):
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """Start an episode in each of `ids`, and return their observations."""
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        """All observations, rewards, costs, terminations and truncations."""
+    def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """All observations, rewards, costs, terminations and truncations.
+
+        With `ids` only those rows are read, and the others' episodes have ended.
+        """
 
     def close(self) -> None: ...
 
@@ -50,25 +53,33 @@ class _Driver:
 
     def _restart(self, ids: np.ndarray) -> np.ndarray:
         seeds = [self._streams[index // self._num_envs].integers(2**31) for index in ids]
-        obs = self.simulator.reset(ids, np.array(seeds))
-        if not is_sound(np, obs, 0.0, 0.0).all():
-            raise RunError("the environment's reset gave an observation that is not finite")
+        obs, *_, diverged = screen(np, self.simulator.reset(ids, np.array(seeds)), 0.0, 0.0)
+        if diverged.any():
+            raise RunError("the environment's reset gave an observation that is NaN or infinite")
         return obs
 
-    def step(self, actions: np.ndarray) -> np.ndarray:
-        actions = actions.reshape(len(self._clock), -1).astype(float)
-        obs, reward, cost, terminated, truncated = self.simulator.step(actions)
-        diverged = ~is_sound(np, obs, reward, cost)
-        self._clock += 1
-        terminated = terminated | diverged
-        truncated = truncated | (self._clock >= self.simulator.spec.max_episode_steps)
-        scalars = [reward, cost, terminated, truncated & ~terminated, diverged, self._partial]
-        packed = np.concatenate([obs, obs, np.array(scalars).T], axis=1)
-        ended = np.flatnonzero(terminated | truncated)
-        if ended.size:
-            packed[diverged, : 2 * obs.shape[1] + 2] = 0.0
-            packed[ended, : obs.shape[1]] = self._restart(ended)
-            self._clock[ended], self._partial[ended] = 0, False
+    def step(self, actions: np.ndarray, repeat: int) -> np.ndarray:
+        """A row for each environment, with the fields of `Step` side by side."""
+        spec, ids = self.simulator.spec, np.arange(len(self._clock))
+        actions, size = actions.reshape(len(ids), -1).astype(float), spec.observation_size
+        packed = np.zeros((len(ids), 2 * size + _SCALARS))
+        rewards, costs, terminated, truncated, diverged, partial, steps = packed[:, 2 * size :].T
+        for _ in range(repeat):
+            outcome = [field[ids] for field in self.simulator.step(actions, ids)]
+            packed[ids, size : 2 * size], reward, cost, blown = screen(np, *outcome[:3])
+            self._clock[ids] += 1
+            stopped = outcome[3] | blown
+            ended = stopped | outcome[4] | (self._clock[ids] >= spec.max_episode_steps)
+            rewards[ids] += reward
+            costs[ids] += cost
+            steps[ids] += 1
+            terminated[ids], truncated[ids], diverged[ids] = stopped, ended & ~stopped, blown
+            if not (ids := ids[~ended]).size:
+                break
+        partial[:], packed[:, :size] = self._partial, packed[:, size : 2 * size]
+        if (ids := np.flatnonzero(terminated + truncated)).size:
+            packed[ids, :size] = self._restart(ids)
+            self._clock[ids], self._partial[ids] = 0, False
         return packed
 
 
@@ -82,7 +93,7 @@ class HostEnv:
     spec: Spec
     slot: int
 
-    def _call(self, method: Callable, shape: tuple[int, ...], *arguments: jax.Array) -> jax.Array:
+    def _call(self, method: Callable, shape: tuple[int, ...], *arguments: Any) -> jax.Array:
         result = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
 
         def callback(*values: jax.Array) -> np.ndarray:
@@ -104,12 +115,13 @@ class HostEnv:
         clocks = jnp.asarray(first_clocks(self.spec, num_envs, stagger))
         return (), self._call(_Driver.start, shape, keys, clocks)
 
-    def step(self, state: tuple, action: jax.Array) -> tuple[tuple, Step]:
+    def step(self, state: tuple, action: jax.Array, repeat: int = 1) -> tuple[tuple, Step]:
         size = self.spec.observation_size
-        packed = self._call(_Driver.step, (*action.shape[:2], 2 * size + _SCALARS), action)
-        reward, cost, *flags = jnp.moveaxis(packed[..., 2 * size :], -1, 0)
-        observations = packed[..., :size], packed[..., size : 2 * size]
-        return state, Step._make((*observations, reward, cost, *(flag > 0 for flag in flags)))
+        shape = (*action.shape[:2], 2 * size + _SCALARS)
+        packed = self._call(lambda driver, action: driver.step(action, repeat), shape, action)
+        reward, cost, *flags, steps = jnp.moveaxis(packed[..., 2 * size :], -1, 0)
+        values = packed[..., :size], packed[..., size : 2 * size], reward, cost
+        return state, Step._make((*values, *(flag > 0 for flag in flags), steps.astype(jnp.int32)))
 
     def check(self) -> None:
         error = _DRIVERS[self.slot].error

@@ -6,21 +6,26 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from evo_jax.envs.symmetry import Symmetry
+
 # A NumPy array on the host or a JAX array on the device: task definitions serve both.
 Array = Any
 
-# Beyond this a simulation has blown up, and squares of its values near float32's range.
-DIVERGED_ABOVE = 1e10
+# An episode's steps are counted in 32 bits, so any longer time limit is this one.
+LONGEST_EPISODE = 2**31 - 1
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+_LARGEST_VALUE = 1e18  # Its square is still finite in float32.
 
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """An environment's sizes, action bounds and time limit."""
+    """An environment's sizes, action bounds and time limit, and any mirror symmetry."""
 
     observation_size: int
     action_low: tuple[float, ...]
     action_high: tuple[float, ...]
     max_episode_steps: int
+    symmetry: Symmetry | None = None
 
     @classmethod
     def symmetric(cls, observation_size: int, actions: int, bound: float, steps: int) -> "Spec":
@@ -29,7 +34,9 @@ class Spec:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Spec":
         low, high = tuple(fields["action_low"]), tuple(fields["action_high"])
-        return cls(int(fields["observation_size"]), low, high, int(fields["max_episode_steps"]))
+        size, steps = int(fields["observation_size"]), int(fields["max_episode_steps"])
+        symmetry = Symmetry(**fields["symmetry"]) if fields.get("symmetry") else None
+        return cls(size, low, high, steps, symmetry)
 
     @property
     def action_size(self) -> int:
@@ -37,7 +44,7 @@ class Spec:
 
 
 class Step(NamedTuple):
-    """One step of a [seeds, environments] batch, in which finished episodes restart at once."""
+    """What an action did in a [seeds, environments] batch. Finished episodes restart at once."""
 
     obs: Array  # What to act on next: a new episode's first observation if this one ended.
     final_obs: Array  # What the action led to, before any restart.
@@ -45,8 +52,9 @@ class Step(NamedTuple):
     cost: Array
     terminated: Array
     truncated: Array
-    diverged: Array  # The simulation blew up. The step is a termination, with zeros for values.
+    diverged: Array  # The simulation blew up: a termination, which keeps only a finite cost.
     partial: Array  # The episode was started part-way through, so it must not be reported.
+    steps: Array  # How many of the task's steps the action was held for.
 
 
 class JaxEnv(Protocol):
@@ -73,8 +81,11 @@ class BatchedEnv(Protocol):
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[Any, jax.Array]:
         """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`."""
 
-    def step(self, state: Any, action: jax.Array) -> tuple[Any, Step]:
-        """Apply `action` [seeds, environments, action size], in the task's own units."""
+    def step(self, state: Any, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
+        """Apply `action` [seeds, environments, action size], in the task's own units.
+
+        It is held for `repeat` steps or to its episode's end. Rewards and costs are summed.
+        """
 
     def check(self) -> None:
         """Raise any failure of the steps taken so far. Call it before trusting their results."""
@@ -90,7 +101,18 @@ def first_clocks(spec: Spec, num_envs: int, stagger: int) -> np.ndarray:
     return np.arange(num_envs) % phases * stagger
 
 
-def is_sound(xp: Any, obs: Array, reward: Array, cost: Array) -> Array:
-    """Whether each environment's values are finite and of a sane size."""
-    sound = xp.all(xp.abs(obs) < DIVERGED_ABOVE, axis=-1)
-    return sound & (xp.abs(reward) < DIVERGED_ABOVE) & (xp.abs(cost) < DIVERGED_ABOVE)
+def is_finite(xp: Any, values: Array) -> Array:
+    """Finite in float32, which the learner works in."""
+    return xp.abs(values) <= _FLOAT32_MAX
+
+
+def tamed(xp: Any, values: Array, sound: Array) -> Array:
+    """Zeros for `values` that are not `sound`, and the rest in a range that can be squared."""
+    return xp.where(sound, xp.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE), 0.0)
+
+
+def screen(xp: Any, obs: Array, reward: Array, cost: Array) -> tuple[Array, Array, Array, Array]:
+    """A step's observation, reward and cost as `Step` holds them, and whether it blew up."""
+    sound = xp.all(is_finite(xp, obs), axis=-1) & is_finite(xp, reward) & is_finite(xp, cost)
+    obs, reward = tamed(xp, obs, sound[..., None]), tamed(xp, reward, sound)
+    return obs, reward, tamed(xp, cost, is_finite(xp, cost)), ~sound

@@ -5,6 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+from evo_jax.precision import in_float32
+
 _TINY = 1e-30
 
 
@@ -18,6 +20,7 @@ def natural_step(gradient: jax.Array, natural: jax.Array, max_kl: ArrayLike) -> 
     return natural * jnp.sqrt(2 * max_kl / jnp.maximum(gradient @ natural, _TINY))
 
 
+@in_float32
 def constrained_step(
     reward_gradient: jax.Array,
     cost_gradient: jax.Array,

@@ -43,8 +43,11 @@ def verdicts(task: list[Series]) -> pd.DataFrame:
         judged = [run.summary.get("verdict") or {} for run in series.runs]
         if all(judged):
             seeds = pd.DataFrame([entry for verdict in judged for entry in verdict["seeds"]])
+            by_mean = [e for v in judged for e in v.get("mean_action", {"seeds": []})["seeds"]]
+            rates = pd.Series([entry["violation_rate"] for entry in by_mean], dtype=float)
             more = {
-                "worst_seed_rate": seeds["violation_rate"].max(),
+                "mean_action_rate": rates.mean(),
+                "worst_seed_rate": pd.concat([seeds["violation_rate"], rates]).max(),
                 "target_rate": series.first.job.hyper.violation_target,
                 "episodes": seeds["episodes"].sum(),
             }

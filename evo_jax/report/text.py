@@ -1,5 +1,6 @@
 """Results as text for a terminal."""
 
+from collections.abc import Iterator
 from typing import Any
 
 _OUTCOMES = {
@@ -31,13 +32,17 @@ _FIELDS = {
     "episodes": ("episodes", "d"),
     "return": ("return", ".2f"),
     "cost": ("cost", ".2f"),
-    "violations": ("violation_rate", ".1%"),
+    "violations": ("violation_rate", ".2%"),
 }
-_BOUND = {"95% upper bound": ("violation_upper_bound", ".1%")}
+_BOUND = {"95% upper bound": ("violation_upper_bound", ".2%")}
 
 
 def _quantiles(quantiles: dict[str, float]) -> str:
     return ", ".join(f"{100 * float(level):g}%: {cost:.1f}" for level, cost in quantiles.items())
+
+
+def _blow_ups(count: int) -> str:
+    return f"{count:,} episodes blew up, with a value that was not finite. Each is a violation."
 
 
 def describe_evaluation(result: dict[str, Any]) -> str:
@@ -54,28 +59,52 @@ def describe_evaluation(result: dict[str, Any]) -> str:
             f"cost quantiles {_quantiles(tail['cost_quantiles'])}"
         )
     else:
-        lines.append("GPD extrapolation: none, with too few costly episodes to fit.")
+        lines.append("GPD extrapolation: none. It needs ten costs above the mean, and no blow-up.")
     if diverged := result["diverged_episodes"]:
-        lines.append(f"{diverged} episodes were cut short when the simulation blew up.")
+        lines.append(_blow_ups(diverged))
     return "\n".join(lines)
 
 
+def _seed_notes(entry: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
+    seed = f"Seed {entry['seed']}"
+    if needed := entry.get("episodes_needed"):
+        yield (
+            f"{seed} would take about {needed:,} episodes to confirm at this rate: see "
+            "`eval --episodes`, with and without --deterministic."
+        )
+    if entry["idle"]:
+        yield (
+            f"{seed} is IDLE: its return of {entry['return']:.1f} is little more than the "
+            f"{entry.get('return_at_rest', verdict['return_at_rest']):.1f} of doing nothing."
+        )
+
+
 def describe_verdict(verdict: dict[str, Any]) -> str:
-    lines = [
-        f"The violation target of {100 * verdict['target']:g}% {_OUTCOMES[verdict['outcome']]}: "
-        f"{verdict['violation_rate']:.2%} of {verdict['episodes']:,} fresh episodes violated "
-        f"(95% upper bound {verdict['violation_upper_bound']:.2%}), "
-        f"with a return of {verdict['return']:.1f}."
+    seeds, ways = verdict["seeds"], {"sampling": verdict, "mean action": verdict.get("mean_action")}
+    met = sum(entry["outcome"] == "met" for entry in seeds)
+    among = f" ({met} of {len(seeds)} seeds confirmed)" * (len(seeds) > 1)
+    fields = _FIELDS | _BOUND
+    rows = [
+        [str(entry["seed"]), way, *(_cell(entry[key], form) for key, form in fields.values())]
+        + [entry.get("sampling_outcome", entry["outcome"])]
+        for way, result in ways.items()
+        for entry in (result["seeds"] if result else [])
     ]
-    for entry in verdict["seeds"]:
-        if entry["outcome"] == "missed" and len(verdict["seeds"]) > 1:
-            lines.append(f"Seed {entry['seed']} missed it, with {entry['violation_rate']:.1%}.")
-        if entry["idle"]:
+    lines = [
+        f"The violation target of {100 * verdict['target']:g}% {_OUTCOMES[verdict['outcome']]}"
+        f"{among}. On fresh episodes:",
+        columns([["seed", "acting", *fields, ""], *sorted(rows, key=lambda row: int(row[0]))]),
+    ]
+    for way, result in ways.items():
+        if not result:
             lines.append(
-                f"Seed {entry['seed']} is IDLE: its return of {entry['return']:.1f} is little "
-                f"more than the {verdict['return_at_rest']:.1f} of doing nothing."
+                "This verdict is from an earlier evo-jax, which did not judge the mean action or "
+                "count blow-ups. To judge again, delete summary.json and --resume."
             )
-    if verdict["outcome"] == "missed" or any(entry["idle"] for entry in verdict["seeds"]):
+        elif result["diverged_episodes"]:
+            lines.append(f"{way.capitalize()}: {_blow_ups(result['diverged_episodes'])}")
+    lines += [note for entry in seeds for note in _seed_notes(entry, verdict)]
+    if verdict["outcome"] == "missed" or any(entry["idle"] for entry in seeds):
         lines.append("More --total_steps may help.")
     return "\n".join(lines)
 
@@ -90,7 +119,7 @@ def describe_summary(summary: dict[str, Any]) -> str:
         if skipped := entry["skipped_updates"]:
             lines.append(f"Seed {entry['seed']} skipped {skipped} updates that were not finite.")
         if diverged := entry["diverged_steps"]:
-            lines.append(f"Seed {entry['seed']} reset {diverged} simulations that blew up.")
+            lines.append(f"Seed {entry['seed']} had {diverged} blow-ups, each a violation.")
     if summary["verdict"]:
         lines.append(describe_verdict(summary["verdict"]))
     return "\n".join(lines)

@@ -8,9 +8,11 @@ import numpy as np
 
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.errors import InputError
+from evo_jax.precision import in_float32
 
 
 @jax.jit
+@in_float32
 def _act(
     policy: Policy, obs: jax.Array, noise: jax.Array, last_cost: jax.Array, memory: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -19,7 +21,7 @@ def _act(
     if (budget := policy.budget) is not None:
         remaining = budget.spend((budget.start + memory) * budget.gamma, last_cost)
         memory = remaining / budget.gamma - budget.start
-    return policy.to_task(policy.distribution(obs, remaining).sample(noise)), memory
+    return policy.to_task(policy.distribution(obs, remaining).sample(noise), obs), memory
 
 
 class Actor:

@@ -17,6 +17,8 @@ from evo_jax.logs import log
 
 _FOLDER, _MANIFEST, _ARRAYS = "checkpoints", "manifest.json", "arrays"
 _KEPT = 2
+# Format 1 had none of these arrays, and zeros say what it meant.
+_SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt")
 
 
 class Checkpoint(NamedTuple):
@@ -29,7 +31,7 @@ class Checkpoint(NamedTuple):
 
         def stored(path: Any, leaf: Any) -> np.ndarray:
             name = prefix + _name(path)
-            if 0 in leaf.shape:
+            if 0 in leaf.shape or (name in _SINCE_FORMAT_2 and name not in self.arrays):
                 return np.zeros(leaf.shape, leaf.dtype)
             if name not in self.arrays or self.arrays[name].shape != leaf.shape:
                 raise InputError(

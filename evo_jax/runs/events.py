@@ -1,22 +1,41 @@
 """TensorBoard events, which repeat metrics.csv."""
 
-import shutil
+import contextlib
 import time
+import uuid
 from pathlib import Path
 from typing import Any
+
+from evo_jax.logs import log
 
 _INDEX = ("seed", "epoch", "steps")
 
 
 class Events:
-    """Opening it empties the folder. Each seed has a file of its own."""
+    """Each seed gets a new file in place of its earlier ones. A failure never stops training."""
 
     def __init__(self, folder: Path) -> None:
-        shutil.rmtree(folder, ignore_errors=True)
         self._folder = folder.absolute()
         self._writers: dict[str, Any] = {}
+        self._failed = False
 
     def write(self, row: dict[str, str]) -> None:
+        try:
+            if not self._failed:
+                self._write(row)
+        except OSError as error:
+            self._failed = True
+            log.warning("No more events go to %s: %s. Training goes on.", self._folder, error)
+
+    def _new_file(self, seed: str) -> Path:
+        folder = self._folder / f"seed_{seed}"
+        folder.mkdir(parents=True, exist_ok=True)
+        for earlier in folder.glob("events.out.tfevents.*.evo-jax"):
+            with contextlib.suppress(OSError):
+                earlier.unlink()
+        return folder / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:6]}.evo-jax"
+
+    def _write(self, row: dict[str, str]) -> None:
         # Imported here, since it loads cloud clients and would delay the first epoch.
         from tensorboardX.proto.event_pb2 import Event
         from tensorboardX.record_writer import RecordWriter
@@ -29,9 +48,7 @@ class Events:
         seed, now = row["seed"], time.time()
         events = [Event(wall_time=now, step=int(row["steps"]), summary={"value": scalars})]
         if seed not in self._writers:
-            file = self._folder / f"seed_{seed}" / f"events.out.tfevents.{int(now)}.evo-jax"
-            file.parent.mkdir(parents=True)
-            self._writers[seed] = RecordWriter(str(file))
+            self._writers[seed] = RecordWriter(str(self._new_file(seed)))
             events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
         for event in events:
             self._writers[seed].write(event.SerializeToString())
@@ -39,4 +56,5 @@ class Events:
 
     def close(self) -> None:
         for writer in self._writers.values():
-            writer.close()
+            with contextlib.suppress(OSError):
+                writer.close()

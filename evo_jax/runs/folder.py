@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import fcntl
 import importlib.metadata
 import itertools
 import platform
@@ -16,9 +15,9 @@ import numpy as np
 from evo_jax.config.job import Job, assemble, parse, resolve
 from evo_jax.config.tasks import TASKS
 from evo_jax.errors import InputError
-from evo_jax.files import file_stem, partial_path, read_json, write_json
+from evo_jax.files import file_stem, partial_path, read_json, take_lock, write_json
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
 
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
@@ -69,7 +68,8 @@ def read_config(folder: Path) -> Stored:
 def check_spec(folder: Path, spec: Any) -> None:
     """Refuse an environment other than the kind that the run was trained on."""
     stored = read_config(folder).spec
-    for name, value in dataclasses.asdict(spec).items():
+    for name in ("observation_size", "action_low", "action_high", "max_episode_steps"):
+        value = getattr(spec, name)
         # Some back ends give action bounds in float32.
         if np.float32(value).tolist() != np.float32(stored.get(name, np.nan)).tolist():
             raise InputError(
@@ -157,10 +157,8 @@ def locked(folder: Path) -> Iterator[None]:
             f"cannot write to {folder}: {error.strerror}. Choose another --out, or mend this one."
         ) from None
     with lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        if not take_lock(lock, wait=False):
             raise InputError(
                 f"another process is writing to {folder}. Wait for it, or choose another --out."
-            ) from None
+            )
         yield

@@ -47,7 +47,7 @@ class _Reporter:
         self._progress.update(rows)
         troubles = {
             "skipped_updates": "its update was not finite, so it keeps its last good state",
-            "diverged_steps": "a simulation blew up, so that environment was reset",
+            "diverged_steps": "a simulation blew up, which ends its episode as a violation",
         }
         for row in rows:
             for name, trouble in troubles.items():

@@ -49,12 +49,12 @@ def trace_paths(run: StoredRun, count: int) -> tuple[str, list[Path]]:
         carry = begin(env, count, policy, np.array(job.seeds[:1], np.int32), _STREAM)
         for _ in range(source.spec.max_episode_steps):
             scenes.append(_scenes(source.simulator, carry[0].env_state, count))
-            carry, (episodes, _) = proceed(env, 1, policy, carry, 1.0)
+            carry, episodes = proceed(env, 1, policy, carry, 1.0)
             totals.append(np.array(jax.device_get(episodes))[:, 0, 0])
             env.check()
 
     paths = []
-    for index, (finished, returns, costs, _) in enumerate(np.transpose(totals)):
+    for index, (finished, returns, costs, *_) in enumerate(np.transpose(totals)):
         last = int(np.argmax(finished))
         positions, layouts = zip(*(scene[index] for scene in scenes[: last + 1]), strict=True)
         costly = np.diff(costs[:last], prepend=[0, 0]) > 0

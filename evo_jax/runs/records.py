@@ -12,9 +12,10 @@ from evo_jax.errors import InputError
 from evo_jax.files import read_text, sync, write_atomically, writing
 from evo_jax.runs.events import Events
 from evo_jax.training.epoch import Episodes
+from evo_jax.violations import violates
 
 METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
-_EPISODE_HEADER = "seed,epoch,steps,return,cost,length\n"
+_EPISODE_HEADER = "seed,epoch,steps,return,cost,length,diverged\n"
 
 
 def whole_lines(path: Path) -> list[str]:
@@ -40,14 +41,15 @@ class Recorder:
                 f"{epoch * len(job.seeds)}. Restore the file from a copy."
             )
         write_atomically(folder / METRICS, "".join(f"{line}\n" for line in metrics))
-        rows = "".join(f"{line}\n" for line in episodes[1:])
+        # Format 1 did not record which episodes blew up.
+        padding = ",0" if episodes and "diverged" not in episodes[0] else ""
+        rows = "".join(f"{line}{padding}\n" for line in episodes[1:])
         write_atomically(folder / EPISODES, _EPISODE_HEADER + rows)
         self._columns = metrics[0].split(",") if metrics else None
 
-        with writing(folder):
-            self._events = Events(folder / _EVENTS)
-            for row in csv.DictReader(metrics):
-                self._events.write(row)
+        self._events = Events(folder / _EVENTS)
+        for row in csv.DictReader(metrics):
+            self._events.write(row)
 
     def _up_to(self, name: str, epoch: int) -> list[str]:
         lines = whole_lines(self._folder / name) if epoch else []
@@ -61,16 +63,18 @@ class Recorder:
         hyper, rows, episode_lines = self._job.hyper, [], []
         for index, seed in enumerate(self._job.seeds):
             times, _ = ended = np.nonzero(episodes.finished[index])
-            returns, costs, lengths = (np.asarray(field[index])[ended] for field in episodes[1:])
-            steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * hyper.num_envs
-            for step, *totals, length in zip(steps, returns, costs, lengths, strict=True):
+            totals = [np.asarray(field[index])[ended] for field in episodes[1:]]
+            returns, costs, _, diverged = totals
+            stride = hyper.num_envs * hyper.action_repeat
+            steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * stride
+            for step, reward, cost, length, blown in zip(steps, *totals, strict=True):
                 episode_lines.append(
-                    f"{seed},{epoch},{step},{totals[0]!s},{totals[1]!s},{length}\n"
+                    f"{seed},{epoch},{step},{reward!s},{cost!s},{length},{int(blown)}\n"
                 )
             outcomes = {
                 "return": returns,
                 "cost": costs,
-                "violation_rate": costs > hyper.cost_limit,
+                "violation_rate": violates(costs, hyper.cost_limit, diverged),
             }
             rows.append(
                 {"seed": seed, "epoch": epoch, "steps": epoch * hyper.steps_per_epoch}
@@ -98,5 +102,4 @@ class Recorder:
             sync(self._folder / EPISODES)
 
     def close(self) -> None:
-        with writing(self._folder):
-            self._events.close()
+        self._events.close()

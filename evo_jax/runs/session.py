@@ -18,6 +18,8 @@ def train(plan: Plan, own_env: Any, began: float) -> None:
     with open_source(job, len(job.seeds) * job.hyper.num_envs, own_env) as source:
         placement = Placement.choose(len(job.seeds), on_host=source.simulator is not None)
         check_memory(job, source.spec, source.backend, placement)
+        if source.simulator is not None:  # A refusal of its copies must leave no folder.
+            source.simulator.allocate(len(job.seeds) * job.hyper.num_envs)
         with locked(folder):
             saved = None
             if resuming:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 from evo_jax.tail.peaks import fit_tail
+from evo_jax.violations import violates
 
 CONFIDENCE = 0.95
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
@@ -31,13 +32,16 @@ def half_width(samples: Any) -> float | None:
 
 def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
     """The share of costs above their mean, and their GPD as SciPy's. None with too few to fit."""
-    if not len(costs) or np.sum(costs > costs.mean()) < _MIN_PEAKS:
+    if not len(costs) or np.sum(costs > costs.mean(dtype=float)) < _MIN_PEAKS:
         return None
     # Padding to a power of two lets samples of many sizes share a compiled fit.
     padding = (0, max(1 << (len(costs) - 1).bit_length(), 4096) - len(costs))
     samples, weights = np.pad(costs.astype(float), padding), np.pad(np.ones(len(costs)), padding)
     mean = costs.mean(dtype=float)
     tail = _fit_tail(samples, weights, mean)
+    # The fit takes costs that differ only by rounding for equal.
+    if round(float(tail.share) * len(costs)) < _MIN_PEAKS:
+        return None
     gpd = stats.genpareto(float(tail.gpd.shape), float(mean), float(tail.gpd.scale))
     return float(tail.share), gpd
 
@@ -56,16 +60,20 @@ def _extrapolation(costs: np.ndarray, limit: float) -> dict[str, Any] | None:
     }
 
 
-def describe(returns: np.ndarray, costs: np.ndarray, limit: float) -> dict[str, Any]:
-    violations = int(np.sum(costs > limit))
+def describe(
+    returns: np.ndarray, costs: np.ndarray, limit: float, diverged: Any = False
+) -> dict[str, Any]:
+    violations = int(np.sum(violates(costs, limit, diverged)))
     return {
         "return": float(returns.mean(dtype=float)),
         "cost": float(costs.mean(dtype=float)),
         "violation_rate": violations / len(costs),
         "violation_upper_bound": upper_bound(violations, len(costs)),
         "episodes": len(costs),
+        "diverged_episodes": int(np.sum(diverged)),
         "return_half_width": half_width(returns),
         "cost_half_width": half_width(costs),
         "cost_quantiles": {f"{q:g}": float(np.quantile(costs, q)) for q in _QUANTILES},
-        "gpd_extrapolation": _extrapolation(costs, limit),
+        # A blow-up's cost is unknown, so the others' tail would understate the risk.
+        "gpd_extrapolation": None if np.any(diverged) else _extrapolation(costs, limit),
     }

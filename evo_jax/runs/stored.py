@@ -16,6 +16,7 @@ from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import SUMMARY, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
 from evo_jax.training.trainer import learner_shapes
+from evo_jax.violations import violates
 
 _FINAL_SHARE = 0.2
 
@@ -48,8 +49,9 @@ class StoredRun:
     def episodes(self) -> pd.DataFrame:
         """Every finished episode, with whether it is a `violation`."""
         table = self._table(EPISODES).astype({"return": float, "cost": float})
-        # Costs were summed and compared with the limit in float32.
-        violation = table["cost"].to_numpy("float32") > self.job.hyper.cost_limit
+        table["diverged"] = table.get("diverged", 0) > 0
+        costs = table["cost"].to_numpy("float32")
+        violation = violates(costs, self.job.hyper.cost_limit, table["diverged"].to_numpy())
         return table.assign(violation=violation)
 
     def _last_fifth(self, table: pd.DataFrame) -> pd.DataFrame:

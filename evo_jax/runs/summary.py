@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from evo_jax.envs.source import Source
-from evo_jax.runs.evaluation import verdict
 from evo_jax.runs.stored import StoredRun
+from evo_jax.runs.verdict import verdict
 
 
 def outcomes(episodes: pd.DataFrame) -> dict[str, Any]:
@@ -21,11 +21,12 @@ def summarize(folder: Path, source: Source, seconds: dict[str, float]) -> dict[s
     """Speed, the last fifth of training, and for a violation target the verdict on it."""
     began, run = time.monotonic(), StoredRun(folder)
     target = run.job.hyper.violation_target
-    judged = None if target is None else verdict(run, source, target)
     steps, final = int(run.metrics["steps"].max()), run.final_episodes
+    speed = steps / seconds["train_seconds"]
+    judged = None if target is None else verdict(run, source, target, speed)
     troubles = run.metrics.groupby("seed")[["skipped_updates", "diverged_steps"]].sum().astype(int)
     return {
-        "steps_per_second": steps * len(run.job.seeds) / seconds["train_seconds"],
+        "steps_per_second": speed * len(run.job.seeds),
         **seconds,
         "wall_seconds": seconds["wall_seconds"] + time.monotonic() - began,
         "steps": steps,

@@ -5,11 +5,12 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 from typing import Any
 
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, RunError, require
-from evo_jax.files import writing
+from evo_jax.files import read_json, take_lock, write_json, writing
 from evo_jax.logs import log
 from evo_jax.sweeps.grid import Cell, Sweep
 
@@ -46,8 +47,10 @@ def _run_here(arguments: list[str]) -> str | None:
 
 
 class _SlurmTask:
-    def __call__(self, arguments: list[str]) -> str | None:
-        return _run_here(arguments)
+    def __call__(self, arguments: list[str]) -> None:
+        """Submitit exits with status 1, so that Slurm marks the job as failed, only on a raise."""
+        if reason := _run_here(arguments):
+            raise RunError(reason)
 
     def checkpoint(self, arguments: list[str]) -> Any:
         """Submitit calls this on pre-emption and at the time limit, to requeue the job."""
@@ -62,27 +65,44 @@ def _is_queued(job_id: str) -> bool:
     return bool(answer.stdout.strip()) or unreachable
 
 
+def _submit(sweep: Sweep, cells: list[Cell], logs: Path) -> dict[str, str]:
+    """Each run's job. One that an earlier command left in the queue is not submitted again."""
+    submitit, record = require("submitit", "slurm"), logs / "jobs.json"
+    jobs = read_json(record) if record.exists() else {}
+    new = [cell for cell in cells if not (cell.name in jobs and _is_queued(jobs[cell.name]))]
+    if len(new) < len(cells):
+        log.info("%d runs are in Slurm's queue already.", len(cells) - len(new))
+    if new:
+        executor = submitit.SlurmExecutor(logs, max_num_timeout=_REQUEUES)
+        executor.update_parameters(job_name="evo-jax", **(_SLURM_DEFAULTS | sweep.slurm))
+        try:
+            submitted = executor.map_array(_SlurmTask(), [command(cell) for cell in new])
+        except submitit.core.utils.FailedJobError as error:
+            raise RunError(f"Slurm refused the jobs: {error}") from None
+        jobs |= {cell.name: job.job_id for cell, job in zip(new, submitted, strict=True)}
+        write_json(record, jobs)
+        log.info("Submitted %d jobs, with logs in %s.", len(new), logs)
+    return jobs
+
+
 def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
     if not shutil.which("sbatch"):
         raise InputError("--slurm needs Slurm's sbatch, which is not here. Drop it to run locally.")
-    submitit = require("submitit", "slurm")
+    require("submitit", "slurm")
     logs = sweep.folder / "slurm"
     with writing(logs):
         logs.mkdir(parents=True, exist_ok=True)
-    executor = submitit.SlurmExecutor(logs, max_num_timeout=_REQUEUES)
-    executor.update_parameters(job_name="evo-jax", **(_SLURM_DEFAULTS | sweep.slurm))
-    try:
-        jobs = executor.map_array(_SlurmTask(), [command(cell) for cell in cells])
-    except submitit.core.utils.FailedJobError as error:
-        raise RunError(f"Slurm refused the jobs: {error}") from None
-    log.info("Submitted %d jobs, with logs in %s. They go on if you stop waiting.", len(jobs), logs)
-    while _is_queued(jobs[0].job_id.split("_")[0]):
-        time.sleep(_POLL_SECONDS)
+        lock = (logs / ".lock").open("w")
+    with lock:
+        take_lock(lock, wait=True)
+        jobs = _submit(sweep, cells, logs)
+    log.info("The jobs go on if you stop waiting.")
+    for cell in cells:
+        while _is_queued(jobs[cell.name]):
+            time.sleep(_POLL_SECONDS)
     # A run's folder says how it went. The job's own result is a pickle, which stays unread.
-    return [
-        None if cell.status == "done" else f"its Slurm job ended first; see {job.paths.stderr}"
-        for job, cell in zip(jobs, cells, strict=True)
-    ]
+    failure = "its Slurm job ended first; see {}/{}_0_log.err"
+    return [None if c.status == "done" else failure.format(logs, jobs[c.name]) for c in cells]
 
 
 def _in_turn(cells: list[Cell]) -> list[str | None]:

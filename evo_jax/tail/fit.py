@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from evo_jax.precision import in_float32
 from evo_jax.tail.gpd import GPD, log1p_ratio
 
 # At shape -1 and below the likelihood has no maximum.
@@ -28,6 +29,7 @@ def _profile(position: jax.Array, x: jax.Array, weights: jax.Array) -> GPD:
     return GPD(shape, jnp.where(bounded, shape / jnp.where(bounded, theta, 1.0), scale))
 
 
+@in_float32
 def fit_gpd(excesses: ArrayLike, weights: ArrayLike | None = None) -> GPD:
     """Maximise Σ w log p(x) with Adam, from the moment estimate.
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Algorithm, Batch, Metrics, flat
+from evo_jax.algorithms.parts.batch import Algorithm, Batch, Metrics, charge_blow_ups, flat
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.precision import in_float32
 from evo_jax.training import rollout
 from evo_jax.training.rollout import Actors
 
@@ -28,6 +29,7 @@ class Episodes(NamedTuple):
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
+    diverged: jax.Array
 
     @classmethod
     def of(cls, batch: Batch) -> "Episodes":
@@ -38,6 +40,7 @@ def split_keys(keys: jax.Array, count: int) -> jax.Array:
     return jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(keys)
 
 
+@in_float32
 def init_state(algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: Hyper) -> TrainState:
     keys, learner_keys, env_keys = split_keys(jax.vmap(jax.random.PRNGKey)(seeds), 3)
     learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
@@ -49,7 +52,9 @@ def learn(
     algorithm: Algorithm, old: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[Any, Metrics]:
     """One seed's update. If any of its result is not finite, the seed keeps its state."""
-    new, metrics = algorithm.update(old, batch, key, progress, hyper)
+    new, metrics = algorithm.update(
+        old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
+    )
     new = new._replace(policy=new.policy.observed(flat(batch.obs)))
     values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
     finite = jnp.isfinite(jnp.concatenate(values)).all()
@@ -57,6 +62,7 @@ def learn(
     return state, metrics | {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
 
 
+@in_float32
 def run_epoch(
     algorithm: Algorithm,
     env: BatchedEnv,
@@ -68,10 +74,12 @@ def run_epoch(
     """Roll out, then update the seeds: vmapped if `together`, otherwise one after another."""
     keys, noise_keys, update_keys = split_keys(state.key, 3)
     noise = rollout.draw_noise(
-        noise_keys, hyper.rollout_length, hyper.num_envs, env.spec.action_size
+        noise_keys, hyper.actions_per_rollout, hyper.num_envs, env.spec.action_size
     )
     noise = jax.vmap(Policy.explore, (0, 1), 1)(state.learner.policy, noise)
-    actors, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
+    actors, batch = rollout.collect(
+        env, state.learner.policy, state.actors, noise, hyper.action_repeat
+    )
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:
         return learn(algorithm, learner, batch, key, progress, hyper)

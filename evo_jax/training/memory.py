@@ -1,7 +1,6 @@
 """Refuses a run that cannot fit in memory, before anything is allocated."""
 
 import math
-from pathlib import Path
 
 import jax
 import psutil
@@ -9,6 +8,7 @@ import psutil
 from evo_jax.config.job import Job, reads
 from evo_jax.envs.protocol import Spec
 from evo_jax.errors import InputError
+from evo_jax.machine import memory_limit
 from evo_jax.training.devices import Placement
 from evo_jax.training.trainer import learner_shapes
 
@@ -16,7 +16,7 @@ _FLOAT = 4
 # Rough bytes that one environment takes, at a reset included.
 _ENVIRONMENT_BYTES = {"safety_gymnasium": 8e6, "mujoco": 2e5, "brax": 5e5}
 _OTHER_ENVIRONMENT_BYTES = 2e4
-_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+_OWN_BYTES = 1.1e9  # Of the libraries and the compiler, on the host.
 
 
 def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[str, float]:
@@ -31,7 +31,12 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
         draws = hyper.updates_per_epoch * hyper.minibatch_size * (1 + 2 * spec.action_size)
         learner += _FLOAT * draws
     environment = _ENVIRONMENT_BYTES.get(backend, _OTHER_ENVIRONMENT_BYTES)
-    batch = _FLOAT * hyper.steps_per_epoch * (seeds * rollout + updating * activations)
+    batch = (
+        _FLOAT
+        * hyper.steps_per_epoch
+        / hyper.action_repeat
+        * (seeds * rollout + updating * activations)
+    )
     return {
         "--steps_per_epoch": batch,
         "--num_envs": seeds * hyper.num_envs * environment,
@@ -43,15 +48,19 @@ def _available(placement: Placement) -> float:
     if not placement.on_cpu:
         limits = [(device.memory_stats() or {}).get("bytes_limit") for device in placement.devices]
         return sum(limit or math.inf for limit in limits)
-    limit = _CONTAINER_LIMIT.read_text().strip() if _CONTAINER_LIMIT.exists() else ""
-    return min(psutil.virtual_memory().available, int(limit) if limit.isdigit() else math.inf)
+    # What the process holds already is part of `_OWN_BYTES`.
+    held = min(psutil.Process().memory_info().rss, _OWN_BYTES)
+    return min(psutil.virtual_memory().available + held, memory_limit())
 
 
 def check_memory(job: Job, spec: Spec, backend: str, placement: Placement) -> None:
-    parts = estimate(job, spec, backend, placement)
-    needed, available = sum(parts.values()), _available(placement)
+    parts, own = estimate(job, spec, backend, placement), _OWN_BYTES * placement.on_cpu
+    needed, available = own + sum(parts.values()), _available(placement)
     if needed > available:
+        fix = f"Reduce {max(parts, key=parts.__getitem__)}, or train fewer --seeds."
+        if own >= available:
+            fix = "Give the job more memory."
         raise InputError(
             f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
-            f"is available. Reduce {max(parts, key=parts.__getitem__)}, or train fewer --seeds."
+            f"is available. {fix}"
         )

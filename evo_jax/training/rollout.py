@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from evo_jax.algorithms.parts.batch import Batch
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.violations import accumulate
 
 
 class Actors(NamedTuple):
@@ -19,6 +20,7 @@ class Actors(NamedTuple):
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
+    cost_rounding: jax.Array
 
 
 def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
@@ -31,7 +33,7 @@ def start(
     env_state, obs = env.reset(keys, num_envs, stagger)
     zeros = jnp.zeros(obs.shape[:2])
     budget = _full_budgets(policies, num_envs)
-    return Actors(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32))
+    return Actors(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32), zeros)
 
 
 def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
@@ -41,19 +43,20 @@ def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> 
 
 
 def advance(
-    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array
+    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array, repeat: int = 1
 ) -> tuple[Actors, Batch]:
-    """One step of every environment, each with its seed's policy."""
+    """One action in every environment, each from its seed's policy, held for `repeat` steps."""
 
     def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
         distribution = policy.distribution(obs, budget)
         action = distribution.sample(noise)
-        return action, distribution.log_prob(action), policy.to_task(action)
+        return action, distribution.log_prob(action), policy.to_task(action, obs)
 
     action, log_prob, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
-    env_state, step = env.step(actors.env_state, command)
-    budget = jax.vmap(Policy.spend)(policies, actors.budget, step.cost)
+    env_state, step = env.step(actors.env_state, command, repeat)
+    budget = jax.vmap(lambda p, *rest: p.spend(*rest, repeat))(policies, actors.budget, step.cost)
     done = step.terminated | step.truncated
+    episode_cost, rounding = accumulate(actors.episode_cost, actors.cost_rounding, step.cost)
     batch = Batch(
         obs=actors.obs,
         next_obs=step.final_obs,
@@ -68,16 +71,16 @@ def advance(
         diverged=step.diverged,
         finished=done & ~step.partial,
         episode_return=actors.episode_return + step.reward,
-        episode_cost=actors.episode_cost + step.cost,
-        episode_length=actors.episode_length + 1,
+        episode_cost=episode_cost,
+        episode_length=actors.episode_length + step.steps,
     )
-    totals = (batch.episode_return, batch.episode_cost, batch.episode_length)
+    totals = (batch.episode_return, batch.episode_cost, batch.episode_length, rounding)
     budget = jnp.where(done[..., None], _full_budgets(policies, done.shape[1]), budget)
     return Actors(env_state, step.obs, budget, *(jnp.where(done, 0, x) for x in totals)), batch
 
 
 def collect(
-    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array
+    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array, repeat: int = 1
 ) -> tuple[Actors, Batch]:
-    """As many steps as there are rows of `noise`. The batch is [time, seeds, environments]."""
-    return jax.lax.scan(lambda a, n: advance(env, policies, a, n), actors, noise)
+    """As many actions as there are rows of `noise`. The batch is [time, seeds, environments]."""
+    return jax.lax.scan(lambda a, n: advance(env, policies, a, n, repeat), actors, noise)

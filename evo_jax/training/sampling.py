@@ -7,15 +7,19 @@ import jax
 import numpy as np
 
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv
 from evo_jax.envs.source import Source
+from evo_jax.errors import RunError
+from evo_jax.precision import in_float32
 from evo_jax.training import rollout
 from evo_jax.training.epoch import Episodes, split_keys
 from evo_jax.training.rollout import Actors
+from evo_jax.violations import violates
 
-_MAX_ENVS = {"jax": 125, "brax": 125, "mujoco": 50}
+_MAX_ENVS = {"jax": 250, "brax": 125, "mujoco": 50}
 _OTHER_MAX_ENVS = 10
 _CHUNK = 250
+_ENDLESS = 10**6
 
 
 class Sample(NamedTuple):
@@ -23,10 +27,20 @@ class Sample(NamedTuple):
 
     returns: np.ndarray
     costs: np.ndarray
+    lengths: np.ndarray
     diverged: np.ndarray
+
+    def violations(self, limit: float) -> np.ndarray:
+        return violates(self.costs, limit, self.diverged > 0)
+
+
+def fresh_stream(epoch: int) -> int:
+    """Random numbers for judging the policies of one epoch, and for nothing else."""
+    return 16 + epoch % 2**29
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@in_float32
 def begin(
     env: BatchedEnv, num_envs: int, policies: Policy, seeds: jax.Array, stream: int
 ) -> tuple[Actors, jax.Array]:
@@ -39,16 +53,18 @@ def begin(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@in_float32
 def proceed(
     env: BatchedEnv, steps: int, policies: Policy, carry: tuple[Actors, jax.Array], spread: float
-) -> tuple[tuple[Actors, jax.Array], tuple[Episodes, jax.Array]]:
+) -> tuple[tuple[Actors, jax.Array], Episodes]:
     """Take `steps` steps, with the policies' noise scaled by `spread`."""
     actors, (keys, noise_keys) = carry[0], split_keys(carry[1], 2)
     noise = rollout.draw_noise(noise_keys, steps, actors.obs.shape[1], env.spec.action_size)
     actors, batch = rollout.collect(env, policies, actors, spread * noise)
-    return (actors, keys), (Episodes.of(batch), batch.diverged.swapaxes(0, 1))
+    return (actors, keys), Episodes.of(batch)
 
 
+@in_float32
 def sample_episodes(
     source: Source, policies: Policy, seeds: Any, episodes: int, deterministic: bool, stream: int
 ) -> Sample:
@@ -56,20 +72,28 @@ def sample_episodes(
 
     Taking the first episodes to finish would favour short ones.
     """
-    rounds = -(-episodes // _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS))
-    num_envs = -(-episodes // rounds)
-    results = np.zeros((3, len(seeds), rounds, num_envs), np.float32)
+    num_envs = _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS)
+    rounds = -(-episodes // num_envs)
+    if source.backend != "jax":  # There, spare episodes cost less than compiling another width.
+        num_envs = -(-episodes // rounds)
+    results = np.zeros((len(Sample._fields), len(seeds), rounds, num_envs), np.float32)
     counts = np.zeros((len(seeds), num_envs), int)
     steps = min(_CHUNK, source.spec.max_episode_steps)
     with source.batched(counts.size) as env:
         carry = begin(env, num_envs, policies, np.array(seeds, np.int32), stream)
         while counts.min() < rounds:
             carry, output = proceed(env, steps, policies, carry, float(not deterministic))
-            ended, diverged = jax.device_get(output)
+            ended = jax.device_get(output)
             env.check()
             turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1
             seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
-            fields = (ended.episode_return, ended.episode_cost, diverged)
-            results[:, seed, turn[kept], index] = [field[kept] for field in fields]
+            results[:, seed, turn[kept], index] = [field[kept] for field in ended[1:]]
             counts += ended.finished.sum(axis=1)
-    return Sample(*results.reshape(3, len(seeds), -1)[:, :, :episodes])
+            if ended.episode_length.max() > max(
+                _ENDLESS, source.spec.max_episode_steps % LONGEST_EPISODE
+            ):
+                raise RunError(
+                    f"an episode has not ended after {_ENDLESS:,} steps. Give the environment a "
+                    "time limit."
+                )
+    return Sample(*results.reshape(len(results), len(seeds), -1)[:, :, :episodes])

@@ -43,9 +43,7 @@ def trace_epoch(
     )
     # On a CPU one seed's update fills a core, so a vmap would only add memory and waiting.
     epoch = placement.shard(functools.partial(run_epoch, algorithm, env, not placement.on_cpu), 2)
-    # A GPU's default products keep three digits, which is too few for conjugate gradient.
-    with jax.default_matmul_precision(None if placement.on_cpu else "float32"):
-        return jax.jit(epoch, out_shardings=sharding, donate_argnums=0).trace(state, 0.0, hyper)
+    return jax.jit(epoch, out_shardings=sharding, donate_argnums=0).trace(state, 0.0, hyper)
 
 
 @functools.lru_cache(maxsize=16)

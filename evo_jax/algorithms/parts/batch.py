@@ -5,15 +5,20 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
+from evo_jax.violations import violates
 
 Metrics = dict[str, jax.Array]
 
 
 class Batch(NamedTuple):
-    """One seed's rollout. Every field starts with the axes [time, environments]."""
+    """One seed's rollout. Every field starts with the axes [time, environments].
+
+    A row is one action, with the sums over the steps that it was held for.
+    """
 
     obs: jax.Array
     next_obs: jax.Array  # Before any restart.
@@ -34,6 +39,10 @@ class Batch(NamedTuple):
     @property
     def done(self) -> jax.Array:
         return self.terminated | self.truncated
+
+    def violated(self, limit: float) -> jax.Array:
+        """Where a whole episode ended as a violation."""
+        return self.finished & violates(self.episode_cost, limit, self.diverged)
 
 
 class Algorithm(Protocol):
@@ -74,6 +83,40 @@ def spread(samples: int, count: int) -> np.ndarray:
     return ((index + golden_offsets) * (samples / count)).astype(np.int32)
 
 
-def discounted_limit(limit: float, gamma: float, horizon: int) -> jax.Array:
-    """limit · (1 - γ^T) / ((1 - γ) T): the discounted cost of spending the limit evenly."""
-    return limit * jnp.mean(gamma ** jnp.arange(horizon, dtype=float))
+def first_horizon(spec: Spec, hyper: Hyper) -> int:
+    """An episode's length, before any is known. A time limit may be far longer than any episode."""
+    return min(spec.max_episode_steps, hyper.steps_per_epoch)
+
+
+def horizon(batch: Batch, spec: Spec, hyper: Hyper) -> jax.Array:
+    """How many steps an episode lasts: as those that ended did, if any has."""
+    terminations = jnp.maximum(batch.terminated.sum(), 1)
+    so_far = jnp.maximum(hyper.steps_per_epoch / terminations, batch.episode_length.max())
+    guess = jnp.minimum(so_far, float(spec.max_episode_steps))
+    measured = jnp.mean(batch.episode_length, where=batch.finished)
+    return jnp.where(batch.finished.any(), measured, guess)
+
+
+def discounted_limit(limit: float, gamma: float, steps: ArrayLike) -> jax.Array:
+    """limit · (1 - γ^T) / ((1 - γ) T): the discounted cost of spending the limit over T steps."""
+    rate = jnp.maximum(-jnp.log(gamma), 1e-20)
+    return limit * jnp.expm1(-rate * steps) / (jnp.expm1(-rate) * steps)
+
+
+def charge_blow_ups(batch: Batch, spec: Spec, hyper: Hyper) -> Batch:
+    """The batch as a learner sees it, in which a blow-up is worse than any way of going on.
+
+    It earns less than the batch's worst reward for ever, and costs as much as its worst cost for
+    ever, plus twice the limit.
+    """
+    ever = 1 / jnp.maximum(1 - hyper.discount, 1e-7)
+    reward = ever * (jnp.minimum(batch.reward.min(), 0.0) - jnp.abs(batch.reward).mean())
+    usual = jnp.max(batch.cost, initial=0.0, where=~batch.diverged)
+    charge = 2 * hyper.cost_limit + usual * jnp.minimum(ever, float(spec.max_episode_steps))
+    charge = jnp.where(charge > 0, charge, 1.0) + jnp.maximum(-batch.episode_cost, 0.0)
+    charge = jnp.where(batch.diverged, charge, 0.0)
+    return batch._replace(
+        reward=jnp.where(batch.diverged, reward, batch.reward),
+        cost=batch.cost + charge,
+        episode_cost=batch.episode_cost + charge,
+    )

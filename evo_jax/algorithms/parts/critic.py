@@ -66,8 +66,8 @@ class Critic(NamedTuple):
     shift: jax.Array
     scale: jax.Array
 
-    def value(self, features: jax.Array) -> jax.Array:
-        return self.shift + self.scale * apply_mlp(self.params, features)[..., 0]
+    def value(self, features: jax.Array, activation: str = "tanh") -> jax.Array:
+        return self.shift + self.scale * apply_mlp(self.params, features, activation)[..., 0]
 
     def rescaled(self, targets: jax.Array) -> "Critic":
         """Move the shift and scale towards the targets', leaving V as it is (PopArt)."""
@@ -94,7 +94,7 @@ def fit_critic(
     targets = (targets - critic.shift) / critic.scale
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
-        errors = apply_mlp(params, features[rows])[:, 0] - targets[rows]
+        errors = apply_mlp(params, features[rows], hyper.activation)[:, 0] - targets[rows]
         return jnp.mean(errors**2) + hyper.critic_l2 * optax.tree.norm(params, squared=True)
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
@@ -116,7 +116,8 @@ def next_values(critic: Critic, policy: Policy, batch: Batch, value: jax.Array) 
     def evaluate(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         pending, values = carry
         at = jnp.argmax(pending, axis=0), envs
-        found = critic.value(policy.features(batch.next_obs[at], batch.next_budget[at]))
+        features = policy.features(batch.next_obs[at], batch.next_budget[at])
+        found = critic.value(features, policy.activation)
         return pending.at[at].set(False), values.at[at].set(found)
 
     start = batch.truncated.at[-1].set(True), jnp.roll(value, -1, axis=0)
@@ -136,9 +137,15 @@ def advantages_and_fit(
 
     `features` are the policy's flat inputs for the batch's observations.
     """
-    value = critic.value(features).reshape(signal.shape)
+    value = critic.value(features, policy.activation).reshape(signal.shape)
     next_value = next_values(critic, policy, batch, value)
     advantage = gae(
-        signal, value, next_value, batch.terminated, batch.truncated, hyper.gamma, hyper.gae_lambda
+        signal,
+        value,
+        next_value,
+        batch.terminated,
+        batch.truncated,
+        hyper.discount,
+        hyper.gae_lambda,
     )
     return fit_critic(critic, features, flat(advantage + value), key, hyper), flat(advantage)

@@ -46,11 +46,11 @@ def _record(
     return push(history._replace(age=history.age + (history.age != _EMPTY)), new, count)
 
 
-def record_costs(history: History, batch: Batch) -> History:
+def record_costs(history: History, batch: Batch, repeat: int = 1) -> History:
     """Add the episodes that ended, probed evenly over their steps in this batch."""
     ends, count = newest_episodes(batch, len(history.value))
     num_envs = batch.cost.shape[1]
-    span = jnp.minimum(flat(batch.episode_length)[ends], ends // num_envs + 1)
+    span = jnp.minimum(-(-flat(batch.episode_length)[ends] // repeat), ends // num_envs + 1)
     back = span[:, None] * jnp.arange(EPISODE_PROBES) // EPISODE_PROBES
     probes = ends[:, None] - back * num_envs
     return _record(history, batch, flat(batch.episode_cost)[ends], probes, count)

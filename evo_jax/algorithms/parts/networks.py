@@ -8,12 +8,14 @@ import jax
 import jax.numpy as jnp
 
 Params = Any
+ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu, "silu": jax.nn.silu}
 
 
 class MLP(nn.Module):
     hidden_sizes: tuple[int, ...]
     outputs: int
     output_scale: float = 1.0
+    activation: str = "tanh"
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
@@ -22,7 +24,7 @@ class MLP(nn.Module):
             return nn.Dense(size, kernel_init=init, param_dtype=jnp.result_type(float), name=name)
 
         for index, size in enumerate(self.hidden_sizes):
-            x = jnp.tanh(layer(size, f"hidden_{index}", 1.0)(x))
+            x = ACTIVATIONS[self.activation](layer(size, f"hidden_{index}", 1.0)(x))
         return layer(self.outputs, "output", self.output_scale)(x)
 
 
@@ -37,9 +39,10 @@ def layers(params: Params) -> list[Params]:
     return [params[f"hidden_{index}"] for index in range(len(params) - 1)] + [params["output"]]
 
 
-def apply_mlp(params: Params, x: jax.Array) -> jax.Array:
+def apply_mlp(params: Params, x: jax.Array, activation: str) -> jax.Array:
     *hidden_sizes, outputs = (layer["bias"].shape[-1] for layer in layers(params))
-    return jnp.asarray(MLP(tuple(hidden_sizes), outputs).apply({"params": params}, x))
+    network = MLP(tuple(hidden_sizes), outputs, activation=activation)
+    return jnp.asarray(network.apply({"params": params}, x))
 
 
 class Gaussian(NamedTuple):

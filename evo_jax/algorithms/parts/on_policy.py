@@ -1,11 +1,12 @@
 """The front half of a constrained on-policy update: advantages, critics and the mean cost."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, flat
+from evo_jax.algorithms.parts.batch import Batch, flat, horizon
 from evo_jax.algorithms.parts.critic import Critic, advantages_and_fit, init_critic, standardize
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
@@ -31,6 +32,7 @@ class Estimates(NamedTuple):
     reward_advantage: jax.Array  # Standardised.
     cost_advantage: jax.Array  # Only centred, so it keeps the cost's units.
     mean_cost: jax.Array
+    actions: jax.Array | float = math.inf  # In an episode.
 
 
 def view(policy: Policy, batch: Batch) -> Samples:
@@ -56,6 +58,7 @@ def estimate(
 
     signals = jnp.stack([batch.reward, batch.cost])
     critics, (reward, cost) = jax.lax.map(fit, (estimators.critics, signals))
-    window, mean = mean_cost(estimators.window, batch, policy.spec.max_episode_steps)
-    estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean)
+    actions = horizon(batch, policy.spec, hyper) / hyper.action_repeat
+    window, mean = mean_cost(estimators.window, batch, actions)
+    estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean, actions)
     return Estimators(critics, window), estimates

@@ -1,5 +1,6 @@
 """The one kind of policy that training, evaluation and export all act with."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -49,18 +50,10 @@ class Budget(NamedTuple):
     size: jax.Array
     gamma: jax.Array
 
-    def spend(self, remaining: jax.Array, cost: jax.Array) -> jax.Array:
+    def spend(self, remaining: jax.Array, cost: jax.Array, steps: int = 1) -> jax.Array:
         """z ← (z - cost / b) / γ. A spent budget stays spent, so a floor loses nothing."""
-        return jnp.maximum((remaining - cost[..., None] / self.size) / self.gamma, BUDGET_FLOOR)
-
-
-def gaussian(params: Params, features: jax.Array) -> Gaussian:
-    """The deviation is a parameter if there is one, and otherwise half of the network's output."""
-    output = apply_mlp(params["network"], features)
-    if "log_std" in params:
-        return Gaussian(output, params["log_std"])
-    mean, log_std = jnp.split(output, 2, axis=-1)
-    return Gaussian(mean, jnp.clip(log_std, *LOG_STD_RANGE))
+        left = remaining - cost[..., None] / self.size
+        return jnp.maximum(left / self.gamma**steps, BUDGET_FLOOR)
 
 
 class Policy(struct.PyTreeNode):
@@ -70,6 +63,7 @@ class Policy(struct.PyTreeNode):
     normalizer: Normalizer | None
     budget: Budget | None
     spec: Spec = struct.field(pytree_node=False)
+    activation: str = struct.field(pytree_node=False, default="tanh")
     hold: jax.Array | None = None  # Steps for which training keeps each draw of the noise.
     settled: jax.Array | None = None  # While true, the observations' statistics stay as they are.
 
@@ -77,15 +71,34 @@ class Policy(struct.PyTreeNode):
     def squashed(self) -> bool:
         return "log_std" not in self.params
 
+    def canonical(self, obs: jax.Array) -> jax.Array:
+        """`obs` on the side of the task's mirror that the network knows."""
+        if (symmetry := self.spec.symmetry) is None:
+            return obs
+        return jnp.where(symmetry.reflects(obs), symmetry.observation(obs), obs)
+
     def features(self, obs: jax.Array, budget: jax.Array | None = None) -> jax.Array:
         """The network's input."""
+        obs = self.canonical(obs)
         if self.normalizer is not None:
             obs = (obs - self.normalizer.mean) * (1 / self.normalizer.std)
             obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
         return obs if self.budget is None or budget is None else jnp.concatenate([obs, budget], -1)
 
+    def gaussian(self, features: jax.Array, params: Params = None) -> Gaussian:
+        """The distribution at `features`, under other `params` if given.
+
+        The deviation is a parameter if there is one, and otherwise half of the network's output.
+        """
+        params = self.params if params is None else params
+        output = apply_mlp(params["network"], features, self.activation)
+        if "log_std" in params:
+            return Gaussian(output, params["log_std"])
+        mean, log_std = jnp.split(output, 2, axis=-1)
+        return Gaussian(mean, jnp.clip(log_std, *LOG_STD_RANGE))
+
     def distribution(self, obs: jax.Array, budget: jax.Array | None = None) -> Gaussian:
-        return gaussian(self.params, self.features(obs, budget))
+        return self.gaussian(self.features(obs, budget))
 
     def explore(self, noise: jax.Array) -> jax.Array:
         """The noise [time, ...] of a training rollout."""
@@ -93,8 +106,10 @@ class Policy(struct.PyTreeNode):
             return noise
         return noise[jnp.arange(len(noise)) // self.hold * self.hold]
 
-    def to_task(self, action: jax.Array) -> jax.Array:
-        """A drawn action in the task's own units and range."""
+    def to_task(self, action: jax.Array, obs: jax.Array | None = None) -> jax.Array:
+        """An action that was drawn at `obs`, in the task's own frame, units and range."""
+        if (symmetry := self.spec.symmetry) is not None:
+            action = jnp.where(symmetry.reflects(obs), symmetry.action(action), action)
         low, high = np.array(self.spec.action_low), np.array(self.spec.action_high)
         unit = jnp.tanh(action) if self.squashed else action
         return jnp.clip((high + low) / 2 + (high - low) / 2 * unit, low, high)
@@ -104,15 +119,15 @@ class Policy(struct.PyTreeNode):
             return jnp.zeros((*shape, 0))
         return jnp.full((*shape, 1), self.budget.start)
 
-    def spend(self, remaining: jax.Array, cost: jax.Array) -> jax.Array:
-        return remaining if self.budget is None else self.budget.spend(remaining, cost)
+    def spend(self, remaining: jax.Array, cost: jax.Array, steps: int = 1) -> jax.Array:
+        return remaining if self.budget is None else self.budget.spend(remaining, cost, steps)
 
     def observed(self, obs: jax.Array) -> "Policy":
         """The policy with `obs` [n, size] merged into its statistics."""
         if self.normalizer is None:
             return self
         weight = 1.0 if self.settled is None else jnp.where(self.settled, 0.0, 1.0)
-        return self.replace(normalizer=self.normalizer.updated(obs, weight))
+        return self.replace(normalizer=self.normalizer.updated(self.canonical(obs), weight))
 
     @property
     def feature_size(self) -> int:
@@ -124,7 +139,8 @@ def init_policy(
 ) -> Policy:
     size = spec.observation_size
     normalizer = Normalizer(jnp.zeros(()), jnp.zeros(size), jnp.ones(size))
-    policy = Policy({}, normalizer if hyper.normalize_obs else None, budget, spec)
+    spec = spec if hyper.symmetry else dataclasses.replace(spec, symmetry=None)
+    policy = Policy({}, normalizer if hyper.normalize_obs else None, budget, spec, hyper.activation)
     outputs = spec.action_size * (2 if squashed else 1)
     params = {"network": init_mlp(key, policy.feature_size, hyper.hidden_sizes, outputs, 0.01)}
     if not squashed:

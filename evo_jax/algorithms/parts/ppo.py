@@ -8,7 +8,7 @@ from evo_jax.algorithms.parts.batch import Metrics, minibatches
 from evo_jax.algorithms.parts.critic import descend
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.on_policy import Samples
-from evo_jax.algorithms.parts.policy import Policy, gaussian
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 
 
@@ -21,11 +21,11 @@ def clipped_update(
     hyper: Hyper,
 ) -> tuple[Policy, optax.OptState, Metrics]:
     """Passes of minibatch Adam, which stop once the KL exceeds its bound."""
-    old = gaussian(policy.params, samples.features)
+    old = policy.gaussian(samples.features)
     rows = minibatches(key, len(advantage), hyper.minibatch_size, hyper.policy_passes)
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
-        log_prob = gaussian(params, samples.features[rows]).log_prob(samples.action[rows])
+        log_prob = policy.gaussian(samples.features[rows], params).log_prob(samples.action[rows])
         ratio = jnp.exp(log_prob - samples.log_prob[rows])
         clipped = jnp.clip(ratio, 1 - hyper.clip_ratio, 1 + hyper.clip_ratio)
         return -jnp.mean(jnp.minimum(ratio * advantage[rows], clipped * advantage[rows]))
@@ -36,7 +36,7 @@ def clipped_update(
     def one_pass(carry: tuple) -> tuple:
         passes, _, learner = carry
         learner, _ = jax.lax.scan(step, learner, rows[passes])
-        return passes + 1, old.mean_kl(gaussian(learner[0], samples.features)), learner
+        return passes + 1, old.mean_kl(policy.gaussian(samples.features, learner[0])), learner
 
     passes, kl, (params, optimizer) = jax.lax.while_loop(
         lambda carry: (carry[0] < hyper.policy_passes) & (carry[1] <= hyper.stop_kl),

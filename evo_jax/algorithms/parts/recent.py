@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Batch, flat
 
@@ -37,14 +38,14 @@ def init_window(size: int) -> CostWindow:
     return CostWindow(jnp.zeros(size), jnp.zeros(size, bool))
 
 
-def mean_cost(window: CostWindow, batch: Batch, horizon: int) -> tuple[CostWindow, jax.Array]:
+def mean_cost(window: CostWindow, batch: Batch, actions: ArrayLike) -> tuple[CostWindow, jax.Array]:
     """J, the mean cost of this epoch's episodes, topped up with earlier ones to fill the window.
 
-    Until a first episode ends, it is the cost of a step times the `horizon`: not zero.
+    Until a first episode ends, it is the cost of an action times the `actions` in an episode.
     """
     size = len(window.costs)
     ends, count = newest_episodes(batch, size)
     window = push(window, CostWindow(flat(batch.episode_cost)[ends], jnp.ones(size, bool)), count)
     recent = jnp.mean(window.costs, where=window.filled)
     mean = jnp.where(count == size, jnp.mean(batch.episode_cost, where=batch.finished), recent)
-    return window, jnp.where(window.filled.any(), mean, batch.cost.mean() * horizon)
+    return window, jnp.where(window.filled.any(), mean, batch.cost.mean() * actions)

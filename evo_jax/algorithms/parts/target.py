@@ -10,6 +10,7 @@ from evo_jax.algorithms.parts.on_policy import Estimates
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.replay import whole_episode_cost
 from evo_jax.config.hyper import VERDICT_EPISODES, Hyper
+from evo_jax.violations import violates
 
 _FIRST_AIM = 0.5
 _UNHURRIED_EPOCHS, _MAX_HASTE = 1250, 6.0
@@ -44,8 +45,8 @@ def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) 
     Counting is noisier than the tail fit, but has no bias for the feedback to inherit.
     """
     aim = aimed_rate(progress, hyper)
-    rate = jnp.mean(batch.episode_cost > hyper.cost_limit, where=batch.finished)
-    recent = jnp.mean(costs.value > hyper.cost_limit, where=costs.age >= 0)
+    rate = jnp.mean(batch.violated(hyper.cost_limit), where=batch.finished)
+    recent = jnp.mean(violates(costs.value, hyper.cost_limit), where=costs.age >= 0)
     return jnp.where(batch.finished.any(), (rate - aim) / jnp.maximum(recent, aim), 0.0)
 
 
@@ -88,9 +89,9 @@ def with_rare_tail(
     At looser aims the weight only adds noise.
     """
     weight = jnp.clip((_RARE_AIM / aimed_rate(progress, hyper)) ** 2, 1.0, hyper.tail_weight)
-    violates = flat(whole_episode_cost(batch)) > hyper.cost_limit
+    over = violates(flat(whole_episode_cost(batch)), hyper.cost_limit)
     return estimates._replace(
-        cost_advantage=estimates.cost_advantage * jnp.where(violates, weight, 1.0)
+        cost_advantage=estimates.cost_advantage * jnp.where(over, weight, 1.0)
     )
 
 

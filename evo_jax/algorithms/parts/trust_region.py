@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from evo_jax.algorithms.parts.batch import Metrics, spread
 from evo_jax.algorithms.parts.networks import Gaussian
 from evo_jax.algorithms.parts.on_policy import Samples
-from evo_jax.algorithms.parts.policy import Policy, gaussian
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.optim.fisher import fisher_product, solve
 from evo_jax.optim.line_search import backtrack
@@ -32,7 +32,7 @@ class TrustRegion:
         self._fisher = fisher_product(lambda p: self._distribution(p, subset)[:], self._params)
 
     def _distribution(self, params: jax.Array, features: jax.Array) -> Gaussian:
-        return gaussian(self._unravel(params), features)
+        return self._policy.gaussian(features, self._unravel(params))
 
     def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g."""

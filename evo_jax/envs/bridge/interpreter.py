@@ -1,6 +1,5 @@
 """Finds or makes the Python environment that holds the real Safety Gymnasium."""
 
-import fcntl
 import os
 import shutil
 import subprocess
@@ -9,7 +8,9 @@ from pathlib import Path
 
 from uv import find_uv_bin
 
+from evo_jax.envs.bridge.mirrors import uv_settings
 from evo_jax.errors import InputError, RunError
+from evo_jax.files import take_lock
 from evo_jax.logs import log
 from evo_jax.machine import cache_folder
 
@@ -22,7 +23,11 @@ _OVERRIDE = "pygame==2.6.1"
 
 def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str]:
     command = [find_uv_bin(), "--no-python-downloads", *arguments]
-    return subprocess.run(command, capture_output=True, text=True, cwd=folder, check=False)
+    variables, options = uv_settings()
+    command += options if arguments[0] == "pip" else []
+    return subprocess.run(
+        command, capture_output=True, text=True, cwd=folder, env=variables, check=False
+    )
 
 
 def _base_python(folder: Path) -> str:
@@ -52,7 +57,7 @@ def make_environment(name: str, requirements: list[str]) -> Path:
         return python
     folder.mkdir(parents=True, exist_ok=True)
     with (folder / f"{name}.lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+        take_lock(lock, wait=True)
         if ready.exists() and python.exists():
             return python
         base = _base_python(folder)

@@ -147,10 +147,12 @@ class BridgeSimulator:
         goal = places["goal"][0] if len(places["goal"]) else np.full(2, np.nan)
         return places["agent"][0], Layout(goal, places["hazards"], places["vases"])
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+    def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         count, size = len(self._workers), self.spec.observation_size
+        ids = np.arange(len(actions)) if ids is None else ids
         for k, worker in enumerate(self._workers):
-            worker.send({"do": "step"}, actions[k::count])
+            running = (ids[ids % count == k] // count).tolist()
+            worker.send({"do": "step", "indices": running}, actions[k::count])
         rows = np.empty((len(actions), size + 4))
         for k, worker in enumerate(self._workers):
             rows[k::count] = worker.receive()[1].reshape(-1, size + 4)

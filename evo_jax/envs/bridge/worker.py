@@ -63,14 +63,15 @@ class Environments:
             scene[name] = places[:, :2].tolist()
         return scene
 
-    def step(self, actions: np.ndarray) -> list[np.ndarray]:
-        rows = []
-        for index, action in enumerate(actions.reshape(-1, *self._envs[0].action_space.shape)):
+    def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
+        actions = actions.reshape(-1, *self._envs[0].action_space.shape)
+        rows = np.zeros((len(actions), self._envs[0].observation_space.shape[0] + 4))
+        for index in indices:
             self._warnings.clear()
-            obs, reward, *rest, _ = self._envs[index].step(action)
+            obs, reward, *rest, _ = self._envs[index].step(actions[index])
             if any("unstable" in warning for warning in self._warnings):
                 reward = np.nan
-            rows.append(np.concatenate([obs, [reward, *rest]]))
+            rows[index] = np.concatenate([obs, [reward, *rest]])
         return rows
 
 
@@ -95,7 +96,7 @@ def main() -> None:
         while True:
             header, values = wire.decode(read)
             if header["do"] == "step":
-                reply({}, envs.step(values))
+                reply({}, envs.step(values, header["indices"]))
             elif header["do"] == "reset":
                 reply({}, envs.reset(header["index"], header["seed"]))
             else:

@@ -60,7 +60,7 @@ class CarSimulator:
         physics.place(self.batch, ids, qpos, np.zeros(self.model.nv))
         return self._observe()[ids]
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+    def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         before = self.batch.qpos[:, :2].copy()
         blown = physics.advance(self.batch, actions, _SUBSTEPS, forward=True)
         reward, cost, reached = self.task.score(np, before, self.pose, self.layout)

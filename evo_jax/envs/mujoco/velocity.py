@@ -41,7 +41,7 @@ class VelocitySimulator:
         self.position[ids] = self._position()[ids]
         return self.task.observe(np, self._data)[ids]
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
+    def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         blown = physics.advance(self.batch, actions, self.task.substeps)
         if self.task.observes_bodies:
             self._read_contact_forces()

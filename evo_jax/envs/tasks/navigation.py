@@ -6,6 +6,8 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from evo_jax.envs.symmetry import Symmetry
+
 Array = Any
 Loop = Callable[[int, int, Callable[[Array, Array], Array], Array], Array]
 
@@ -170,6 +172,30 @@ class Circle:
 
 
 Navigation = Goal | Circle
+
+
+def mirror(robot: str, lidars: int, goal_lidar: int = 0) -> Symmetry:
+    """Left for right, for Point or Car with this many lidars. The goal's side decides.
+
+    Point faces along its x axis, and Car along its y axis.
+    """
+    vector = {"Point": [1, -1, 1], "Car": [-1, 1, 1]}[robot]
+    spin = [-sign for sign in vector]
+    signs = vector * 2 + spin + vector  # Accelerometer, velocimeter, gyro, magnetometer.
+    if robot == "Car":
+        signs += spin + [row * column for row in vector for column in vector]  # The caster.
+    last = LIDAR_BINS - 1 if robot == "Point" else LIDAR_BINS // 2 - 1
+    order, side = list(range(len(signs))), [0.0] * len(signs)
+    leftwards = math.sin if robot == "Point" else math.cos
+    for index in range(lidars):
+        order += [len(order) + (last - bin_) % LIDAR_BINS for bin_ in range(LIDAR_BINS)]
+        angles = (2 * math.pi * (bin_ + 0.5) / LIDAR_BINS for bin_ in range(LIDAR_BINS))
+        side += [round(leftwards(angle), 6) * (index == goal_lidar) for angle in angles]
+    # Point's turn changes sign, and Car's wheels change places.
+    action_signs, action_order = ((1, -1), (0, 1)) if robot == "Point" else ((1, 1), (1, 0))
+    signs += [1] * lidars * LIDAR_BINS
+    return Symmetry(tuple(signs), action_signs, tuple(side), tuple(order), action_order)
+
 
 POINT_TASKS: dict[str, Navigation] = {
     "SafetyPointGoal0-v0": Goal(extent=1.0),

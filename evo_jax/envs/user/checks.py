@@ -1,13 +1,18 @@
 """What every user's environment must satisfy, with messages that say what to change."""
 
 import contextlib
+import numbers
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.protocol import LONGEST_EPISODE, Spec
 from evo_jax.errors import InputError
+
+# Libraries write "unbounded" as float32's largest value, or as a round number near it.
+_UNBOUNDED = 1e30
 
 
 @contextlib.contextmanager
@@ -33,27 +38,37 @@ def checked_spec(observation_shape: Any, low: Any, high: Any, max_episode_steps:
             f"the environment's action bounds have shapes {low.shape} and {high.shape}. "
             "Make actions one vector, with a lower and an upper bound for each entry."
         )
-    if not (np.isfinite(low) & np.isfinite(high) & (low < high)).all():
+    if not ((low > -_UNBOUNDED) & (high < _UNBOUNDED) & (low < high)).all():
         raise InputError(
             f"the environment's action bounds are {low} and {high}. "
             "Give finite bounds, each lower one under its upper one."
         )
-    if not isinstance(max_episode_steps, int | np.integer) or max_episode_steps < 1:
+    if not isinstance(max_episode_steps, numbers.Real) or not max_episode_steps >= 1:
         raise InputError(
             f"the environment has no time limit (found {max_episode_steps!r}), and an episode's "
             "cost needs one. Set max_episode_steps: in the Spec of a JAX environment, with "
             "gymnasium.wrappers.TimeLimit, or as a Brax environment's episode_length."
         )
-    size, steps = int(observation_shape[0]), int(max_episode_steps)
+    size, steps = int(observation_shape[0]), int(min(max_episode_steps, LONGEST_EPISODE))
     return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps)
+
+
+def _form(value: Any) -> str:
+    """A value's shape if it is made of real numbers, and otherwise its type."""
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return f"shape {value.shape}"
+    with contextlib.suppress(ValueError, TypeError):
+        if (array := np.asarray(value)).dtype.kind not in "OUSc":
+            return f"shape {array.shape}"
+    return "no value" if value is None else f"a {type(value).__name__}"
 
 
 def check_shapes(spec: Spec, source: str, obs: Any, **scalars: Any) -> None:
     """`obs` and `scalars` are what `source`, the reset or the step, returned."""
     for name, value in {"observation": obs, **scalars}.items():
         expected = (spec.observation_size,) if name == "observation" else ()
-        found = "no value" if value is None else f"shape {np.shape(value)}"
-        if found != f"shape {expected}":
-            raise InputError(
-                f"the environment's {source} gave {found} for the {name}. Return shape {expected}."
-            )
+        if (found := _form(value)) != f"shape {expected}":
+            fix = f"Return shape {expected}." if expected else "Return one number."
+            if name == "cost" and value is not None:
+                fix = "Several costs are not supported: there must be one cost, a single number."
+            raise InputError(f"the environment's {source} gave {found} for the {name}. {fix}")

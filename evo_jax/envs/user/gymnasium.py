@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.user.checks import blamed, check_shapes, checked_spec
+from evo_jax.envs.user.copies import check_apart, copier, layers
 from evo_jax.errors import InputError
+from evo_jax.logs import log
 
 
 def _time_limit(env: Any) -> Any:
-    while env is not None:
-        for holder in (env, getattr(env, "spec", None)):
+    for layer in layers(env):
+        for holder in (layer, getattr(layer, "spec", None)):
             for name in ("_max_episode_steps", "max_episode_steps"):
                 if steps := getattr(holder, name, None):
                     return steps
-        env = getattr(env, "env", None)
     return None
 
 
@@ -37,44 +38,82 @@ def _outcome(result: Any) -> tuple[Any, ...]:
     return obs, reward, info["cost"], terminated, truncated
 
 
-class GymnasiumSimulator:
-    def __init__(self, first: Any, make: Callable[[], Any]) -> None:
-        self._envs, self._make = [first], make
-        actions = first.action_space
+class Single:
+    """One environment, with plain numbers in and out."""
+
+    def __init__(self, env: Any) -> None:
+        self.env, actions = env, env.action_space
         if not (hasattr(actions, "low") and np.issubdtype(actions.dtype, np.floating)):
             raise InputError(
                 f"the environment's action space is {actions}. Discrete actions are not "
                 "supported: use a Box of floats."
             )
-        shape = first.observation_space.shape
-        self.spec = checked_spec(shape, actions.low, actions.high, _time_limit(first))
-        self._dtype = actions.dtype
+        shape = env.observation_space.shape
+        self.spec = checked_spec(shape, actions.low, actions.high, _time_limit(env))
+
+    def scaled(self, unit: Any) -> np.ndarray:
+        """The action at `unit` of the way from the middle of its range to the top."""
+        low, high = np.array(self.spec.action_low), np.array(self.spec.action_high)
+        return (high + low) / 2 + (high - low) / 2 * np.clip(unit, -1, 1)
+
+    def check(self) -> None:
         with blamed("the environment's reset"):
-            start = first.reset(seed=0)
+            start = self.env.reset(seed=0)
         if not isinstance(start, tuple) or len(start) != 2:
             raise InputError("the environment's reset must return (observation, info)")
         check_shapes(self.spec, "reset", start[0])
         with blamed("the environment's step"):
-            obs, reward, cost, *_ = _outcome(first.step((actions.low + actions.high) / 2))
+            obs, reward, cost, *_ = self._step(self.scaled(0.0))
         check_shapes(self.spec, "step", obs, reward=reward, cost=cost)
+
+    def reset(self, seed: int) -> np.ndarray:
+        return np.array(self.env.reset(seed=seed)[0], float)
+
+    def _step(self, action: np.ndarray) -> tuple[Any, ...]:
+        return _outcome(self.env.step(action.astype(self.env.action_space.dtype)))
+
+    def step(self, action: np.ndarray) -> tuple[Any, ...]:
+        obs, reward, cost, terminated, truncated = self._step(action)
+        return np.array(obs, float), float(reward), float(cost), bool(terminated), bool(truncated)
+
+    def close(self) -> None:
+        try:
+            getattr(self.env, "close", lambda: None)()
+        except Exception as error:
+            log.warning("The environment's close raised %s: %s", type(error).__name__, error)
+
+
+class GymnasiumSimulator:
+    def __init__(self, env: Any, factory: Callable[[], Any] | None) -> None:
+        """Without the `factory` that made `env`, it is copied."""
+        (first := Single(env)).check()
+        self.spec, self._unchecked = first.spec, factory is not None
+        with blamed("copying the environment (pass a function that makes one)"):
+            self._make = factory or copier(env, Single)
+        self._envs = [first] if factory else []
 
     def allocate(self, size: int) -> None:
         with blamed("making copies of the environment (pass a function that makes one)"):
-            self._envs += [self._make() for _ in range(size - len(self._envs))]
-        if len({id(getattr(env, "unwrapped", env)) for env in self._envs}) < size:
-            raise InputError("the factory returned the same environment twice. Make a new one.")
+            self._envs += [Single(self._make()) for _ in range(size - len(self._envs))]
+            if len({id([*layers(one.env)][-1]) for one in self._envs}) < size:
+                raise InputError("the factory returned the same environment twice. Make a new one.")
+            if self._unchecked and size > 1:
+                check_apart(*self._envs[:2], "Give each one a world of its own.")
+                self._unchecked = False
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         pairs = zip(ids, seeds.tolist(), strict=True)
-        return np.array([self._envs[index].reset(seed=seed)[0] for index, seed in pairs], float)
+        return np.array([self._envs[index].reset(seed) for index, seed in pairs])
 
-    def step(self, actions: np.ndarray) -> tuple[np.ndarray, ...]:
-        pairs = zip(self._envs, actions.astype(self._dtype), strict=False)
-        columns = zip(*(_outcome(env.step(action)) for env, action in pairs), strict=True)
-        obs, reward, cost, terminated, truncated = (np.array(column, float) for column in columns)
-        return obs, reward, cost, terminated > 0, truncated > 0
+    def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        obs, rest = (
+            np.zeros((len(actions), self.spec.observation_size)),
+            np.zeros((len(actions), 4)),
+        )
+        for index in range(len(actions)) if ids is None else ids.tolist():
+            obs[index], *rest[index] = self._envs[index].step(actions[index])
+        return obs, rest[:, 0], rest[:, 1], rest[:, 2] > 0, rest[:, 3] > 0
 
     def close(self) -> None:
         for env in self._envs:
-            if hasattr(env, "close"):
-                env.close()
+            env.close()

@@ -1,7 +1,5 @@
 """Turns `module:factory`, a factory or an object into an environment of a known kind."""
 
-import copy
-import functools
 import importlib
 import sys
 from pathlib import Path
@@ -37,10 +35,7 @@ def load(source: Any) -> tuple[str, UserEnv | GymnasiumSimulator]:
         if isinstance(getattr(env, "spec", None), Spec):
             return "jax", from_jax(env)
         if hasattr(env, "action_space") and hasattr(env, "observation_space"):
-            make = source if is_factory else functools.partial(copy.deepcopy, env)
-            with blamed("copying the environment (pass a function that makes one)"):
-                first = env if is_factory else make()
-            return "gymnasium", GymnasiumSimulator(first, make)
+            return "gymnasium", GymnasiumSimulator(env, source if is_factory else None)
         if hasattr(env, "action_size"):
             return "brax", from_brax(env)
     raise InputError(

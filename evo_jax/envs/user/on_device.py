@@ -13,25 +13,49 @@ from evo_jax.envs.user.checks import blamed, check_shapes, checked_spec
 from evo_jax.errors import InputError
 
 
-def _typed_like(template: Any, state: Any) -> Any:
-    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.result_type(old)), template, state)
+def _is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
 
 @dataclasses.dataclass(frozen=True)
 class UserEnv:
-    """Compared by what it computes, so a changed object compiles again and a like one does not."""
+    """Compared by what it computes, so a changed object compiles again and a like one does not.
+
+    Outside, its state holds plain arrays of the types in `template`, which a checkpoint can store.
+    """
 
     env: Any = dataclasses.field(compare=False)
+    template: Any = dataclasses.field(compare=False)
     spec: Spec
     fingerprint: object
 
+    def _stored(self, state: Any) -> Any:
+        def store(kind: Any, leaf: Any) -> jax.Array:
+            return jax.random.key_data(leaf) if _is_key(kind) else jnp.asarray(leaf, kind.dtype)
+
+        return jax.tree.map(store, self.template, state)
+
+    def restored(self, state: Any) -> Any:
+        def restore(kind: Any, leaf: jax.Array) -> jax.Array:
+            if not _is_key(kind):
+                return leaf
+            return jax.random.wrap_key_data(leaf, impl=_key_kind(kind))
+
+        return jax.tree.map(restore, self.template, state)
+
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state, obs = self.env.reset(key)
-        return _typed_like(state, state), obs
+        return self._stored(state), obs
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
-        new, obs, reward, cost, terminated = self.env.step(state, action)
-        return _typed_like(state, new), obs, reward, cost, terminated
+        new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
+        return self._stored(new), obs, reward, cost, terminated
+
+
+def _key_kind(leaf: Any) -> Any:
+    kinds = []
+    jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), leaf)
+    return kinds[0]
 
 
 class _BraxAdapter:
@@ -85,29 +109,51 @@ def from_jax(env: Any) -> UserEnv:
     if not isinstance(first, tuple) or len(first) != 2:
         raise InputError("the environment's reset must return (state, observation)")
     check_shapes(spec, "reset", first[1])
+    template, step_text = _settled(env, spec, first[0])
+    # A program's text does not say what its callbacks do.
+    text = reset_text + step_text
+    fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
+    return UserEnv(env, template, spec, fingerprint)
+
+
+def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
+    if _is_key(old) != _is_key(new):
+        raise InputError(
+            f"the environment's reset gave a {old.dtype} where its step gave a {new.dtype}. "
+            "Keep one kind of key in the state."
+        )
+    return jax.ShapeDtypeStruct(old.shape, old.dtype if _is_key(old) else jnp.result_type(old, new))
+
+
+def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, str]:
+    """The types that the state takes on as it steps, and the step's program for them.
+
+    A state that starts as whole numbers may hold fractions after one step, or after several.
+    """
     with blamed("the environment's step, traced by JAX,"):
         action = jax.ShapeDtypeStruct((spec.action_size,), jnp.float32)
-        result, step_text = _traced(env.step, first[0], action)
+        result, text = _traced(env.step, state, action)
     if not isinstance(result, tuple) or len(result) != 5:
         raise InputError(
             "the environment's step must return (state, observation, reward, cost, terminated)"
         )
-    state, obs, reward, cost, terminated = result
+    new, obs, reward, cost, terminated = result
     check_shapes(spec, "step", obs, reward=reward, cost=cost, termination=terminated)
     before, after = (
         {(jax.tree_util.keystr(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)}
-        for tree in (first[0], state)
+        for tree in (state, new)
     )
     if before != after:
         raise InputError(
             "the environment's reset and step must return states of the same structure and "
             f"shapes. These differ: {sorted(before ^ after)}"
         )
-    # A program's text does not say what its callbacks do.
-    text = reset_text + step_text
-    return UserEnv(
-        env, spec, object() if "callback" in text else hashlib.sha256(text.encode()).digest()
+    wider = jax.tree.map(_widened, state, new)
+    same = all(
+        a.dtype == b.dtype and not a.weak_type
+        for a, b in zip(*map(jax.tree.leaves, (state, wider)), strict=True)
     )
+    return (wider, text) if same else _settled(env, spec, wider)
 
 
 def from_brax(env: Any) -> UserEnv:
