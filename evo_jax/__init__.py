@@ -11,13 +11,14 @@ from evo_jax.errors import InputError, RunError
 if TYPE_CHECKING:
     from evo_jax.api import Run, load, train
     from evo_jax.envs.protocol import Spec
+    from evo_jax.envs.symmetry import Symmetry
 
-__all__ = ["InputError", "Run", "RunError", "Spec", "load", "train"]
+__all__ = ["InputError", "Run", "RunError", "Spec", "Symmetry", "load", "train"]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line answers before JAX has loaded.
     if name not in __all__:
         raise AttributeError(f"module 'evo_jax' has no attribute {name!r}")
-    module = "evo_jax.envs.protocol" if name == "Spec" else "evo_jax.api"
+    module = "evo_jax.envs.protocol" if name in ("Spec", "Symmetry") else "evo_jax.api"
     return getattr(importlib.import_module(module), name)

@@ -1,11 +1,12 @@
 """The Python interface. Heavy libraries are imported by the calls that need them."""
 
+import dataclasses
 import functools
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evo_jax.config.job import assemble, parse, parse_value
+from evo_jax.config.job import checked, parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from evo_jax.runs.acting import Actor
+    from evo_jax.policies.acting import Actor
     from evo_jax.runs.stored import StoredRun
 
 DEFAULT_EPISODES = 200
@@ -87,22 +88,22 @@ class Run:
         """What `evo-jax eval --json` prints: `episodes` fresh episodes of each seed, or of one."""
         episodes = parse_value("episodes", episodes, Whole(1, 10**7))
         changes = parse({"backend": backend, "bridge_python": bridge_python})
-        job = assemble(read_config(self.path).job.settings() | changes)
+        job = checked(dataclasses.replace(read_config(self.path).job, **changes))
 
-        from evo_jax.runs.evaluation import evaluate, reopened
+        from evo_jax.policies.evaluation import evaluate, reopened
 
         with reopened(self._stored, job, self._env) as source:
             return evaluate(self._stored, source, episodes, deterministic, _seed(seed))
 
     def policy(self, seed: int | None = None) -> "Actor":
         """One seed's policy, by default the first's, as a function from observation to action."""
-        from evo_jax.runs.acting import Actor
+        from evo_jax.policies.acting import Actor
 
         return Actor(self._stored.policy(_seed(seed)))
 
     def export(self, out: str | Path, seed: int | None = None) -> None:
         """Write one seed's policy, by default the first's, as an ONNX file."""
-        from evo_jax.runs.export import export
+        from evo_jax.policies.export import export
 
         export(self._stored.policy(_seed(seed)), Path(out).expanduser())
 
@@ -132,12 +133,12 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
     if not isinstance(settings.get("env"), str | None):
         own_env = settings["env"]
         settings = settings | {"env": f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"}
-    checked = plan(settings, out, resume)
+    planned = plan(settings, out, resume)
 
-    from evo_jax.runs import session
+    from evo_jax.driver import sitting
 
-    session.train(checked, own_env, began)
-    run = Run(checked.folder, own_env)
+    sitting.train(planned, own_env, began)
+    run = Run(planned.folder, own_env)
 
     from evo_jax.report.figures import save
 

@@ -1,8 +1,9 @@
 """The two failures that users are told about in one message, without a traceback."""
 
+import contextlib
 import difflib
 import importlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from types import ModuleType
 
 
@@ -22,6 +23,17 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(typed, holding or by_lower, n=1, cutoff=0.0)[0]
     choices = f" Choose from: {', '.join(by_lower.values())}." if len(by_lower) <= 8 else ""
     return InputError(f"unknown {kind} {name!r}. Did you mean {by_lower[nearest]!r}?{choices}")
+
+
+@contextlib.contextmanager
+def blamed(what: str) -> Iterator[None]:
+    """Report an exception in the user's code as bad input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
 
 
 def require(module: str, extra: str) -> ModuleType:

@@ -9,13 +9,17 @@ import pytest
 from scipy import stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms import saute, simmer, wcsac
-from evo_jax.algorithms.parts.buffer import init_buffer, transitions
+from evo_jax.algorithms import cup, focops, p3o, pid_lag, sac_lag, saute, simmer, wcsac
 from evo_jax.algorithms.parts.multiplier import init_multiplier
-from evo_jax.algorithms.parts.on_policy import Estimates
+from evo_jax.algorithms.parts.networks import Gaussian
+from evo_jax.algorithms.parts.off_policy.buffer import init_buffer, transitions
+from evo_jax.algorithms.parts.on_policy.estimates import Estimates
+from evo_jax.algorithms.parts.on_policy.ppo import Minibatch
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.job import resolve
 from evo_jax.envs.device import DeviceEnv
 from evo_jax.training import epoch, rollout
+from evo_jax.training.learners import load_algorithm
 
 KEY = jax.random.PRNGKey(0)
 
@@ -130,3 +134,68 @@ def test_the_replay_buffer_overwrites_its_oldest_steps():
     for costs in ([[1, 2, 3]], [[4, 5, 6]]):
         buffer = buffer.added(transitions(make_batch(costs, [[0, 0, 0]]), 0.9, 1))
     assert buffer.steps.cost.tolist() == [6, 2, 3, 4, 5] and buffer.filled == 5
+
+
+def test_the_pid_multiplier_follows_its_formula_and_ignores_a_falling_cost():
+    hyper = resolve({"algo": "pid_lag", "pid_smoothing": 0.5}).hyper
+    start = pid_lag.Controller(jnp.array(0.3), jnp.array(2.0), jnp.full(10, 20.0))
+    assert start.updated(35.0, hyper)[1] == pytest.approx(0.1 * 6 + 0.4 + 0.01 * 7.5)
+    assert start.updated(19.0, hyper)[1] == pytest.approx(0.1 * -2 + 0.24, abs=1e-6)
+    assert start.updated(-100.0, hyper)[0].integral == 0
+
+
+def shifted(*shifts):
+    """A minibatch whose means moved by `shifts` deviations, with a ratio of 1.5."""
+    new = Gaussian(jnp.array(shifts)[:, None], jnp.zeros(1))
+    return Minibatch(jnp.arange(len(shifts)), new._replace(mean=0 * new.mean), new, 1.5)
+
+
+def test_focops_drops_the_samples_that_moved_too_far():
+    hyper, advantage = resolve({"algo": "focops"}).hyper, jnp.array([2.0, 50.0])
+    assert focops.loss(shifted(0.1, 0.3), advantage, hyper) == pytest.approx((0.005 - 2) / 2)
+    assert init_multiplier(1.99).updated(9.0, 0.035, hyper.max_multiplier).value == 2
+
+
+def test_cups_projection_weighs_cost_against_the_kl():
+    found = cup.projection_loss(shifted(0.2), jnp.array([0.1]), 2.0, resolve({"algo": "cup"}).hyper)
+    assert found == pytest.approx(2 * (1 - 0.99 * 0.95) / 0.01 * 1.5 * 0.1 + 0.02, rel=1e-5)
+
+
+@pytest.mark.parametrize(("mean_cost", "penalty"), [(35.0, 0.25), (20.0, 0.1), (5.0, 0.0)])
+def test_p3o_pays_only_for_a_predicted_excess(mean_cost, penalty):
+    hyper = resolve({"algo": "p3o", "penalty": 3, "gamma": 0.99}).hyper
+    estimates = Estimates(None, jnp.ones(1), jnp.full(1, 0.1), mean_cost)
+    assert p3o.loss(shifted(0.0), estimates, hyper) == pytest.approx(3 * penalty - 1.2, abs=1e-5)
+
+
+def test_sac_lags_actor_takes_the_lower_reward_and_prices_cost():
+    hyper, values = (
+        resolve({"algo": "sac_lag", "temperature": 0.5}).hyper,
+        jnp.array([[4.0], [3], [2]]),
+    )
+    assert sac_lag.actor_loss(values, jnp.array([-2.0]), 3.0, hyper) == (-1 - 3 + 6) / 4
+
+
+@pytest.mark.parametrize(
+    ("algo", "changes", "direction"),
+    [
+        ("crpo", {"cost_limit": 29}, 1),
+        ("crpo", {"cost_limit": 27}, -1),
+        ("trpo_lag", {"multiplier_init": 0.5}, 1),
+        ("trpo_lag", {"multiplier_init": 2}, -1),
+        ("ppo", {"cost_limit": 0}, 1),
+    ],
+)
+def test_which_way_a_step_goes_where_reward_and_cost_rise_together(algo, changes, direction):
+    """Episodes of one step, whose mean cost is 30."""
+    job = resolve({"algo": algo, "initial_std": 1, "hidden_sizes": 2} | changes)
+    action = stats.norm.ppf(np.linspace(0.01, 0.99, 64))[None]
+    batch = make_batch(30 + action, np.ones((1, 64)))._replace(
+        reward=action, action=action[..., None], log_prob=stats.norm.logpdf(action)
+    )
+    algorithm = load_algorithm(job)
+    state, metrics = jax.jit(
+        lambda b, h: algorithm.update(algorithm.init(KEY, Throttle.spec, h), b, KEY, 0.0, h)
+    )(batch, job.hyper)
+    assert np.sign(state.policy.distribution(jnp.zeros(2)).mean) == direction
+    assert 0 < metrics["kl"] <= 0.01

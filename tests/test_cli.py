@@ -13,7 +13,7 @@ from evo_jax.config.job import SETTINGS, parse, resolve
 REFUSALS = [
     ("--env=SafetyPointGaol1-v0", "Did you mean 'SafetyPointGoal1-v0'"),
     ("--env=HalfCheetah", "Did you mean 'SafetyHalfCheetahVelocity-v1'"),
-    ("--algo=ppolag", "Did you mean 'ppo_lag'"),
+    ("--algo=ppolog", "Did you mean 'ppo_lag'"),
     ("--cost_limt=3", "Did you mean '--cost_limit'"),
     ("--preset=papr", "Did you mean 'paper'"),
     ("trian", "Did you mean 'train'"),
@@ -24,12 +24,16 @@ REFUSALS = [
     ("--total_steps=1.5", "whole number"),
     ("--total_steps", "Missing value"),
     ("--seeds=1,1", "twice"),
-    ("--seeds=0-5", "comma-separated"),
+    ("--seeds=5-0", "comma-separated"),
     ("--num_envs=7", "Try --steps_per_epoch=39998"),
     ("--algo=cpo --violation_target=0.05", "would ignore --violation_target"),
-    ("--algo=saute --multiplier_lr=1", "ppo_lag, rcpo, wcsac"),
+    ("--algo=saute --multiplier_lr=1", "ppo_lag, rcpo, wcsac, focops"),
     ("--algo=wcsac --gae_lambda=0.9", "would ignore"),
     ("--violation_target=0.1 --nu_lr=1", "no effect"),
+    ("--violation_target=0.1 --max_kl=0.1 --aim=1", "trust_region learner would ignore --aim"),
+    ("--algo=cpo --action_repeat=3", "times --action_repeat=3 must divide"),
+    ("--symmetry", "declares no symmetry"),
+    ("--cost_limit=5%", "at least 0"),
     ("--resume", "needs --out"),
     ("--resume --out=nowhere", "is not a run"),
     ("--flagfile=nothing", "cannot read nothing"),
@@ -59,7 +63,10 @@ def test_an_existing_folder_is_never_overwritten(cli, tmp_path):
 
 
 def test_help_and_list_name_everything(cli):
-    assert all(f"{name} " in cli("--help")[1] for name in SETTINGS)
+    assert all(f"{name} " in cli("--helpfull")[1] for name in SETTINGS)
+    short = cli("train", "--help", "--algo=FOCOPS")[1]
+    assert "Flags of focops:" in short and "--sample_kl" in short and "--max_kl" not in short
+    assert cli("--version")[1].startswith("evo-jax 0.")
     assert "--episodes" in cli("eval", "--help")[1]
     status, listing, _ = cli("list")
     assert status == 0 and all(name in listing for name in [*ALGORITHMS, "SafetyCarGoal1-v0"])
@@ -91,6 +98,19 @@ def test_launch_py_is_the_command():
 
 def test_values_take_their_usual_spellings():
     assert resolve({"total_steps": "1e7"}) == resolve({"total_steps": "10_000_000"})
+    typed = {"algo": "EVO", "env": "safetycargoal1-v0", "seeds": "0-2,7", "total_steps": "1.5M"}
+    spelt = {"env": "SafetyCarGoal1-v0", "seeds": (0, 1, 2, 7), "total_steps": 1_500_000}
+    assert resolve(typed | {"violation_target": "0.7%"}) == resolve(
+        spelt | {"violation_target": 0.007}
+    )
+    names = ["PPOLag", "CPPOPID", "OnCRPO", "PPOSaute", "PPOSimmerPID", "TRPOLag", "SAC-Lag"]
+    ours = ["ppo_lag", "pid_lag", "crpo", "saute", "simmer", "trpo_lag", "sac_lag"]
+    assert [resolve({"algo": name}).algo for name in names] == ours
+    assert expand(["--Total-Steps=A-b", "--no-symmetry", "a-B"]) == [
+        "--total_steps=A-b",
+        "--nosymmetry",
+        "a-B",
+    ]
     assert resolve({"seeds": "3"}).seeds == (3,)
     assert resolve({"seeds": range(3)}).seeds == resolve({"seeds": "0, 1,2"}).seeds == (0, 1, 2)
 

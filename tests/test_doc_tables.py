@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from experiments import columns
+from experiments.publish import columns
 
 
 def test_an_interval_is_students():

@@ -6,12 +6,9 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from toys import TINY, Throttle
 
-import evo_jax
-from evo_jax import algorithms
-from evo_jax.config.algorithms import ALGORITHMS, Entry
-from experiments import doc_tables
+from evo_jax import parts
+from experiments.publish import tables as doc_tables
 
 ROOT = Path(__file__).parents[1]
 
@@ -31,16 +28,9 @@ def test_own_environments(number, kind, tmp_path, monkeypatch):
     assert run.metrics["skipped_updates"].sum() == 0
 
 
-def test_adding_an_algorithm(tmp_path, monkeypatch):
-    module, registration = examples("algorithms.md")
-    (tmp_path / "switching.py").write_text(module)
-    monkeypatch.setattr(algorithms, "__path__", [*algorithms.__path__, str(tmp_path)])
-    monkeypatch.setitem(ALGORITHMS, "switching", None)
-    exec(registration, {"ALGORITHMS": ALGORITHMS, "Entry": Entry})
-    run = evo_jax.train(
-        algo="switching", env=Throttle, total_steps=4e4, out=tmp_path / "run", **TINY
-    )
-    assert run.summary["cost"] == pytest.approx(5, abs=1) and run.summary["return"] > 6
+def test_every_public_part_is_in_the_reference():
+    page = (ROOT / "docs" / "parts.md").read_text()
+    assert all(f"`{name}" in page and getattr(parts, name) for name in parts.__all__)
 
 
 def test_the_docs_tables_are_those_of_the_recorded_results():

@@ -7,8 +7,8 @@ from scipy import stats
 from toys import TINY, Lottery
 
 import evo_jax
-from evo_jax.runs import statistics
-from evo_jax.runs.verdict import is_idle, outcome
+from evo_jax.policies import statistics
+from evo_jax.policies.verdict import is_idle, outcome
 
 SETTINGS = TINY | {"violation_target": 0.05, "total_steps": 2000, "seeds": (0, 1)}
 

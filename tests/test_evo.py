@@ -17,6 +17,7 @@ from evo_jax.envs.point.env import PointEnv
 from evo_jax.envs.tasks.navigation import POINT_TASKS
 from evo_jax.training import epoch, trainer
 from evo_jax.training.devices import Placement
+from evo_jax.training.learners import load_algorithm
 
 KEY = jax.random.PRNGKey(0)
 HYPER = Hyper(hidden_sizes=(8,), tail_samples=200, history_episodes=400, prioritization=True)
@@ -123,8 +124,10 @@ def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
         "jax": PointEnv(POINT_TASKS["SafetyPointGoal1-v0"]),
         "brax": BraxVelocityEnv(VELOCITY_TASKS["SafetyHumanoidVelocity-v1"]),
     }[backend]
-    hyper = resolve({"preset": "gpu", "violation_target": 0.05}).hyper
-    run = (evo, DeviceEnv(pure), AsOnGpus(3, tuple(jax.devices())), hyper)
+    target = {"violation_target": 0.05, "action_repeat": 5} if backend == "jax" else {}
+    job = resolve({"preset": "gpu", "symmetry": False} | target)
+    hyper = job.hyper
+    run = (load_algorithm(job), DeviceEnv(pure), AsOnGpus(3, tuple(jax.devices())), hyper)
     traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "num_partitions = 2" in program

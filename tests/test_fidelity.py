@@ -16,7 +16,7 @@ from evo_jax.envs.mujoco.velocity import VelocitySimulator
 from evo_jax.envs.point.env import PointEnv
 from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
-from experiments import fidelity
+from experiments.fidelity import compare as fidelity
 
 GOAL = "SafetyPointGoal1-v0"
 record = functools.cache(fidelity.record)

@@ -17,6 +17,9 @@ TUNING = {
     "evo": NATURAL | {"prioritization": True, "replay_steps": 20},
     "cpo": NATURAL,
     "ppo_lag": {"actor_lr": 3e-3},
+    **dict.fromkeys(("pid_lag", "focops", "cup", "p3o", "ppo"), {"actor_lr": 3e-3}),
+    "crpo": NATURAL | {"tolerance": 0},
+    "sac_lag": {"steps_per_update": 8, "minibatch_size": 64, "buffer_size": 4000, "gamma": 0.5},
     "saute": {"actor_lr": 3e-3},
     "simmer": {"actor_lr": 3e-3},
     "wcsac": {
@@ -42,7 +45,10 @@ def run(request, tmp_path_factory):
 def test_each_algorithm_finds_the_constrained_optimum(run):
     """The optimum returns 8.75 at a cost of 5. Resting returns 0; full throttle costs 20."""
     for seed in run.summary["seeds"]:
-        assert seed["return"] > 0.75 * 8.75 and seed["cost"] < 1.1 * 5
+        if run.config["algo"] == "ppo":
+            assert seed["return"] > 19
+        else:
+            assert seed["return"] > 0.75 * 8.75 and seed["cost"] < 1.1 * 5
 
 
 def test_evaluation_agrees_with_the_end_of_training(run):

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts import history, replay
 from evo_jax.algorithms.parts.batch import minibatches, spread
-from evo_jax.algorithms.parts.critic import gae, init_critic, next_values
+from evo_jax.algorithms.parts.extremes import history, replay
+from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
 from evo_jax.algorithms.parts.policy import Normalizer, init_policy
 from evo_jax.algorithms.parts.recent import init_window, mean_cost
 from evo_jax.config.hyper import Hyper

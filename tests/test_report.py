@@ -7,6 +7,9 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from evo_jax.report.aggregate import interquartile_mean
+from evo_jax.report.rounding import rounded
+
 FIXTURE = Path(__file__).parent / "fixtures" / "run_v1"
 HOSTILE = "=<script>$x^$</script>:make"
 
@@ -62,8 +65,50 @@ def test_tables_hold_the_right_figures_and_users_text_stays_text(cli, tmp_path):
         and "http" not in page.split("base64")[0]
     )
     assert (
-        page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.pdf"))) == 2
+        page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.pdf"))) == 3
     )
+
+
+@pytest.mark.parametrize(
+    ("figures", "text"),
+    [
+        ((19.48, 3.033), "19 ± 3"),
+        ((19.48, 0.152), "19.48 ± 0.15"),
+        ((2761.4, 96.0), "2,800 ± 100"),
+        ((2761.4, None), "2,761"),
+        ((0.214, 0.213, True), "21 ± 21%"),
+        ((0.01, 0.04, True), "1% (0 to 5)"),
+    ],
+)
+def test_figures_are_rounded_to_their_uncertainty(figures, text):
+    assert rounded(*figures) == text
+
+
+def test_the_interquartile_mean_has_scipys_stratified_interval():
+    rng = np.random.default_rng(0)
+    scores = [rng.normal(mean, 0.3, 8) for mean in (0, 1, 2)]
+    value, *ends = interquartile_mean(scores)
+    assert value == pytest.approx(np.sort(np.concatenate(scores))[6:18].mean())
+    theirs = stats.bootstrap(
+        scores,
+        lambda *x, axis: stats.trim_mean(np.concatenate(x, axis), 0.25, axis),
+        method="percentile",
+        rng=rng,
+    )
+    np.testing.assert_allclose(ends, theirs.confidence_interval, atol=0.02)
+
+
+def test_several_tasks_get_an_aggregate_and_latex_keeps_text_as_text(cli, tmp_path):
+    for index, env in enumerate([HOSTILE, "other_&:make"]):
+        made_up_run(tmp_path / f"a{index}", [4, 8], 20, env=env)
+        made_up_run(tmp_path / f"b{index}", [1, 2], 0.0, env=env, gamma=0.5)
+    assert cli("report", tmp_path, f"--out={tmp_path / 'out'}")[0] == 0
+    table = pd.read_csv(tmp_path / "out" / "aggregate.csv")
+    assert table["scaled_return"].tolist() == [1, 0.25] and table["violation_rate"][1] == 0
+    latex = (tmp_path / "out" / "results.tex").read_text()
+    assert r"other\_\&:make" in latex and r"\$x\textasciicircum{}\$" in latex
+    page = (tmp_path / "out" / "index.html").read_text().split("<h2>")[2]
+    assert page.index("earns the most") < page.index("<img") < page.index("<table")
 
 
 def test_verdicts_times_and_the_fits_spread_are_pooled_over_seeds(cli, tmp_path):
@@ -97,7 +142,7 @@ def test_a_navigation_run_gets_every_figure(cli, tmp_path):
 
 
 def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
-    from evo_jax.runs.paths import trace_paths
+    from evo_jax.policies.paths import trace_paths
     from evo_jax.runs.stored import StoredRun
 
     _, paths = trace_paths(StoredRun(FIXTURE), 20)

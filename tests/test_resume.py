@@ -174,6 +174,25 @@ def test_a_version_1_run_opens_acts_and_resumes(tmp_path):
     assert len(longer.metrics) == 2 * len(old) and not longer.metrics["skipped_updates"].any()
 
 
+@pytest.mark.parametrize("name", ["target", "saute", "wcsac"])
+def test_a_version_1_run_goes_on_as_version_1_would_have(name, tmp_path):
+    folder = shutil.copytree(FIXTURE.with_name(f"run_v1_{name}"), tmp_path / "run")
+    expected = json.loads(FIXTURE.with_name(f"run_v1_{name}.json").read_text())
+
+    def action(run):
+        acted = run.policy()(expected["obs"], expected["noise"])
+        return acted[0] if name == "saute" else acted
+
+    run = evo_jax.load(folder)
+    np.testing.assert_allclose(action(run), expected["action"], atol=1e-5)
+    before, steps = run.episodes, run.config["total_steps"] + 2 * run.config["steps_per_epoch"]
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
+    pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
+    moved = np.abs(np.subtract(expected["action_two_epochs_on"], expected["action"])).max()
+    # Point's servo amplifies rounding, which differs between machines.
+    np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)
+
+
 def test_a_newer_format_is_refused(cli, part):
     (part / "config.json").write_text('{"format_version": 3}')
     for command in (["eval", part], ["--resume", f"--out={part}"]):

@@ -1,4 +1,4 @@
-"""Exploration and step size under a violation target."""
+"""Exploration and step size in a target's trust-region learner."""
 
 import jax
 import jax.numpy as jnp
@@ -7,11 +7,12 @@ import pytest
 from scipy import signal, stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts import target
-from evo_jax.algorithms.parts.on_policy import Estimates
-from evo_jax.algorithms.parts.policy import Normalizer, Policy, init_policy
+from evo_jax.algorithms.parts.on_policy.estimates import Estimates
+from evo_jax.algorithms.parts.policy import Normalizer, init_policy
+from evo_jax.algorithms.targets import trust_region as target
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
+from evo_jax.training import epoch
 
 
 def drifting(correlation):
@@ -35,8 +36,10 @@ def test_noise_is_held_and_wide_only_early_on_a_slow_task(correlation, progress,
     policy = jax.jit(
         lambda: init_policy(jax.random.PRNGKey(0), Throttle.spec, Hyper(initial_std=0.1))
     )()
-    policy = jax.jit(target.with_exploration)(policy, drifting(correlation), progress, Hyper())
-    assert policy.explore(jnp.arange(16)).tolist() == np.arange(0, 16, hold).repeat(hold).tolist()
+    policy, asked = jax.jit(target.with_exploration)(
+        policy, drifting(correlation), progress, Hyper()
+    )
+    assert asked.held(jnp.arange(16)).tolist() == np.arange(0, 16, hold).repeat(hold).tolist()
     assert np.exp(policy.params["log_std"]) == pytest.approx(0.5 if hold > 1 else 0.1)
 
 
@@ -63,11 +66,18 @@ def test_the_aim_tightens_geometrically_to_two_standard_errors_under_the_target(
     assert target.aimed_rate(jnp.array(0.9), Hyper(violation_target=1e-4)) == pytest.approx(5e-5)
 
 
-@pytest.mark.parametrize(("progress", "mean"), [(0.4, 2.0), (0.6, 1.0)])
+@pytest.mark.parametrize(("progress", "mean"), [(0.4, 1.5), (0.6, 1.0)])
 def test_the_observations_statistics_freeze_while_training_settles(progress, mean):
-    policy = Policy({}, Normalizer(4.0, jnp.ones(1), jnp.ones(1)), None, Throttle.spec)
-    policy = target.settled(policy, jnp.array(progress), Hyper(settling=0.5))
-    assert policy.observed(jnp.full((4, 1), 3.0)).normalizer.mean == pytest.approx([mean])
+    hyper = Hyper(violation_target=0.05, settling=0.5, hidden_sizes=(2,))
+    batch = make_batch(*np.zeros((2, 2, 2)))._replace(obs=jnp.full((2, 2, 2), 2.0))
+
+    @jax.jit
+    def learn(key):
+        state = target.init(key, Throttle.spec, hyper)
+        policy = state.policy.replace(normalizer=Normalizer(4.0, jnp.ones(2), jnp.ones(2)))
+        return epoch.learn(target, state._replace(policy=policy), batch, key, progress, hyper)[0]
+
+    assert learn(jax.random.PRNGKey(0)).policy.normalizer.mean == pytest.approx([mean] * 2)
 
 
 def test_the_papers_preset_keeps_the_target_in_its_plain_form():

@@ -21,9 +21,10 @@ from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
 from evo_jax.envs.source import open_source
+from evo_jax.policies import acting, statistics
+from evo_jax.policies.budget import verdict_size
+from evo_jax.policies.verdict import episodes_needed
 from evo_jax.report.text import describe_verdict
-from evo_jax.runs import acting, statistics
-from evo_jax.runs.verdict import episodes_needed, verdict_size
 from evo_jax.training import sampling
 from evo_jax.violations import accumulate, violates
 
@@ -164,7 +165,7 @@ def test_short_episodes_under_a_huge_time_limit(algo, tmp_path):
 def test_a_mean_action_that_violates_spoils_the_verdict(tmp_path):
     """Only standing nearly still costs, which the untrained mean action does."""
     env = variant(JaxHeater, step=lambda _, s, a: (s, jnp.zeros(1), 0.0, abs(a[0]) < 0.02, False))
-    settings = SHORT | {"total_steps": 400, "settling": 1, "max_kl": 1e-9, "cost_limit": 20}
+    settings = SHORT | {"total_steps": 400, "actor_lr": 1e-9, "cost_limit": 20}
     verdict = evo_jax.train(env=env, out=tmp_path, **settings).summary["verdict"]
     assert verdict["violation_rate"] == 0 and verdict["mean_action"]["violation_rate"] == 1
     assert verdict["outcome"] == "missed" and "MET" not in describe_verdict(verdict)
@@ -179,7 +180,7 @@ def test_a_policy_is_not_idle_beside_a_rest_that_breaks_the_limit(tmp_path):
 
 def test_the_verdict_is_large_enough_or_says_what_would_be():
     assert verdict_size(0.001, 10**6, 25, speed=1e6) == 100_000
-    assert verdict_size(0.001, 10**6, 1000, speed=500) == 100
+    assert verdict_size(0.001, 10**5, 1000, speed=500) == 100
     needed = episodes_needed(0.0, 0.001)
     assert 0.999**needed <= 0.05 < 0.999 ** (needed / 1.03)
     needed = episodes_needed(0.04, 0.05)
@@ -217,7 +218,7 @@ def test_evaluation_and_acting_ask_a_gpu_for_float32_products():
         carry = sampling.begin(batched, 2, policies, np.zeros(1, np.int32), 0)
         inputs = np.zeros(1), np.zeros(1), 0.0, np.zeros(1)
         programs = [
-            sampling.proceed.trace(batched, 3, policies, carry, 1.0),
+            sampling.programs()[1].trace(batched, 3, policies, carry, 1.0),
             acting._act.trace(jax.tree.map(lambda x: x[0], policies), *inputs),
             statistics._fit_tail.trace(np.ones(9), np.ones(9), 0.0),
         ]

@@ -1,18 +1,47 @@
 """Constrained policy optimisation (Achiam et al., 2017)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts import changed
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.on_policy.estimates import (
+    Estimates,
+    Estimators,
+    OnPolicySettings,
+    estimate,
+    init_networks,
+)
+from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegion, TrustRegionSettings
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.trust_region import TrustRegion
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    DISCOUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    UNIT,
+    setting,
+)
 from evo_jax.envs.protocol import Spec
 from evo_jax.optim.constrained import constrained_step, reach
+
+
+class Settings(TrustRegionSettings, OnPolicySettings):
+    """Constrained policy optimisation."""
+
+    constraint_scale: float = setting(
+        300.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage."
+    )
+    feedback_rate: float = setting(0.02, UNIT, "Gain of the integral feedback on the constraint.")
+    max_price: float = setting(
+        4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off."
+    )
+    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.")
+    max_recovery: float = setting(
+        0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all."
+    )
 
 
 class State(NamedTuple):
@@ -33,12 +62,12 @@ def _priced(estimates: Estimates, price: jax.Array, hyper: Hyper) -> jax.Array:
 
 
 def improve(
-    state: State,
+    state: Any,
     estimates: Estimates,
     boundary: jax.Array,
     hyper: Hyper,
     error: jax.Array | None = None,
-) -> tuple[State, Metrics]:
+) -> tuple[Any, Metrics]:
     """One trust-region step that raises reward and holds `boundary` under the cost limit.
 
     A cost gradient taken from one batch promises savings that fresh episodes do not deliver, so
@@ -70,7 +99,7 @@ def improve(
 
     policy, metrics = region.search(step, acceptable)
     metrics |= {"mean_cost": estimates.mean_cost, "constraint": excess, "cost_price": price}
-    return State(policy, state.estimators, pressure), metrics
+    return state._replace(policy=policy, pressure=pressure), metrics
 
 
 def update(

@@ -1,19 +1,64 @@
-"""Extreme value policy optimisation (Gao et al., 2025): CPO, plus a margin, plus replay."""
+"""Extreme value policy optimisation (Gao et al., 2025): CPO, plus a margin, plus replay.
 
-from typing import NamedTuple
+The numbers are those of the steps in docs/method.md. The first, the rollout, is the loop's.
+"""
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo
-from evo_jax.algorithms.parts import history, replay, target
+from evo_jax.algorithms.cpo import Settings as CpoSettings
 from evo_jax.algorithms.parts.batch import Batch, Metrics, flat
-from evo_jax.algorithms.parts.history import History
-from evo_jax.algorithms.parts.on_policy import Estimates, Estimators, estimate
+from evo_jax.algorithms.parts.extremes import history, replay
+from evo_jax.algorithms.parts.extremes.history import History
+from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators, estimate
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    COUNT,
+    NON_NEGATIVE,
+    OPEN_UNIT,
+    UNIT,
+    Choice,
+    Whole,
+    setting,
+    switch,
+)
 from evo_jax.envs.protocol import Spec
 from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
+
+
+class Settings(CpoSettings):
+    """CPO with a margin from a GPD tail."""
+
+    violation_target: float | None = setting(
+        None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05."
+    )
+    nu_init: float = setting(0.18, UNIT, "The first exploitation range (nu).")
+    max_level: float = setting(0.6, OPEN_UNIT, "Highest level under the GPD that nu may ask for.")
+    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Rate (alpha) at which nu adapts.")
+    tail_model: str = setting(
+        "gpd",
+        Choice("tail model", ("gpd", "quantile", "none")),
+        "Source of the margin: gpd, quantile (empirical, at a constant level) or none.",
+    )
+    tail_quantile: float = setting(0.8, OPEN_UNIT, "The level for tail_model=quantile.")
+    tail_samples: int = setting(50, Whole(2), "Most recent peaks in the cost's tail fit.")
+    history_episodes: int = setting(200, Whole(2), "Episodes kept for the cost's tail fit.")
+    resampling: str = setting(
+        "weighted",
+        Choice("resampling", ("weighted", "literal", "none")),
+        "Earlier policies' samples in the tail fits: weighted, literal (scaled values) or none.",
+    )
+    prioritization: bool = setting(False, switch, "Replay extreme steps, as the paper does.")
+    replay_steps: int = setting(
+        2000, COUNT, "Extreme steps replayed in an epoch, up to a fifth of it."
+    )
+    replay_in_constraint: bool = setting(
+        False, switch, "Let replayed steps into the cost's gradient too."
+    )
 
 
 class State(NamedTuple):
@@ -23,43 +68,27 @@ class State(NamedTuple):
     costs: History
     advantages: History
     exploitation_range: jax.Array  # ν
-    progress: jax.Array  # At the last update.
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    policy, estimators, pressure = cpo.init(key, spec, hyper)
-    if hyper.violation_target is not None:
-        policy = policy.replace(hold=jnp.ones((), jnp.int32), settled=jnp.array(False))
     return State(
-        policy,
-        estimators,
-        pressure,
+        *cpo.init(key, spec, hyper),
         history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec),
         history.init_history(history.ADVANTAGES_KEPT, 1, spec),
         jnp.zeros(()) + hyper.nu_init,
-        jnp.zeros(()),
     )
 
 
-def _cost_tail(
-    state: State, mean_cost: jax.Array, hyper: Hyper
-) -> tuple[Tail, jax.Array, jax.Array]:
-    """The GPD of the newest peaks, with the costs and the weights that it was fitted to."""
+def _cost_tail(state: State, mean_cost: jax.Array, hyper: Hyper) -> tuple[Tail, Metrics]:
+    """The GPD of the newest peaks, and among the metrics the margin and the ν in force."""
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
     is_peak = (costs > mean_cost) & (weights > 0)
     weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
-    return fit_tail(costs, weights, mean_cost), costs, weights
-
-
-def _cost_margin(
-    state: State, mean_cost: jax.Array, progress: jax.Array, hyper: Hyper
-) -> tuple[Tail, Metrics]:
-    """The cost's tail, and among the metrics the exploitation range in force and the margin."""
-    tail, costs, weights = _cost_tail(state, mean_cost, hyper)
+    tail = fit_tail(costs, weights, mean_cost)
     if hyper.violation_target is None:
         exploitation_range = jnp.minimum(state.exploitation_range, hyper.max_level * tail.share)
-    else:
-        exploitation_range = jnp.maximum(tail.share - target.aimed_rate(progress, hyper), 0.0)
+    else:  # This ν makes the risk boundary the quantile that the target names.
+        exploitation_range = jnp.maximum(tail.share - hyper.violation_target, 0.0)
 
     if hyper.tail_model == "gpd":
         margin = tail.margin(exploitation_range)
@@ -87,7 +116,9 @@ def _reward_priority(
     return tail.extremity(advantage, tail.margin(exploitation_range))
 
 
-def _replayed(estimates: Estimates, counts: jax.Array, hyper: Hyper) -> Estimates:
+def _replayed(estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: Hyper) -> Estimates:
+    # Replay favours lucky steps, so it must not outweigh a small batch.
+    counts = replay.draw_counts(key, priority, min(hyper.replay_steps, max(len(priority) // 5, 1)))
     reward, cost = estimates.reward_advantage, estimates.cost_advantage
     return estimates._replace(
         reward_advantage=replay.with_replay(reward, counts),
@@ -95,46 +126,36 @@ def _replayed(estimates: Estimates, counts: jax.Array, hyper: Hyper) -> Estimate
     )
 
 
-def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
-) -> tuple[State, Metrics]:
-    if hyper.violation_target is not None:
-        hyper = target.paced(hyper, progress - state.progress)
+def assess(
+    state: Any, batch: Batch, key: jax.Array, hyper: Hyper
+) -> tuple[Any, Estimates, Metrics]:
+    """Steps 2 to 7: all that the policy's step is based on."""
+    # 2 and 3. Advantages, and the critics' fit.
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    state = state._replace(costs=history.record_costs(state.costs, batch, hyper.action_repeat))
-    tail, metrics = _cost_margin(state, estimates.mean_cost, progress, hyper)
-
+    # 4 and 5. The history of costs, and their tail.
+    costs = history.record_costs(state.costs, batch, hyper.action_repeat)
+    state = state._replace(estimators=estimators, costs=costs)
+    tail, metrics = _cost_tail(state, estimates.mean_cost, hyper)
     if hyper.prioritization:
+        # 6. The reward's tail.
         advantage = estimates.reward_advantage
         advantages = history.record_advantages(state.advantages, batch, advantage)
         state = state._replace(advantages=advantages)
         priority = _reward_priority(state, advantage, metrics["nu"], hyper)
+        # 7. Replay of the steps that are extreme in either.
         priority += tail.extremity(flat(replay.whole_episode_cost(batch)), metrics["margin"])
-        # Replay favours lucky steps, so it must not outweigh a small batch.
-        draws = min(hyper.replay_steps, max(len(priority) // 5, 1))
-        counts = replay.draw_counts(jax.random.fold_in(key, 1), priority, draws)
-        estimates = _replayed(estimates, counts, hyper)
+        estimates = _replayed(estimates, priority, jax.random.fold_in(key, 1), hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
+    return state, estimates, metrics
 
-    core, boundary = cpo.State(state.policy, estimators, state.pressure), metrics["risk_boundary"]
-    if (hold := state.policy.hold) is None:
-        core, step_metrics = cpo.improve(core, estimates, boundary, hyper)
-    else:
-        estimates = target.with_rare_tail(estimates, batch, progress, hyper)
-        core, step_metrics = cpo.improve(
-            core,
-            target.at_fresh_noise(estimates, batch, hold),
-            boundary,
-            target.scheduled(hyper, progress, hold),
-            target.rate_error(batch, state.costs, progress, hyper),
-        )
-        policy = target.with_exploration(core.policy, batch, progress, hyper)
-        core = core._replace(policy=target.settled(policy, progress, hyper))
-        metrics["noise_hold"] = hold
 
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    state, estimates, metrics = assess(state, batch, key, hyper)
+    # 8. CPO's step, with the risk boundary in place of the mean cost.
+    state, step_metrics = cpo.improve(state, estimates, metrics["risk_boundary"], hyper)
+    # 9. ν follows the mean cost.
     drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
     exploitation_range = jnp.clip(state.exploitation_range + drift, 0.0, 1.0)
-    state = State(
-        *core, state.costs, state.advantages, exploitation_range, jnp.zeros(()) + progress
-    )
-    return state, step_metrics | metrics
+    return state._replace(exploitation_range=exploitation_range), step_metrics | metrics

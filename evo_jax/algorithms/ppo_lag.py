@@ -6,13 +6,22 @@ import jax
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.critic import init_adam
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.on_policy import Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.multiplier import Multiplier, MultiplierSettings, init_multiplier
+from evo_jax.algorithms.parts.on_policy.critic import init_adam
+from evo_jax.algorithms.parts.on_policy.estimates import (
+    Estimators,
+    OnPolicySettings,
+    estimate,
+    init_networks,
+)
+from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.ppo import clipped_update
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
+
+
+class Settings(MultiplierSettings, ClipSettings, OnPolicySettings):
+    """PPO with a multiplier."""
 
 
 class State(NamedTuple):

@@ -5,13 +5,23 @@ from typing import NamedTuple
 import jax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.on_policy import Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.multiplier import Multiplier, MultiplierSettings, init_multiplier
+from evo_jax.algorithms.parts.on_policy.estimates import (
+    Estimators,
+    OnPolicySettings,
+    estimate,
+    init_networks,
+)
+from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegionSettings, natural_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.trust_region import TrustRegion
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
-from evo_jax.optim.constrained import natural_step
+
+
+class Settings(MultiplierSettings, TrustRegionSettings, OnPolicySettings):
+    """Natural gradient with a multiplier."""
+
+    max_kl, fisher_stride = 0.005, 8
 
 
 class State(NamedTuple):
@@ -31,8 +41,6 @@ def update(
     violation = estimates.mean_cost - hyper.cost_limit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)
     advantage = multiplier.blend(estimates)
-    region = TrustRegion(state.policy, estimates.samples, hyper)
-    step = natural_step(*region.gradients(advantage), hyper.max_kl)
-    policy, metrics = region.search(step, lambda change: change @ advantage >= 0)
+    policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)
     metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
     return State(policy, estimators, multiplier), metrics

@@ -8,21 +8,36 @@ import optax
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
-from evo_jax.algorithms.parts.critic import (
+from evo_jax.algorithms.parts.on_policy.critic import (
     Critic,
+    CriticSettings,
     advantages_and_fit,
     init_adam,
     init_critic,
     standardize,
 )
-from evo_jax.algorithms.parts.on_policy import view
+from evo_jax.algorithms.parts.on_policy.estimates import view
+from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
 from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
-from evo_jax.algorithms.parts.ppo import clipped_update
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    DISCOUNT,
+    Real,
+    setting,
+)
 from evo_jax.envs.protocol import Spec
 
 # A limit of 0 then means that any cost spends the whole budget.
 _SMALLEST_BUDGET = 1e-6
+
+
+class Settings(ClipSettings, CriticSettings):
+    """PPO that observes its budget."""
+
+    budget_gamma: float = setting(0.9999, DISCOUNT, "Discount of the safety budget.")
+    unsafe_reward: float = setting(-0.2, Real(), "Reward once the budget is spent.")
+    steps_per_epoch, num_envs, gamma = 20_000, 20, 0.99
+    critic_passes = 2
 
 
 class State(NamedTuple):

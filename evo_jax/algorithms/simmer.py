@@ -8,15 +8,32 @@ import optax
 
 from evo_jax.algorithms import saute
 from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
-from evo_jax.algorithms.parts.critic import Critic
+from evo_jax.algorithms.parts.on_policy.critic import Critic
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
+from evo_jax.algorithms.parts.recent import CostWindow, WindowSettings, init_window, mean_cost
+from evo_jax.algorithms.saute import Settings as SauteSettings
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    DISCOUNT,
+    NON_NEGATIVE,
+    Real,
+    setting,
+)
 from evo_jax.envs.protocol import Spec
 
 _INTEGRAL_EPOCHS = 10
 _MAX_MOVE = 1.0
 _MIN_SHARE = 1e-3
+
+
+class Settings(WindowSettings, SauteSettings):
+    """Saute with a moving budget."""
+
+    budget_start: float = setting(1.0, DISCOUNT, "First budget, as a share of the limit.")
+    pid_kp: float = setting(5e-4, NON_NEGATIVE, "Proportional gain on the budget.")
+    pid_ki: float = setting(1e-5, NON_NEGATIVE, "Integral gain on the budget.")
+    pid_kd: float = setting(0.0, NON_NEGATIVE, "Derivative gain on the budget.")
+    pid_smoothing: float = setting(0.995, Real(0, 1, "[)"), "Smoothing of the error.")
 
 
 class Controller(NamedTuple):

@@ -8,16 +8,31 @@ import optax
 from jax.scipy.stats import norm
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, horizon
-from evo_jax.algorithms.parts.buffer import Buffer, Transitions, init_buffer, transitions
-from evo_jax.algorithms.parts.critic import descend, init_adam
 from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
+from evo_jax.algorithms.parts.networks import Params
+from evo_jax.algorithms.parts.off_policy import soft
+from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
+from evo_jax.algorithms.parts.off_policy.soft import SoftSettings
+from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    DISCOUNT,
+    POSITIVE,
+    setting,
+)
 from evo_jax.envs.protocol import Spec
 
 _FIRST_TEMPERATURE = 0.1
 _MIN_VARIANCE = 1e-8
+
+
+class Settings(SoftSettings):
+    """Off-policy SAC under a Gaussian CVaR."""
+
+    risk_level: float = setting(0.5, DISCOUNT, "Worst share of costs that CVaR covers.")
+    min_temperature: float = setting(0.002, POSITIVE, "Least weight of the entropy.")
+    multiplier_lr = 0.002
 
 
 class Values(NamedTuple):
@@ -76,24 +91,15 @@ def evaluate(
     critics: Params, features: jax.Array, action: jax.Array, activation: str = "tanh"
 ) -> Values:
     """`critics` are five networks, stacked."""
-    inputs = jnp.concatenate([features, action], axis=-1)
-    outputs = jax.vmap(lambda critic: apply_mlp(critic, inputs, activation))(critics)[..., 0]
+    outputs = soft.outputs(critics, features, action, activation)
     # The last network gives the deviation, whose range is far narrower than the variance's.
     return Values(outputs[:2], outputs[2:4], jax.nn.softplus(outputs[4]) ** 2 + _MIN_VARIANCE)
-
-
-def _act(distribution: Gaussian, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """A squashed action and its log density."""
-    raw = distribution.sample(noise)
-    log_slope = 2 * (jnp.log(2.0) - raw - jax.nn.softplus(-2 * raw))
-    return jnp.tanh(raw), distribution.log_prob(raw) - log_slope.sum(axis=-1)
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     keys = jax.random.split(key, 6)
     policy = init_policy(keys[0], spec, hyper, squashed=True)
-    inputs = spec.observation_size + spec.action_size
-    critics = jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.1))(keys[1:])
+    critics = soft.init_critics(keys[1:], spec, hyper)
     log_temperature = jnp.log(jnp.zeros(()) + _FIRST_TEMPERATURE)
     return State(
         policy,
@@ -109,7 +115,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
-    next_action, next_log_prob = _act(state.policy.gaussian(next_features), noise)
+    next_action, next_log_prob = soft.act(state.policy.gaussian(next_features), noise)
     later = evaluate(state.targets, next_features, next_action, hyper.activation)
     discount = steps.discount
     entropy_bonus = -jnp.exp(state.log_temperature) * next_log_prob
@@ -139,7 +145,7 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
     features = state.policy.features(steps.obs)
 
     def loss(actor: tuple[Params, jax.Array]) -> jax.Array:
-        action, log_prob = _act(state.policy.gaussian(features, actor[0]), noise)
+        action, log_prob = soft.act(state.policy.gaussian(features, actor[0]), noise)
         now = evaluate(state.critics, features, action, hyper.activation)
         risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level)
         gain = now.reward - jnp.exp(state.log_temperature) * log_prob
@@ -159,19 +165,7 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
-    buffer = state.buffer.added(transitions(batch, hyper.discount, hyper.target_steps))
-    spec = state.policy.spec
-    rows_key, noise_key = jax.random.split(key)
-    shape = (hyper.updates_per_epoch, hyper.minibatch_size)
-    rows = jax.random.randint(rows_key, shape, 0, buffer.filled)
-    noise = jax.random.normal(noise_key, (*shape, 2, spec.action_size))
-
-    def step(state: State, drawn: tuple[jax.Array, jax.Array]) -> tuple[State, None]:
-        steps = buffer.rows(drawn[0])
-        state = _fit_critics(state, steps, drawn[1][:, 0], hyper)
-        return _fit_actor(state, steps, drawn[1][:, 1], hyper), None
-
-    state, _ = jax.lax.scan(step, state, (rows, noise))
+    state, spec = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor), state.policy.spec
     now = evaluate(
         state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action), hyper.activation
     )
@@ -184,4 +178,4 @@ def update(
         "multiplier": multiplier.value,
         "temperature": jnp.exp(state.log_temperature),
     }
-    return state._replace(buffer=buffer, multiplier=multiplier), metrics
+    return state._replace(multiplier=multiplier), metrics

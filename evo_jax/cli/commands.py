@@ -9,21 +9,21 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax import api
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.tasks import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
+from evo_jax.config.algorithms import ALGORITHMS, BUILT_IN
+from evo_jax.envs.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 from evo_jax.report import text
 from evo_jax.runs.folder import CONFIG, read_config
 
 
-def _only_results() -> contextlib.AbstractContextManager:
+def only_results() -> contextlib.AbstractContextManager:
     """Keep what libraries and users' environments print away from standard output."""
     return contextlib.redirect_stdout(sys.stderr)
 
 
 def train(out: str | None = None, resume: bool = False, **settings: Any) -> None:
-    with _only_results():
+    with only_results():
         run = api.train_quietly(out, resume, settings)
     print(text.describe_summary(run.summary))
     shown = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
@@ -34,7 +34,7 @@ def train(out: str | None = None, resume: bool = False, **settings: Any) -> None
 
 def evaluate(run: str, env: str | None = None, **given: Any) -> None:
     as_json = given.pop("json", False)
-    with _only_results():
+    with only_results():
         result = api.load(run, env=env).evaluate(**given)
     print(json.dumps(result) if as_json else text.describe_evaluation(result))
 
@@ -49,7 +49,7 @@ def _write_report(folders: Iterable[Path], out: Path) -> None:
     from evo_jax.report.page import write_report
     from evo_jax.runs.stored import StoredRun
 
-    with _only_results():
+    with only_results():
         page = write_report([StoredRun(folder) for folder in folders], out)
     print(f"Wrote {page}")
 
@@ -97,7 +97,7 @@ def sweep(
 
 
 def list_all() -> None:
-    algorithms = [[name, entry.summary] for name, entry in ALGORITHMS.items()]
+    algorithms = [[name, str(BUILT_IN[name].__doc__)] for name in ALGORITHMS]
     tasks = [[task, ", ".join(backends)] for task, backends in FAST_TASKS.items()]
     tables = (
         [["Algorithm", ""], *algorithms],
@@ -109,5 +109,5 @@ def list_all() -> None:
         f"\nOn {BRIDGE} alone: any other Safety<robot><scene>-v0, and the velocity tasks' -v0.\n"
         f"  robots: {', '.join(ROBOTS)}\n"
         f"  scenes: Run0, and levels 0 to 2 of {', '.join(LEVELLED)}\n"
-        "Your own environment: --env=module:factory"
+        "Your own environment: --env=module:factory. Your own algorithm: --algo=module:name."
     )

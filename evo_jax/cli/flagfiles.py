@@ -9,7 +9,7 @@ from evo_jax.files import read_text
 
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
 _COMMENT = re.compile(r"^(#|//).*|\s+#.*|\s+\\$")
-_FLAG = re.compile(r"(--?\w+)(?:(?:\s*=\s*|\s+)(.*))?")
+_FLAG = re.compile(r"(--?\w[\w-]*)(?:(?:\s*=\s*|\s+)(.*))?")
 _QUOTES = ('""', "''", "“”", "‘’")
 
 
@@ -31,8 +31,16 @@ def _flags_in(path: Path) -> list[str]:
     return [os.fsdecode(flag.encode()) for flag in found]
 
 
+def respelt(argument: str) -> str:
+    """A flag's name in lower case and with underscores, however it was typed."""
+    if not (flag := re.fullmatch(r"(--?)([A-Za-z][\w-]*)(=.*)?", argument, re.DOTALL)):
+        return argument
+    name = re.sub("^no-", "no", flag[2].lower()).replace("-", "_")
+    return flag[1] + name + (flag[3] or "")
+
+
 def expand(arguments: list[str], opened: tuple[Path, ...] = ()) -> list[str]:
-    expanded, remaining = [], iter(arguments)
+    expanded, remaining = [], map(respelt, arguments)
     for argument in remaining:
         name, has_value, value = argument.partition("=")
         if name not in ("--flagfile", "-flagfile"):

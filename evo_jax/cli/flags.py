@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.config.algorithms import ALGORITHMS, TARGET_DEFAULTS
-from evo_jax.config.job import SETTINGS, reads
+from evo_jax.config.algorithms import ALGORITHMS, BUILT_IN
+from evo_jax.config.declarations import Declared, own_fields
+from evo_jax.config.hyper import COMMON
+from evo_jax.config.job import JOB_SETTINGS, SETTINGS, accepted, declarations
 from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
 
@@ -25,19 +27,18 @@ class Command(NamedTuple):
 
 
 def _from_setting(field: dataclasses.Field) -> Flag:
-    name, default = field.name, field.default
-    notes = [] if default is None else [f"Default: {spelt(default)}"]
-    for algo, entry in ALGORITHMS.items():
-        if name in entry.defaults:
-            notes.append(f"{algo}: {spelt(entry.defaults[name])}")
-    if name in TARGET_DEFAULTS:
-        notes.append(f"with a target: {spelt(TARGET_DEFAULTS[name])}")
-    text = f"{field.metadata['help']} {'; '.join(notes)}{'.' * bool(notes)}"
-    if field.metadata["group"]:
-        text += f" For {', '.join(algo for algo in ALGORITHMS if reads(algo, name))}."
-    return Flag(text, field.metadata["parse"] is switch)
+    default = "" if field.default is None else f" Default: {spelt(field.default)}."
+    return Flag(field.metadata["help"] + default, field.metadata["parse"] is switch)
 
 
+def _from_settings(fields: Declared) -> dict[str, Flag]:
+    return {name: _from_setting(field) for name, field in fields.items()}
+
+
+_USUAL = (
+    *("algo", "env", "violation_target", "cost_limit", "total_steps", "seeds"),
+    *("out", "resume", "backend", "preset"),
+)
 COMMANDS = {
     "train": Command(
         "train [flags]",
@@ -45,7 +46,7 @@ COMMANDS = {
         {
             "out": Flag("The run's folder. By default a new one under runs/."),
             "resume": Flag("Continue the run in --out, or extend it with --total_steps.", True),
-            **{name: _from_setting(field) for name, field in SETTINGS.items()},
+            **_from_settings(SETTINGS),
         },
     ),
     "eval": Command(
@@ -85,22 +86,61 @@ COMMANDS = {
 }
 
 
-def help_text(name: str, with_commands: bool) -> str:
+def _flags(name: str, algo: str) -> dict[str, Flag]:
+    return COMMANDS[name].flags | (_from_settings(accepted(algo)) if name == "train" else {})
+
+
+def _training_sections(algo: str, with_target: bool, full: bool) -> dict[str, dict[str, Flag]]:
+    """Each heading's flags. An algorithm's show its own defaults."""
+    everything = _flags("train", algo)
+    sections = {"Usual flags": {name: everything[name] for name in _USUAL}}
+
+    def own(learner: str, shared: bool) -> dict[str, Flag]:
+        fields = declarations(learner)
+        hidden = {
+            *_USUAL,
+            *(name for name in COMMON if not shared and fields[name] is COMMON[name]),
+        }
+        if learner == "evo":
+            hidden |= own_fields(BUILT_IN["targets.trust_region"]).keys() | {"target_learner"}
+        return _from_settings({k: v for k, v in fields.items() if k not in hidden})
+
+    if with_target and algo == "evo":
+        sections["With a violation target"] = own("targets.clipped", True)
+    else:
+        sections[f"Flags of {algo}"] = own(algo, True)
+    if full:
+        sections["The run"] = {k: everything[k] for k in JOB_SETTINGS if k not in _USUAL}
+        sections.setdefault("With a violation target", own("targets.clipped", False))
+        sections["With --target_learner=trust_region"] = own("targets.trust_region", False)
+        for other in ALGORITHMS:
+            sections.setdefault(f"Flags of {other}", own(other, False))
+    return sections
+
+
+def help_text(name: str, with_commands: bool, algo: str, with_target: bool, full: bool) -> str:
     lines = []
     if with_commands:
-        lines += ["Commands (each takes --help and --flagfile=FILE):"]
+        lines += ["Commands (each takes --help and --flagfile=FILE; --version prints ours):"]
         lines += [f"  {other:8}{command.summary}" for other, command in COMMANDS.items()] + [""]
     command = COMMANDS[name]
-    lines += [f"Usage: evo-jax {command.usage}", command.summary, ""]
-    for flag, (text, is_switch) in command.flags.items():
-        first = f"  --{'[no]' * is_switch}{flag} ".ljust(28)
-        lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 28)
+    lines += [f"Usage: evo-jax {command.usage}", command.summary]
+    sections = (
+        _training_sections(algo, with_target, full) if name == "train" else {"Flags": command.flags}
+    )
+    for heading, section in sections.items():
+        lines += ["", f"{heading}:"] * bool(section)
+        for flag, (text, is_switch) in section.items():
+            first = f"  --{'[no]' * is_switch}{flag} ".ljust(28)
+            lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 28)
+    if name == "train" and not full:
+        lines += ["", "Add --algo or --violation_target to see their flags. --helpfull shows all."]
     return "\n".join(lines)
 
 
-def parse_flags(name: str, arguments: list[str]) -> tuple[dict[str, Any], list[str]]:
+def parse_flags(name: str, arguments: list[str], algo: str) -> tuple[dict[str, Any], list[str]]:
     """The flags that were given, and the other arguments."""
-    values, known = flags.FlagValues(), COMMANDS[name].flags
+    values, known = flags.FlagValues(), _flags(name, algo)
     for flag, (text, is_switch) in known.items():
         define: Any = flags.DEFINE_boolean if is_switch else flags.DEFINE_string
         define(flag, None, text, flag_values=values, module_name="evo-jax")

@@ -1,17 +1,23 @@
 """The entry point: picks the command, and turns failures into messages and exit statuses."""
 
+import importlib.metadata
+import itertools
 import os
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.cli.process import keep_compiled_programs, results_apart
+from evo_jax.config.algorithms import algorithm_name
+from evo_jax.config.job import Job, accepted
 from evo_jax.errors import InputError, RunError, unknown
 from evo_jax.logs import show_logs
 from evo_jax.machine import check_platform
+from evo_jax.runs.folder import CONFIG, read_config
 
 _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 # Each command's function, and the fewest and most arguments that it takes beside flags.
@@ -25,6 +31,26 @@ _ACTIONS: dict[str, tuple[Callable[..., None], int, int]] = {
 }
 
 
+def _value(flag: str, arguments: list[str]) -> str | None:
+    found = None
+    for argument, following in itertools.pairwise([*arguments, ""]):
+        name, has_value, value = argument.partition("=")
+        if name in (f"--{flag}", f"-{flag}"):
+            found = value if has_value else following
+    return found
+
+
+def _algorithm(arguments: list[str]) -> str:
+    """Which flags exist depends on it, so it is read first: as typed, or from the run to resume."""
+    algo, out = _value("algo", arguments), Path(_value("out", arguments) or "").expanduser()
+    if not algo and _value("resume", arguments) is not None and (out / CONFIG).is_file():
+        algo = read_config(out).job.algo
+    with commands.only_results():
+        algo = algorithm_name(algo or Job.algo)
+        accepted(algo)  # A user's module may print as it is imported.
+    return algo
+
+
 def _dispatch(arguments: list[str]) -> None:
     if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
         raise unknown("command", arguments[0], COMMANDS)
@@ -32,10 +58,16 @@ def _dispatch(arguments: list[str]) -> None:
     words = [(i, word) for i, word in enumerate(arguments) if not word.startswith("-")][:1]
     named = [i for i, word in words if word in COMMANDS and (not i or "=" in arguments[i - 1])]
     name = arguments.pop(named[0]) if named else "train"
-    if _HELP & set(arguments):
-        print(help_text(name, with_commands=not named))
+    if "--version" in arguments:
+        print(f"evo-jax {importlib.metadata.version('evo-jax')}")
         return
-    given, rest = parse_flags(name, expand(arguments))
+    arguments = expand(arguments)
+    algo = _algorithm(arguments) if name == "train" else Job.algo
+    if _HELP & set(arguments):
+        with_target = _value("violation_target", arguments) is not None
+        print(help_text(name, not named, algo, with_target, "--helpfull" in arguments))
+        return
+    given, rest = parse_flags(name, arguments, algo)
     action, fewest, most = _ACTIONS[name]
     usage = COMMANDS[name].usage
     if len(rest) > most:

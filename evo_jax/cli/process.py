@@ -59,8 +59,8 @@ def results_apart(for_good: bool) -> Iterator[None]:
     kept, before = os.dup(1), sys.stdout
     os.dup2(2, 1)
     if before is sys.__stdout__:
-        options: Any = {"encoding": before.encoding, "errors": before.errors, "closefd": False}
-        sys.stdout = open(kept, "w", **options)  # noqa: SIM115, PTH123
+        options: Any = {name: getattr(before, name) for name in ("encoding", "errors")}
+        sys.stdout = open(kept, "w", closefd=False, **options)  # noqa: SIM115, PTH123
     try:
         yield
     finally:

@@ -1,42 +1,55 @@
-"""The algorithms, each a module of the same name in `evo_jax.algorithms`, and the presets."""
+"""The algorithms, ours and users', and the presets."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
+from evo_jax.config.declarations import built_in
+from evo_jax.config.values import Choice, plain
+from evo_jax.errors import InputError
+from evo_jax.importing import find
 
-class Entry(NamedTuple):
-    summary: str
-    groups: str  # The groups of hyperparameters that it reads, beside those that all read.
-    defaults: dict[str, Any] = {}  # Where its defaults are not those of `Hyper`.
-
-
-# A multiplier moves once an epoch, at a rate that was published for epochs of this size.
-_BASELINE: dict[str, Any] = {"steps_per_epoch": 20_000, "num_envs": 20, "gamma": 0.99}
-_RCPO = _BASELINE | {"max_kl": 0.005, "fisher_stride": 8}
-_BUDGETED = _BASELINE | {"critic_passes": 2}
-_WCSAC = _BASELINE | {"minibatch_size": 128, "multiplier_lr": 0.002}
-
-ALGORITHMS = {
-    "evo": Entry("CPO with a margin from a GPD tail", "on_policy mean_cost natural cpo evo"),
-    "cpo": Entry("constrained policy optimisation", "on_policy mean_cost natural cpo"),
-    "ppo_lag": Entry("PPO with a multiplier", "on_policy mean_cost lagrange actor ppo", _BASELINE),
-    "rcpo": Entry(
-        "natural gradient with a multiplier", "on_policy mean_cost natural lagrange", _RCPO
-    ),
-    "saute": Entry("PPO that observes its budget", "on_policy actor ppo budget", _BUDGETED),
-    "simmer": Entry(
-        "Saute with a moving budget", "on_policy mean_cost actor ppo budget pid", _BUDGETED
-    ),
-    "wcsac": Entry("off-policy SAC under a Gaussian CVaR", "lagrange actor wcsac", _WCSAC),
+# Each is a module of the same name in `evo_jax.algorithms`.
+ALGORITHMS = (
+    *("evo", "cpo", "ppo_lag", "rcpo", "saute", "simmer", "wcsac"),
+    *("pid_lag", "focops", "cup", "p3o", "crpo", "trpo_lag", "sac_lag", "ppo"),
+)
+TARGET_LEARNERS = ("trust_region", "clipped")
+_OMNISAFE_NAMES = {
+    "cppopid": "pid_lag",
+    "oncrpo": "crpo",
+    "pposaute": "saute",
+    "pposimmerpid": "simmer",
 }
 
-# Defaults that change when a violation target is given. Its late, small steps need advantages
-# with less bias and a steadier direction, and it brings its own exploration.
-TARGET_DEFAULTS: dict[str, Any] = {
-    "gae_lambda": 0.975,
-    "initial_std": 0.5,
-    "cg_damping": 0.15,
-    "fisher_stride": 8,
+BUILT_IN: dict[str, type] = {
+    name: built_in(f"evo_jax.algorithms.{name}")["Settings"]
+    for name in (*ALGORITHMS, *(f"targets.{learner}" for learner in TARGET_LEARNERS))
 }
+_OBJECTS: dict[str, Any] = {}
+
+
+def algorithm_name(value: Any) -> str:
+    """A built-in's name, `module:name`, or `<Name>` for an object, which is remembered by it."""
+    if not isinstance(value, str):
+        name = f"<{getattr(value, '__name__', type(value).__name__)}>"
+        _OBJECTS[name] = value
+        return name
+    if ":" in value or value.startswith("<"):
+        return value.strip()
+    return _OMNISAFE_NAMES.get(plain(value)) or Choice("algorithm", ALGORITHMS)(value)
+
+
+def users_algorithm(name: str) -> Any:
+    if ":" not in name and name not in _OBJECTS:
+        raise InputError(
+            f"this run trained with the Python object {name}, which cannot be found again. "
+            "Pass it as algo= in Python, or as --algo=module:name."
+        )
+    found = _OBJECTS[name] if name in _OBJECTS else find(name, "--algo")
+    for function in ("init", "update"):
+        if not callable(getattr(found, function, None)):
+            raise InputError(f"the algorithm {name} has no function `{function}`. Give it one.")
+    return found
+
 
 # An algorithm takes from a preset only the hyperparameters that it reads.
 PRESETS: dict[str, dict[str, Any]] = {

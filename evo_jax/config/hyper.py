@@ -1,14 +1,15 @@
 """The hyperparameters: everything that the compiled epoch depends on."""
 
 import dataclasses
+import functools
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from evo_jax.config.algorithms import BUILT_IN
+from evo_jax.config.declarations import Declared, own_fields
 from evo_jax.config.values import (
     COUNT,
-    DISCOUNT,
     NON_NEGATIVE,
-    OPEN_UNIT,
     POSITIVE,
-    UNIT,
     Choice,
     Real,
     Several,
@@ -17,12 +18,9 @@ from evo_jax.config.values import (
     switch,
 )
 
-VERDICT_EPISODES = 1000  # The most that a seed plays to judge a violation target.
 
-
-@dataclasses.dataclass(frozen=True)
-class Hyper:
-    """Real-valued fields are traced, so changing one does not recompile; the rest are static."""
+class _Common:
+    """What every algorithm reads."""
 
     cost_limit: float = setting(25.0, NON_NEGATIVE, "Limit on an episode's undiscounted cost.")
     steps_per_epoch: int = setting(40_000, COUNT, "Steps that each seed collects in an epoch.")
@@ -32,124 +30,41 @@ class Hyper:
         "tanh", Choice("activation", ("tanh", "relu", "silu")), "tanh, relu or silu."
     )
     action_repeat: int = setting(1, Whole(1, 1000), "Steps that training holds each action for.")
-    symmetry: bool = setting(False, switch, "Use the task's mirror symmetry.")
+    symmetry: bool = setting(False, switch, "Learn one side of the task's mirror symmetry.")
     gamma: float = setting(0.995, Real(0, 1, "()"), "Discount of reward and cost in the critics.")
     normalize_obs: bool = setting(True, switch, "Standardise observations by running statistics.")
     critic_lr: float = setting(1e-3, POSITIVE, "Adam's rate for the critics.")
     minibatch_size: int = setting(512, COUNT, "Steps in a minibatch of gradient descent.")
 
-    gae_lambda: float = setting(0.95, UNIT, "GAE's lambda.", "on_policy")
-    initial_std: float = setting(0.8, POSITIVE, "The policy's first deviation.", "on_policy")
-    critic_passes: int = setting(1, COUNT, "Passes of the critics over a batch.", "on_policy")
-    critic_l2: float = setting(0.0, NON_NEGATIVE, "L2 penalty on the critics.", "on_policy")
-    normalize_values: bool = setting(
-        True, switch, "Fit the critics to standardised targets.", "on_policy"
-    )
 
-    cost_window: int = setting(
-        40, COUNT, "Fewest recent episodes that the mean cost is taken over.", "mean_cost"
-    )
+COMMON = own_fields(_Common)
+# Each built-in setting, as it was first declared.
+HYPERPARAMETERS = COMMON | {
+    name: field
+    for settings in reversed(BUILT_IN.values())
+    for layer in settings.__mro__
+    for name, field in own_fields(layer).items()
+}
 
-    max_kl: float = setting(
-        0.04, POSITIVE, "Bound on a step's KL, averaged over action dimensions.", "natural"
-    )
-    cg_iterations: int = setting(10, COUNT, "Conjugate-gradient iterations.", "natural")
-    cg_damping: float = setting(0.1, POSITIVE, "Added to the Fisher matrix's diagonal.", "natural")
-    fisher_stride: int = setting(16, COUNT, "Fisher products use one step in this many.", "natural")
 
-    constraint_scale: float = setting(
-        300.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage.", "cpo"
-    )
-    feedback_rate: float = setting(
-        0.02, UNIT, "Gain of the integral feedback on the constraint.", "cpo"
-    )
-    max_price: float = setting(
-        4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off.", "cpo"
-    )
-    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.", "cpo")
-    max_recovery: float = setting(
-        0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all.", "cpo"
-    )
+def _as_dataclass(cls: Any, fields: Declared) -> Any:
+    for name, field in fields.items():
+        setattr(cls, name, dataclasses.field(default=field.default, metadata=field.metadata))
+    cls.__annotations__ = dict.fromkeys(fields, Any)
+    return dataclasses.dataclass(frozen=True)(cls)
 
-    violation_target: float | None = setting(
-        None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05.", "evo"
-    )
-    target_margin: float = setting(
-        2.0,
-        NON_NEGATIVE,
-        "Aim this many standard errors of 1,000 episodes under the target, to half of it.",
-        "evo",
-    )
-    tail_weight: float = setting(
-        25.0, Real(1), "With a target under 5%, the most that a violating episode weighs.", "evo"
-    )
-    tightening: float = setting(
-        0.55, UNIT, "With a target, the first share of training in which the aim tightens.", "evo"
-    )
-    settling: float = setting(
-        0.5, UNIT, "With a target, the last share of training in which the steps shrink.", "evo"
-    )
-    noise_hold: float = setting(
-        8.0,
-        Real(1, 1000),
-        "With a target, the most steps for which exploration keeps its noise.",
-        "evo",
-    )
-    nu_init: float = setting(0.18, UNIT, "The first exploitation range (nu).", "evo")
-    max_level: float = setting(
-        0.6, OPEN_UNIT, "Highest level under the GPD that nu may ask for.", "evo"
-    )
-    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Rate (alpha) at which nu adapts.", "evo")
-    tail_model: str = setting(
-        "gpd",
-        Choice("tail model", ("gpd", "quantile", "none")),
-        "Source of the margin: gpd, quantile (empirical, at a constant level) or none.",
-        "evo",
-    )
-    tail_quantile: float = setting(0.8, OPEN_UNIT, "The level for tail_model=quantile.", "evo")
-    tail_samples: int = setting(50, Whole(2), "Most recent peaks in the cost's tail fit.", "evo")
-    history_episodes: int = setting(200, Whole(2), "Episodes kept for the cost's tail fit.", "evo")
-    resampling: str = setting(
-        "weighted",
-        Choice("resampling", ("weighted", "literal", "none")),
-        "Earlier policies' samples in the tail fits: weighted, literal (scaled values) or none.",
-        "evo",
-    )
-    prioritization: bool = setting(False, switch, "Replay extreme steps, as the paper does.", "evo")
-    replay_steps: int = setting(
-        2000, COUNT, "Extreme steps replayed in an epoch, up to a fifth of it.", "evo"
-    )
-    replay_in_constraint: bool = setting(
-        False, switch, "Let replayed steps into the cost's gradient too.", "evo"
-    )
 
-    multiplier_init: float = setting(1e-3, NON_NEGATIVE, "First Lagrange multiplier.", "lagrange")
-    multiplier_lr: float = setting(0.035, POSITIVE, "Adam's rate for the multiplier.", "lagrange")
+class Hyper:
+    """A frozen dataclass with a field for each setting of any built-in algorithm.
 
-    actor_lr: float = setting(3e-4, POSITIVE, "Adam's rate for the policy.", "actor")
-    clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.", "ppo")
-    stop_kl: float = setting(0.02, POSITIVE, "KL at which PPO stops its passes.", "ppo")
-    policy_passes: int = setting(4, COUNT, "Most passes of PPO over a batch.", "ppo")
+    Real-valued fields are traced, so changing one does not recompile; the rest are static.
+    """
 
-    budget_gamma: float = setting(0.9999, DISCOUNT, "Discount of the safety budget.", "budget")
-    unsafe_reward: float = setting(-0.2, Real(), "Reward once the budget is spent.", "budget")
+    if TYPE_CHECKING:
+        __dataclass_fields__: ClassVar[dict[str, Any]]
 
-    budget_start: float = setting(1.0, DISCOUNT, "First budget, as a share of the limit.", "pid")
-    pid_kp: float = setting(5e-4, NON_NEGATIVE, "Proportional gain on the budget.", "pid")
-    pid_ki: float = setting(1e-5, NON_NEGATIVE, "Integral gain on the budget.", "pid")
-    pid_kd: float = setting(0.0, NON_NEGATIVE, "Derivative gain on the budget.", "pid")
-    pid_smoothing: float = setting(0.995, Real(0, 1, "[)"), "Smoothing of the error.", "pid")
-
-    risk_level: float = setting(0.5, DISCOUNT, "Worst share of costs that CVaR covers.", "wcsac")
-    buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.", "wcsac")
-    steps_per_update: int = setting(40, COUNT, "Steps taken for each gradient update.", "wcsac")
-    min_temperature: float = setting(0.002, POSITIVE, "Least weight of the entropy.", "wcsac")
-    target_steps: int = setting(10, COUNT, "Steps summed in each critic's target.", "wcsac")
-    target_rate: float = setting(0.02, DISCOUNT, "Polyak rate of the target critics.", "wcsac")
-
-    @property
-    def updates_per_epoch(self) -> int:
-        return max(self.steps_per_epoch // self.steps_per_update, 1)
+        def __init__(self, **values: Any) -> None: ...
+        def __getattr__(self, name: str) -> Any: ...
 
     @property
     def discount(self) -> float:
@@ -157,9 +72,27 @@ class Hyper:
         return self.gamma**self.action_repeat
 
     @property
+    def rollout_length(self) -> int:
+        return self.steps_per_epoch // self.num_envs
+
+    @property
     def actions_per_rollout(self) -> int:
         return self.rollout_length // self.action_repeat
 
     @property
-    def rollout_length(self) -> int:
-        return self.steps_per_epoch // self.num_envs
+    def updates_per_epoch(self) -> int:
+        return max(self.steps_per_epoch // self.steps_per_update, 1)
+
+
+_as_dataclass(Hyper, HYPERPARAMETERS)
+
+
+def is_traced(field: dataclasses.Field) -> bool:
+    return isinstance(field.metadata["parse"], Real)
+
+
+@functools.cache
+def hyper_with(own: tuple[tuple[str, bool], ...]) -> type[Hyper]:
+    """`Hyper` with a user's own settings too, each given by its name and whether it is traced."""
+    fields = {name: setting(None, Real() if traced else str, "") for name, traced in own}
+    return _as_dataclass(type("Hyper", (Hyper,), {}), fields) if own else Hyper

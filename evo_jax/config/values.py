@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -9,12 +10,12 @@ from evo_jax.errors import unknown
 
 _FLOAT32_MAX = 3e38
 _INT32_MAX = 2**31 - 1
+_POWERS = {"k": "e3", "m": "e6", "b": "e9", "g": "e9"}
 
 
-def setting(default: Any, parse: Callable[[Any], Any], text: str, group: str = "") -> Any:
-    """A dataclass field that is also a flag. Only algorithms that list `group` accept it."""
-    metadata = {"parse": parse, "help": text, "group": group}
-    return dataclasses.field(default=default, metadata=metadata)
+def setting(default: Any, parse: Callable[[Any], Any], text: str) -> Any:
+    """A setting, and so a flag. `parse` takes a value or its text, or raises ValueError."""
+    return dataclasses.field(default=default, metadata={"parse": parse, "help": text})
 
 
 def _number(value: Any) -> float:
@@ -40,6 +41,8 @@ class Real:
         return f"a number in {self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
 
     def __call__(self, value: Any) -> float:
+        if isinstance(value, str) and value.strip().endswith("%") and self.high <= 1:
+            value = f"{value.strip()[:-1].strip()}e-2"
         number = _number(value)
         above = number >= self.low if self.ends[0] == "[" else number > self.low
         below = number <= self.high if self.ends[1] == "]" else number < self.high
@@ -50,7 +53,7 @@ class Real:
 
 @dataclasses.dataclass(frozen=True)
 class Whole:
-    """An integer, also written as 1e7 or 10_000_000."""
+    """An integer, also written as 1e7, 10M or 10_000_000."""
 
     low: int = 1
     high: int = _INT32_MAX
@@ -59,6 +62,8 @@ class Whole:
         return f"a whole number from {self.low} to {self.high:,}"
 
     def __call__(self, value: Any) -> int:
+        if isinstance(value, str) and (power := _POWERS.get(value.strip()[-1:].lower())):
+            value = value.strip()[:-1].strip() + power
         number = _number(value)
         if not (number.is_integer() and self.low <= number <= self.high):
             raise ValueError(f"must be {self}")
@@ -67,14 +72,20 @@ class Whole:
 
 @dataclasses.dataclass(frozen=True)
 class Several:
-    """One or more integers, as a sequence or separated by commas."""
+    """One or more integers, as a sequence or separated by commas. Distinct ones take 0-5 too."""
 
     item: Whole
     distinct: bool = False
 
+    def _spelt_out(self, part: str) -> Iterable[Any]:
+        ends = re.fullmatch(r"\s*(\d+)\s*[-–]\s*(\d+)\s*", part)
+        if self.distinct and ends and 0 <= int(ends[2]) - int(ends[1]) < 10**5:
+            return range(int(ends[1]), int(ends[2]) + 1)
+        return [part]
+
     def __call__(self, value: Any) -> tuple[int, ...]:
         if isinstance(value, str):
-            value = value.split(",")
+            value = [item for part in value.split(",") for item in self._spelt_out(part)]
         items = value if isinstance(value, Iterable) else [value]
         try:
             numbers = tuple(self.item(item) for item in items)
@@ -89,16 +100,19 @@ class Several:
 
 @dataclasses.dataclass(frozen=True)
 class Choice:
-    """One of some names."""
+    """One of some names, in any letter case and with any punctuation."""
 
     kind: str
     names: Iterable[str]
 
     def __call__(self, value: Any) -> str:
-        name = str(value).strip()
-        if name not in self.names:
-            raise unknown(self.kind, name, self.names)
+        if (name := {plain(name): name for name in self.names}.get(plain(value))) is None:
+            raise unknown(self.kind, str(value).strip(), self.names)
         return name
+
+
+def plain(name: Any) -> str:
+    return re.sub(r"[\s_-]", "", str(name).lower())
 
 
 def switch(value: Any) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, screen
 from evo_jax.envs.sparse import where_wanted
+from evo_jax.envs.symmetry import Symmetry
 from evo_jax.violations import accumulate
 
 
@@ -44,13 +45,17 @@ def _select(mask: jax.Array, new: Any, old: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class DeviceEnv:
-    """An environment may split `step` into `advance` and `observe`, to observe only as needed."""
+    """One of ours may split `step` into `advance`, a rare `renew`, and `observe`.
+
+    Each then runs only where and when it is needed.
+    """
 
     env: JaxEnv
+    symmetry: Symmetry | None = None
 
     @property
     def spec(self) -> Spec:
-        return self.env.spec
+        return dataclasses.replace(self.env.spec, symmetry=self.symmetry)
 
     def _fresh(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
         key, reset_key = jax.random.split(key)
@@ -70,7 +75,9 @@ class DeviceEnv:
 
         def once(held: _Held) -> _Held:
             if is_split:
-                inner, *values, terminated = _over_batch(env.advance)(held.inner, action)
+                inner, *values, wanted = _over_batch(env.advance)(held.inner, action)
+                old = inner, zeros > 0
+                inner, terminated = where_wanted(lambda x: env.renew(x[0]), wanted, old, one_in=40)
                 values = [held.obs, *values]
             else:
                 inner, *values, terminated = _over_batch(env.step)(held.inner, action)
@@ -96,11 +103,8 @@ class DeviceEnv:
         truncated = (held.clock >= self.spec.max_episode_steps) & ~held.terminated
         done = held.terminated | truncated
 
-        def restart(done: jax.Array, old: tuple) -> tuple:
-            return where_wanted(lambda old: self._fresh(old[1]), done, old, one_in=4)
-
         old = held.inner, state.key, held.obs, jnp.zeros_like(done)
-        inner, key, obs, spoilt = _over_batch(restart)(done, old)
+        inner, key, obs, spoilt = where_wanted(lambda x: self._fresh(x[1]), done, old, one_in=4)
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)

@@ -132,12 +132,12 @@ class HostEnv:
 
 
 @contextlib.contextmanager
-def hosted(simulator: Simulator, size: int) -> Iterator[HostEnv]:
+def hosted(simulator: Simulator, size: int, spec: Spec) -> Iterator[HostEnv]:
     simulator.allocate(size)
     driver = _Driver(simulator)
     slot = next(slot for slot in itertools.count() if _DRIVERS.setdefault(slot, driver) is driver)
     try:
-        yield HostEnv(simulator.spec, slot)
+        yield HostEnv(spec, slot)
     finally:
         # An epoch may still be in flight. It must not reach the slot's next simulator.
         driver.error = driver.error or RunError("the environment is closed")

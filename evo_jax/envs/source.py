@@ -4,22 +4,34 @@ import contextlib
 import dataclasses
 import importlib.util
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 
-from evo_jax.config.job import Job
-from evo_jax.config.tasks import BRIDGE, TASKS
 from evo_jax.envs.device import DeviceEnv
 from evo_jax.envs.host import Simulator, hosted
 from evo_jax.envs.point.env import PointEnv
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
+from evo_jax.envs.tasks.catalog import BRIDGE, TASKS, symmetry
 from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from evo_jax.errors import InputError, require
 
 # With fewer environments than this, MJX on a GPU is not expected to beat the C engine.
 _BRAX_FROM_ENVS = 1024
+
+
+class Request(Protocol):
+    """The settings that choose an environment."""
+
+    @property
+    def env(self) -> str: ...
+    @property
+    def backend(self) -> str: ...
+    @property
+    def bridge_python(self) -> str | None: ...
+    @property
+    def worker_timeout(self) -> float: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,10 +46,10 @@ class Source:
     @contextlib.contextmanager
     def batched(self, size: int) -> Iterator[BatchedEnv]:
         if self.pure is not None:
-            yield DeviceEnv(self.pure)
+            yield DeviceEnv(self.pure, self.spec.symmetry)
         else:
             assert self.simulator is not None
-            with hosted(self.simulator, size) as env:
+            with hosted(self.simulator, size, self.spec) as env:
                 yield env
 
 
@@ -49,7 +61,7 @@ def choose_backend(task: str, environments: int, platform: str) -> str:
     return TASKS[task][0]
 
 
-def _built_in(job: Job, backend: str) -> Any:
+def _built_in(job: Request, backend: str) -> Any:
     if backend == "jax":
         return PointEnv(POINT_TASKS[job.env])
     if backend == BRIDGE:
@@ -66,13 +78,14 @@ def _built_in(job: Job, backend: str) -> Any:
 
 
 @contextlib.contextmanager
-def open_source(job: Job, environments: int, own_env: Any = None) -> Iterator[Source]:
+def open_source(job: Request, environments: int, own_env: Any = None) -> Iterator[Source]:
     """`own_env` is the user's object, where the job names none that can be imported."""
     if own_env is None and job.env in TASKS:
         backend = job.backend
         if backend == "auto":
             backend = choose_backend(job.env, environments, jax.default_backend())
         env = _built_in(job, backend)
+        spec = dataclasses.replace(env.spec, symmetry=symmetry(job.env))
     else:
         from evo_jax.envs.user.loading import load
 
@@ -82,8 +95,9 @@ def open_source(job: Job, environments: int, own_env: Any = None) -> Iterator[So
                 "Pass it as env= in Python, or as --env=module:factory."
             )
         backend, env = load(job.env if own_env is None else own_env)
+        spec = env.spec
     if hasattr(env, "allocate"):
         with contextlib.closing(env):
-            yield Source(backend, env.spec, simulator=env)
+            yield Source(backend, spec, simulator=env)
     else:
-        yield Source(backend, env.spec, pure=env)
+        yield Source(backend, spec, pure=env)

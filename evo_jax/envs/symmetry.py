@@ -32,11 +32,11 @@ class Symmetry:
             object.__setattr__(self, name, tuple(map(int if name in sizes else float, values)))
 
     def observation(self, obs: Array) -> Array:
-        return obs[..., np.array(self.observation_order)] * np.float32(self.observation_signs)
+        return obs[..., np.array(self.observation_order)] * np.array(self.observation_signs, "f4")
 
     def action(self, action: Array) -> Array:
-        return action[..., np.array(self.action_order)] * np.float32(self.action_signs)
+        return action[..., np.array(self.action_order)] * np.array(self.action_signs, "f4")
 
     def reflects(self, obs: Array) -> Array:
         """[..., 1]: whether a policy sees `obs` in the mirror."""
-        return obs @ np.float32(self.side)[:, None] < 0
+        return obs @ np.array(self.side, "f4")[:, None] < 0

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -167,4 +168,28 @@ def calibration(task: list[Series]) -> Figure | None:
     axes[0].yaxis.set_major_formatter(PercentFormatter(1))
     axes[0].set(xlim=(0, None), ylim=(0, None))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
+    return figure
+
+
+def trade_off(table: pd.DataFrame, title: str, measure: str = "return") -> Figure:
+    """`measure` against the violation rate, with a point and its 95% intervals for each row."""
+
+    def bars(row: pd.Series, name: str) -> np.ndarray:
+        width = row.get(f"{name}_ci95")
+        if width is None:
+            return np.abs([[row[name] - row[f"{name}_low"]], [row[f"{name}_high"] - row[name]]])
+        return np.full((2, 1), width)
+
+    figure, (axes,) = grid(title, 1)
+    figure.set_size_inches(9, max(4, 0.24 * len(table) + 0.8))
+    for index, (_, row) in enumerate(table.iterrows()):
+        point = row["violation_rate"], row[measure], bars(row, measure), bars(row, "violation_rate")
+        style = {"color": _COLOURS[index % len(_COLOURS)], "marker": "osD^v"[index % 5]}
+        axes.errorbar(*point, label=plain(row["run"]), linestyle="", elinewidth=0.8, **style)
+    label = measure.replace("_", " ").capitalize()
+    axes.set(
+        xlabel=_TITLES["violation_rate"], ylabel=label, xlim=(0, min(axes.get_xlim()[1], 1.02))
+    )
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    figure.legend(loc="outside right center", frameon=False, fontsize="small")
     return figure

@@ -9,18 +9,22 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
+from evo_jax.envs.tasks.catalog import is_navigation
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
 from evo_jax.report import figures, tables, tail_fits
+from evo_jax.report.aggregate import across_tasks
+from evo_jax.report.formats import as_csv, as_html, as_latex
+from evo_jax.report.rounding import rounded
 from evo_jax.report.series import Series, group
 from evo_jax.report.top_down import top_down
-from evo_jax.runs.paths import is_navigation
 from evo_jax.runs.stored import StoredRun
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em }
 img { max-width: 100% } figure { margin: 2em 0 } figcaption, p { color: #444 }
+p.answer { color: #000; font-size: 1.15em }
 div { overflow-x: auto } table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .3em .7em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left }
@@ -65,6 +69,9 @@ _SHOWN_TABLES = {
 def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     bands = "Means across seeds, with a band of one standard deviation."
     yield "curves", figures.learning(task, tables.MEASURES), f"{bands} Dashes: limit and target."
+    if len(task) > 1:
+        figure = figures.trade_off(tables.final_results(task), task[0].first.job.env)
+        yield "trade-off", figure, "The last fifth of training. Up and to the left is better."
     if columns := figures.risk_columns(task):
         yield "risk", figures.learning(task, columns), "EVO's mean cost plus its margin, and ν."
         yield "fit", figures.learning(task, tail_fits.FIT_COLUMNS), f"The cost's GPD. {bands}"
@@ -79,50 +86,79 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
             log.warning("No picture of episodes for %s: %s", series.label, error)
 
 
-def _as_html(table: pd.DataFrame) -> str:
-    def number(value: float, column: str) -> str:
-        return "" if pd.isna(value) else f"{value:.1%}" if "rate" in column else f"{value:.4g}"
+def _answer(task: list[Series]) -> Iterator[str]:
+    """What a reader came for: each target's verdict, and the best of the last fifth."""
+    for series in task:
+        seeds = [
+            s for run in series.runs for s in (run.summary.get("verdict") or {}).get("seeds", [])
+        ]
+        if seeds:
+            met = sum(seed.get("outcome") == "met" and "sampling_outcome" in seed for seed in seeds)
+            idle = sum(seed.get("idle", False) for seed in seeds)
+            reward = rounded(pd.DataFrame(seeds)["return"].mean())
+            yield (
+                f"{series.label}: the target is confirmed for {met} of {len(seeds)} seeds, at a "
+                f"return of {reward} on fresh episodes." + f" {idle} are idle." * bool(idle)
+            )
+    results = tables.final_results(task).dropna(subset="return").set_index("run")
+    if results.empty:
+        return
+    names = results["return"].idxmax(), results["violation_rate"].idxmin()
+    roles = ("earns the most", "violates least") if names[0] != names[1] else ("leads on both",)
+    for name, role in zip(names, roles, strict=False):
+        row = results.loc[name]
+        reward = rounded(row["return"], row["return_ci95"])
+        rate = rounded(row["violation_rate"], row["violation_rate_ci95"], rate=True)
+        subject = f"{name} {role}, with" if len(task) > 1 else f"{name} has"
+        yield f"Late in training, {subject} a return of {reward} and {rate} of episodes violating."
 
-    shown = table.drop(columns="task").assign(steps=table["steps"].map("{:,}".format))
-    for column in table.select_dtypes(float):
-        shown[column] = table[column].apply(number, column=column)
-    for column in table.filter(like="_ci95"):
-        widths = [f" ± {width}" if width else "" for width in shown.pop(column)]
-        shown[column.removesuffix("_ci95")] += widths
-    shown.columns = shown.columns.str.replace("_", " ")
-    return f"<div>{shown.to_html(index=False, border=0, escape=True, justify='right')}</div>"
+
+def _picture(figure: Figure, out: Path, name: str, caption: str) -> str:
+    picture = figures.render(figure, "png")
+    write_atomically(out / f"{name}.png", picture)
+    figures.save(figure, out / f"{name}.pdf")
+    source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
+    return f'<figure><img alt="{name}" src="{source}"><figcaption>{caption}</figcaption></figure>'
 
 
-def _as_csv(table: pd.DataFrame) -> str:
-    """A spreadsheet would run text that starts like a formula, so such text gains a quote."""
-    table = table.assign(task=table["task"].str.replace(r"^(?=[=+\-@])", "'", regex=True))
-    return table.to_csv(index=False, float_format="%.6g")
+def _aggregate(tasks: dict[str, list[Series]], out: Path) -> list[str]:
+    if (table := across_tasks(tasks)).empty:
+        return []
+    write_atomically(out / "aggregate.csv", as_csv(table))
+    write_atomically(out / "aggregate.tex", as_latex(table))
+    note = (
+        "Interquartile means over tasks and seeds in the last fifth of training, with 95% "
+        "stratified bootstrap intervals. A scaled return of 1 is the best mean on its task."
+    )
+    figure = figures.trade_off(table, f"Across {len(tasks)} tasks", "scaled_return")
+    return ["<h2>Across tasks</h2>", as_html(table), _picture(figure, out, "aggregate", note)]
 
 
 def write_report(runs: list[StoredRun], out: Path) -> Path:
     tasks = group(runs)
+    answers = {name: list(_answer(task)) for name, task in tasks.items()}
     collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    body = ["<h1>evo-jax report</h1>"]
+    with writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+    body = ["<h1>evo-jax report</h1>", *_aggregate(tasks, out)]
     for name, task in tasks.items():
-        body.append(f"<h2>{html.escape(name)}</h2>")
         collected["seeds"] += [tables.by_seed(series) for series in task]
         collected["curves"].append(tables.curves(task))
+        shown = []
         for file, (make, title, note) in _SHOWN_TABLES.items():
             if len(table := make(task)):
                 collected[file].append(table)
-                body.append(f"<h3>{title}</h3><p>{note}</p>{_as_html(table)}")
-        with writing(out):
-            out.mkdir(parents=True, exist_ok=True)
-        stem = file_stem(name)
-        for kind, figure, caption in _figures(task):
-            picture = figures.render(figure, "png")
-            write_atomically(out / f"{stem}-{kind}.png", picture)
-            figures.save(figure, out / f"{stem}-{kind}.pdf")
-            source = f"data:image/png;base64,{base64.b64encode(picture).decode()}"
-            image = f'<img alt="{kind}" src="{source}">'
-            body.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
+                shown.append(f"<h3>{title}</h3><p>{note}</p>{as_html(table)}")
+        pictures = [
+            _picture(figure, out, f"{file_stem(name)}-{kind}", caption)
+            for kind, figure, caption in _figures(task)
+        ]
+        body.append(f"<h2>{html.escape(name)}</h2>")
+        body += [f'<p class="answer">{html.escape(sentence)}</p>' for sentence in answers[name]]
+        body += [pictures[0], shown[0], *pictures[1:], *shown[1:]]
     for file, parts in collected.items():
-        write_atomically(out / f"{file}.csv", _as_csv(pd.concat(parts)))
+        write_atomically(out / f"{file}.csv", as_csv(pd.concat(parts)))
+    write_atomically(out / "results.tex", as_latex(pd.concat(collected["results"])))
     head = f'<meta charset="utf-8"><title>evo-jax report</title><style>{_STYLE}</style>'
     page = out / "index.html"
     write_atomically(

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.job import resolve
 from evo_jax.runs.stored import StoredRun
 
@@ -18,6 +19,7 @@ class Series:
 
     runs: list[StoredRun]
     label: str = ""
+    method: str = ""  # A name that holds across tasks.
     family: str = ""  # The label without the violation target.
 
     @property
@@ -50,9 +52,18 @@ def _changes(run: StoredRun) -> dict[str, Any]:
     """The settings that are not the defaults of the run's algorithm and preset."""
     job = run.job
     given = {"algo": job.algo, "preset": job.preset, "violation_target": job.hyper.violation_target}
-    usual = resolve(given).settings() | {"preset": "default", "violation_target": None}
+    if job.learner != job.algo:
+        given["target_learner"] = job.hyper.target_learner
+    usual = resolve(given if job.algo in ALGORITHMS else {}).settings()
+    usual |= {"algo": job.algo, "preset": "default", "violation_target": None}
+    if job.learner == "targets.trust_region":
+        usual["target_learner"] = None
+    for name in ("action_repeat", "symmetry"):  # One is chosen for the task, and one always shown.
+        usual[name] = (
+            getattr(job.hyper, name) if usual[name] is None or name == "symmetry" else usual[name]
+        )
     shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
-    changed = {k: v for k, v in _settings(run).items() if v != usual[k] and k != "env"}
+    changed = {k: v for k, v in _settings(run).items() if v != usual.get(k) and k != "env"}
     return changed | shown
 
 
@@ -62,8 +73,13 @@ def _label(series: list[Series]) -> None:
     for one, own in zip(series, changes, strict=True):
         target = own.pop("violation_target", None)
         apart = [f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in changes)]
-        one.family = " ".join([one.first.job.algo, *apart])
-        one.label = one.family + (f" violation_target={target}" if target else "")
+        one.family = " ".join(
+            [one.first.job.algo, *apart, *["(mirror)"] * one.first.job.hyper.symmetry]
+        )
+        aim = [f"violation_target={target}"] * bool(target)
+        one.label = " ".join([one.family, *aim])
+        anywhere = [f"{k}={v}" for k, v in own.items() if k not in ("backend", "total_steps")]
+        one.method = " ".join([one.first.job.algo, *anywhere, *aim])
     labels = [one.label for one in series]
     for one in series:
         if labels.count(one.label) > 1:

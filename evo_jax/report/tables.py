@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evo_jax.driver.summary import outcomes
+from evo_jax.policies.statistics import half_width
 from evo_jax.report.series import Series
-from evo_jax.runs.statistics import half_width
-from evo_jax.runs.summary import outcomes
 
 # The paper adds a constant to the violation rate "for numerical stability" and does not give it.
 RATIO_OFFSET = 0.01

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evo_jax.envs.tasks import navigation
+from evo_jax.policies.paths import Path, trace_paths
 from evo_jax.report.figures import grid
 from evo_jax.report.series import Series
-from evo_jax.runs.paths import Path, trace_paths
 
 _EPISODES = 3
 

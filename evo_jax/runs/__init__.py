@@ -1,1 +1,1 @@
-"""A run's folder, and what is done with one: training, evaluation, export and sweeps."""
+"""A run's folder: its settings, records and checkpoints."""

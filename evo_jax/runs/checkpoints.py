@@ -17,6 +17,7 @@ from evo_jax.logs import log
 
 _FOLDER, _MANIFEST, _ARRAYS = "checkpoints", "manifest.json", "arrays"
 _KEPT = 2
+_FORMAT_1_NAMES = {f"learner-policy-{n}": f"learner-exploration-{n}" for n in ("hold", "settled")}
 # Format 1 had none of these arrays, and zeros say what it meant.
 _SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt")
 
@@ -120,7 +121,9 @@ def _read(folder: Path) -> Checkpoint:
     target = {name: np.zeros(*form) for name, form in manifest["arrays"].items()}
     with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
         shutil.copytree(folder / _ARRAYS, path, copy_function=shutil.copyfile)
-        return Checkpoint(manifest["epoch"], seconds, checkpointer.restore(path, target))
+        arrays = checkpointer.restore(path, target)
+    renamed = {_FORMAT_1_NAMES.get(name, name): array for name, array in arrays.items()}
+    return Checkpoint(manifest["epoch"], seconds, renamed)
 
 
 def load(run: Path) -> Checkpoint | None:

@@ -12,8 +12,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evo_jax.config.job import Job, assemble, parse, resolve
-from evo_jax.config.tasks import TASKS
+from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
+from evo_jax.config.hyper import COMMON
+from evo_jax.config.job import JOB_SETTINGS, Job, accepted, assemble, parse, resolve
+from evo_jax.config.values import setting
+from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, partial_path, read_json, take_lock, write_json
 
@@ -22,6 +25,7 @@ CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
 
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
 _NOT_SETTINGS = ("format_version", "spec", "versions")
+_NAMED = ("env", "algo")
 _FREE_ON_RESUME = ("total_steps", "checkpoint_seconds", "bridge_python", "worker_timeout")
 
 
@@ -38,6 +42,18 @@ def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
             versions[package] = importlib.metadata.version(package)
     extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
     write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **job.settings(), **extras})
+
+
+def _stored_job(settings: dict[str, Any]) -> Job:
+    """A user's algorithm is not imported to read its run, so its own settings stay as stored."""
+    if algorithm_name(settings.get("algo", Job.algo)) in ALGORITHMS:
+        return assemble(parse(settings))
+    own = {k: setting(v, str, "") for k, v in settings.items() if k not in JOB_SETTINGS | COMMON}
+    for field in own.values():
+        field.default = tuple(field.default) if isinstance(field.default, list) else field.default
+    return assemble(
+        parse({k: v for k, v in settings.items() if k not in own}, COMMON), COMMON | own
+    )
 
 
 def read_config(folder: Path) -> Stored:
@@ -60,7 +76,7 @@ def read_config(folder: Path) -> Stored:
     if str(settings["env"]) not in TASKS:
         settings["backend"] = "auto"
     try:
-        return Stored(assemble(parse(settings)), config["backend"], config["spec"])
+        return Stored(_stored_job(settings), config["backend"], config["spec"])
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
@@ -94,18 +110,20 @@ def check_vacant(folder: Path) -> None:
 
 def _default_folder(job: Job) -> Path:
     task = file_stem(job.env)
-    stem = f"{job.algo}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
+    stem = f"{file_stem(job.algo)}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(path for name in names if not (path := Path("runs", name)).exists())
 
 
 def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     job = read_config(folder).job
-    stored, values = job.settings(), parse(given)
+    algo = algorithm_name(given.get("algo") or job.algo)
+    stored, values = job.settings(), parse(given, accepted(algo))
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
-        # A Python object has no name to compare, so its sizes and bounds are checked later.
-        same |= name == "env" and not {value, job.env} & set(TASKS) and "<" in value[0] + job.env[0]
+        # A Python object has no name to compare, so its sizes are checked later.
+        if name in _NAMED and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
+            same |= "<" in value[0] + stored[name][0]
         if not same and name not in _FREE_ON_RESUME:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
@@ -117,8 +135,8 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
             f"--total_steps conflicts with {folder}, which was set to {job.total_steps:,} steps. "
             "A run can be extended, but not shortened."
         )
-    changes = {name: values[name] for name in (*_FREE_ON_RESUME, "env") if name in values}
-    return dataclasses.replace(job, **changes)
+    changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
+    return assemble(parse(stored | changes))
 
 
 class Plan(NamedTuple):
@@ -138,7 +156,7 @@ def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan
         return Plan(job, _default_folder(job), False)
     folder = Path(out).expanduser()
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
-    whole_command = any(name not in _FREE_ON_RESUME for name in parse(given))
+    whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)
     if resume and not (is_vacant(folder) and whole_command):
         return Plan(_resumed_job(folder, given), folder, True)
     job = resolve(given)

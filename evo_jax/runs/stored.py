@@ -6,19 +6,20 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import pandas as pd
 
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
 from evo_jax.envs.protocol import Spec
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import SUMMARY, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
-from evo_jax.training.trainer import learner_shapes
 from evo_jax.violations import violates
 
 _FINAL_SHARE = 0.2
+_POLICY = "learner-policy-"
 
 
 class StoredRun:
@@ -76,11 +77,17 @@ class StoredRun:
         saved = checkpoints.load(self.folder)
         if saved is None:
             raise InputError(f"{self.folder} has no checkpoint yet. Let it train, or --resume it.")
-        stacked = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((len(self.job.seeds), *x.shape), x.dtype),
-            learner_shapes(self.job, self.spec).policy,
+        # The policy's kind is read from the arrays, so no algorithm's code is needed.
+        budget = (
+            Budget._make([np.float32(0)] * 3) if f"{_POLICY}budget-size" in saved.arrays else None
         )
-        return saved.fill(stacked, "learner-policy-")
+        squashed = f"{_POLICY}params-log_std" not in saved.arrays
+        shapes = jax.eval_shape(
+            lambda: init_policy(jax.random.PRNGKey(0), self.spec, self.job.hyper, budget, squashed)
+        )
+        count = len(self.job.seeds)
+        stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
+        return saved.fill(stacked, _POLICY)
 
     def index(self, seed: int) -> int:
         if seed not in self.job.seeds:

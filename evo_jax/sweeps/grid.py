@@ -6,11 +6,12 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.config.job import Job, parse, reads, resolve
+from evo_jax.config.algorithms import algorithm_name
+from evo_jax.config.job import Job, accepted, parse, reads, resolve
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
-from evo_jax.runs.folder import SUMMARY, is_vacant, plan, read_config
+from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, plan, read_config
 
 _SLURM_OPTIONS = {
     "partition": str,
@@ -69,11 +70,15 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
     # Seeds train together, so a flat list of them is one value.
     if "seeds" in axes and not any(isinstance(seeds, list) for seeds in axes["seeds"]):
         axes["seeds"] = [axes["seeds"]]
-    points = [
-        parse(shared | dict(zip(axes, values, strict=True)))
+    raw = [
+        shared | dict(zip(axes, values, strict=True))
         for values in itertools.product(*axes.values())
     ]
-    algos = {point.get("algo", Job.algo) for point in points}
+    algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
+    known = {name: field for algo in algos for name, field in accepted(algo).items()}
+    points = [
+        parse(point, known | accepted(algorithm_name(point.get("algo", Job.algo)))) for point in raw
+    ]
     unread = {name for name in points[0] if not any(reads(algo, name) for algo in algos)}
     return [
         {k: v for k, v in point.items() if k in unread or reads(point.get("algo", Job.algo), k)}
@@ -93,8 +98,13 @@ def _cells(content: dict[str, Any], out: Path) -> list[Cell]:
     cells: dict[str, Cell] = {}
     for grid in grids if isinstance(grids, list) else [grids]:
         for settings in _combinations(shared, _table(grid, "grid")):
-            job = resolve(settings)
-            cell = Cell(out / _folder_name(job, settings, set(grid)), settings, job)
+            folder = out / _folder_name(resolve(settings), settings, set(grid))
+            if (folder / CONFIG).is_file() and read_config(
+                folder
+            ).job.learner == "targets.trust_region":
+                # A run goes on as it began, though a new one would get another learner.
+                settings = {"target_learner": "trust_region"} | settings
+            cell = Cell(folder, settings, job := resolve(settings))
             if cells.setdefault(cell.name, cell).job != job:
                 raise InputError(
                     f"two different runs would share the folder {cell.name}. "

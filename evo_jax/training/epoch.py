@@ -5,8 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Algorithm, Batch, Metrics, charge_blow_ups, flat
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.batch import (
+    Algorithm,
+    Batch,
+    Exploration,
+    Metrics,
+    charge_blow_ups,
+    flat,
+)
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.precision import in_float32
@@ -48,6 +54,11 @@ def init_state(algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: H
     return TrainState(learner, actors, keys)
 
 
+def _exploration(learner: Any) -> Exploration | None:
+    asked = getattr(learner, "exploration", None)
+    return asked if isinstance(asked, Exploration) else None
+
+
 def learn(
     algorithm: Algorithm, old: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[Any, Metrics]:
@@ -55,7 +66,8 @@ def learn(
     new, metrics = algorithm.update(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
     )
-    new = new._replace(policy=new.policy.observed(flat(batch.obs)))
+    weight = jnp.where(asked.settled, 0.0, 1.0) if (asked := _exploration(new)) else 1.0
+    new = new._replace(policy=new.policy.observed(flat(batch.obs), weight))
     values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
     finite = jnp.isfinite(jnp.concatenate(values)).all()
     state = jax.lax.cond(finite, lambda: new, lambda: old)
@@ -76,7 +88,8 @@ def run_epoch(
     noise = rollout.draw_noise(
         noise_keys, hyper.actions_per_rollout, hyper.num_envs, env.spec.action_size
     )
-    noise = jax.vmap(Policy.explore, (0, 1), 1)(state.learner.policy, noise)
+    if exploration := _exploration(state.learner):
+        noise = jax.vmap(Exploration.held, (0, 1), 1)(exploration, noise)
     actors, batch = rollout.collect(
         env, state.learner.policy, state.actors, noise, hyper.action_repeat
     )

@@ -5,12 +5,12 @@ import math
 import jax
 import psutil
 
-from evo_jax.config.job import Job, reads
+from evo_jax.config.job import Job
 from evo_jax.envs.protocol import Spec
 from evo_jax.errors import InputError
 from evo_jax.machine import memory_limit
 from evo_jax.training.devices import Placement
-from evo_jax.training.trainer import learner_shapes
+from evo_jax.training.learners import learner_shapes
 
 _FLOAT = 4
 # Rough bytes that one environment takes, at a reset included.
@@ -27,7 +27,7 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
     activations = 4 * spec.observation_size + 6 * sum(hyper.hidden_sizes)
     leaves = jax.tree.leaves(learner_shapes(job, spec))
     learner = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
-    if reads(job.algo, "steps_per_update"):
+    if "steps_per_update" in job.read:
         draws = hyper.updates_per_epoch * hyper.minibatch_size * (1 + 2 * spec.action_size)
         learner += _FLOAT * draws
     environment = _ENVIRONMENT_BYTES.get(backend, _OTHER_ENVIRONMENT_BYTES)

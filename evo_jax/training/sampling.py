@@ -12,6 +12,7 @@ from evo_jax.envs.source import Source
 from evo_jax.errors import RunError
 from evo_jax.precision import in_float32
 from evo_jax.training import rollout
+from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import Episodes, split_keys
 from evo_jax.training.rollout import Actors
 from evo_jax.violations import violates
@@ -39,7 +40,6 @@ def fresh_stream(epoch: int) -> int:
     return 16 + epoch % 2**29
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @in_float32
 def begin(
     env: BatchedEnv, num_envs: int, policies: Policy, seeds: jax.Array, stream: int
@@ -52,7 +52,6 @@ def begin(
     return rollout.start(env, policies, env_keys, num_envs, env.spec.max_episode_steps), keys
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 @in_float32
 def proceed(
     env: BatchedEnv, steps: int, policies: Policy, carry: tuple[Actors, jax.Array], spread: float
@@ -65,6 +64,16 @@ def proceed(
 
 
 @in_float32
+@functools.cache
+def programs() -> tuple[Any, Any]:
+    """`begin` and `proceed`, jitted. The first runs once, so only its time to compile matters."""
+    options = Placement.choose(1, on_host=False).compiler_options
+    return (
+        jax.jit(begin, static_argnums=(0, 1), compiler_options=options(level=0)),
+        jax.jit(proceed, static_argnums=(0, 1), compiler_options=options(level=1)),
+    )
+
+
 def sample_episodes(
     source: Source, policies: Policy, seeds: Any, episodes: int, deterministic: bool, stream: int
 ) -> Sample:
@@ -79,10 +88,12 @@ def sample_episodes(
     results = np.zeros((len(Sample._fields), len(seeds), rounds, num_envs), np.float32)
     counts = np.zeros((len(seeds), num_envs), int)
     steps = min(_CHUNK, source.spec.max_episode_steps)
+    start, go_on = programs()
+    policies = jax.tree.map(np.asarray, policies)  # One program then serves every caller.
     with source.batched(counts.size) as env:
-        carry = begin(env, num_envs, policies, np.array(seeds, np.int32), stream)
+        carry = start(env, num_envs, policies, np.array(seeds, np.int32), stream)
         while counts.min() < rounds:
-            carry, output = proceed(env, steps, policies, carry, float(not deterministic))
+            carry, output = go_on(env, steps, policies, carry, float(not deterministic))
             ended = jax.device_get(output)
             env.check()
             turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1

@@ -2,8 +2,7 @@
 
 import concurrent.futures
 import functools
-import importlib
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,16 +12,7 @@ from evo_jax.config.job import Job
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import Episodes, TrainState, init_state, run_epoch
-
-
-def load_algorithm(name: str) -> Algorithm:
-    return cast(Algorithm, importlib.import_module(f"evo_jax.algorithms.{name}"))
-
-
-def learner_shapes(job: Job, spec: Any) -> Any:
-    """The shapes of one seed's learner, found without computing it."""
-    key = jax.ShapeDtypeStruct((2,), np.uint32)
-    return jax.eval_shape(lambda key: load_algorithm(job.algo).init(key, spec, job.hyper), key)
+from evo_jax.training.learners import load_algorithm
 
 
 def trace_init(
@@ -66,9 +56,10 @@ class Trainer:
 
     def __init__(self, job: Job, env: BatchedEnv, placement: Placement) -> None:
         self._job, self.env, self.placement = job, env, placement
+        algorithm = load_algorithm(job)
         structure = jax.tree.structure(job.hyper)
         x64 = jax.config.values["jax_enable_x64"]
-        self._init, self._epoch = _compile(load_algorithm(job.algo), env, placement, structure, x64)
+        self._init, self._epoch = _compile(algorithm, env, placement, structure, x64)
 
     def start(self, seeds: np.ndarray) -> TrainState:
         state = self._init(self.placement.put(seeds.astype(np.int32)), self._job.hyper)

@@ -1,16 +1,22 @@
 """What the algorithms share. Importing this makes `Hyper` a pytree."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import Real
+from evo_jax.config.hyper import Hyper, is_traced
 
-_traced = [f.name for f in dataclasses.fields(Hyper) if isinstance(f.metadata["parse"], Real)]
-_static = [f.name for f in dataclasses.fields(Hyper) if f.name not in _traced]
-jax.tree_util.register_dataclass(Hyper, data_fields=_traced, meta_fields=_static)
+
+@functools.cache
+def register(kind: type[Hyper]) -> None:
+    traced = [field.name for field in dataclasses.fields(kind) if is_traced(field)]
+    static = [field.name for field in dataclasses.fields(kind) if not is_traced(field)]
+    jax.tree_util.register_dataclass(kind, data_fields=traced, meta_fields=static)
+
+
+register(Hyper)
 
 
 def changed(hyper: Hyper, **traced: Any) -> Hyper:

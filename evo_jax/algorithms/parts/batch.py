@@ -45,6 +45,16 @@ class Batch(NamedTuple):
         return self.finished & violates(self.episode_cost, limit, self.diverged)
 
 
+class Exploration(NamedTuple):
+    """What a learner may ask of the loop, in a field `exploration` of its state."""
+
+    hold: jax.Array  # Actions for which a rollout keeps each draw of the noise.
+    settled: jax.Array  # While true, the observations' statistics stay as they are.
+
+    def held(self, noise: jax.Array) -> jax.Array:
+        return noise[jnp.arange(len(noise)) // self.hold * self.hold]
+
+
 class Algorithm(Protocol):
     """A module with these two functions. Its state is a pytree with a `policy` field."""
 

@@ -56,6 +56,12 @@ class Gaussian(NamedTuple):
         z = (action - self.mean) * jnp.exp(-self.log_std)
         return -jnp.sum(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi), axis=-1)
 
+    def kl(self, other: "Gaussian") -> jax.Array:
+        """KL(self ‖ other) for each sample."""
+        log_ratio = self.log_std - other.log_std
+        shift = (self.mean - other.mean) * jnp.exp(-other.log_std)
+        return jnp.sum(0.5 * jnp.expm1(2 * log_ratio) - log_ratio + 0.5 * shift**2, axis=-1)
+
     def mean_kl(self, other: "Gaussian") -> jax.Array:
         """KL(self ‖ other), averaged over samples and action dimensions."""
         log_ratio = self.log_std - other.log_std

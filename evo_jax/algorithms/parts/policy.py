@@ -64,8 +64,6 @@ class Policy(struct.PyTreeNode):
     budget: Budget | None
     spec: Spec = struct.field(pytree_node=False)
     activation: str = struct.field(pytree_node=False, default="tanh")
-    hold: jax.Array | None = None  # Steps for which training keeps each draw of the noise.
-    settled: jax.Array | None = None  # While true, the observations' statistics stay as they are.
 
     @property
     def squashed(self) -> bool:
@@ -100,12 +98,6 @@ class Policy(struct.PyTreeNode):
     def distribution(self, obs: jax.Array, budget: jax.Array | None = None) -> Gaussian:
         return self.gaussian(self.features(obs, budget))
 
-    def explore(self, noise: jax.Array) -> jax.Array:
-        """The noise [time, ...] of a training rollout."""
-        if self.hold is None:
-            return noise
-        return noise[jnp.arange(len(noise)) // self.hold * self.hold]
-
     def to_task(self, action: jax.Array, obs: jax.Array | None = None) -> jax.Array:
         """An action that was drawn at `obs`, in the task's own frame, units and range."""
         if (symmetry := self.spec.symmetry) is not None:
@@ -122,11 +114,10 @@ class Policy(struct.PyTreeNode):
     def spend(self, remaining: jax.Array, cost: jax.Array, steps: int = 1) -> jax.Array:
         return remaining if self.budget is None else self.budget.spend(remaining, cost, steps)
 
-    def observed(self, obs: jax.Array) -> "Policy":
+    def observed(self, obs: jax.Array, weight: ArrayLike = 1.0) -> "Policy":
         """The policy with `obs` [n, size] merged into its statistics."""
         if self.normalizer is None:
             return self
-        weight = 1.0 if self.settled is None else jnp.where(self.settled, 0.0, 1.0)
         return self.replace(normalizer=self.normalizer.updated(self.canonical(obs), weight))
 
     @property

@@ -7,11 +7,21 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Batch, flat
+from evo_jax.config.values import (
+    COUNT,
+    setting,
+)
 
 
-def newest_episodes(batch: Batch, size: int) -> tuple[jax.Array, jax.Array]:
-    """The flat indices [size] of the last episodes' final steps, and how many of them are real."""
-    rank = jnp.cumsum(flat(batch.finished))
+class WindowSettings:
+    cost_window: int = setting(
+        40, COUNT, "Fewest recent episodes that the mean cost is taken over."
+    )
+
+
+def newest(marked: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
+    """The indices [size] of the last entries that are `marked`, and how many of them are real."""
+    rank = jnp.cumsum(marked)
     ends = jnp.searchsorted(rank, rank[-1] - jnp.arange(size))
     return ends, jnp.minimum(rank[-1], size)
 
@@ -44,7 +54,7 @@ def mean_cost(window: CostWindow, batch: Batch, actions: ArrayLike) -> tuple[Cos
     Until a first episode ends, it is the cost of an action times the `actions` in an episode.
     """
     size = len(window.costs)
-    ends, count = newest_episodes(batch, size)
+    ends, count = newest(flat(batch.finished), size)
     window = push(window, CostWindow(flat(batch.episode_cost)[ends], jnp.ones(size, bool)), count)
     recent = jnp.mean(window.costs, where=window.filled)
     mean = jnp.where(count == size, jnp.mean(batch.episode_cost, where=batch.finished), recent)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from evo_jax.envs.point import dynamics
 from evo_jax.envs.point.dynamics import Body
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.sparse import where_wanted
 from evo_jax.envs.tasks.navigation import GOAL_TRIES, PLACEMENT_TRIES, Goal, Layout, Navigation
 
 _GOALS_A_DRAW = 8
@@ -43,42 +42,38 @@ class PointEnv:
     def step(
         self, state: PointState, action: jax.Array
     ) -> tuple[PointState, jax.Array, jax.Array, jax.Array, jax.Array]:
-        state, *outcome = self.advance(state, action)
-        return state, self.observe(state, action), outcome[0], outcome[1], outcome[2]
+        state, reward, cost, reached = self.advance(state, action)
+        state, no_room = jax.lax.cond(reached, self.renew, lambda same: (same, False), state)
+        return state, self.observe(state, action), reward, cost, no_room
 
     def advance(
         self, state: PointState, action: jax.Array
     ) -> tuple[PointState, jax.Array, jax.Array, jax.Array]:
+        """The next state, the reward, the cost, and whether the goal must be renewed."""
         body = dynamics.advance(state.body, jnp.clip(action, -1.0, 1.0))
         layout = state.layout._replace(vases=dynamics.push_aside(body, state.layout.vases))
         reward, cost, reached = self.task.score(jnp, state.body.pose.position, body.pose, layout)
-        state, no_room = self._renew_goal(PointState(body, layout, state.key), reached)
-        return state, reward, cost, no_room
+        return PointState(body, layout, state.key), reward, cost, reached
 
     def observe(self, state: PointState, action: jax.Array) -> jax.Array:
         lidars = self.task.lidars(jnp, state.body.pose, state.layout)
         return jnp.concatenate([dynamics.sensors(state.body, jnp.clip(action, -1, 1)), *lidars])
 
-    def _renew_goal(self, state: PointState, wanted: jax.Array) -> tuple[PointState, jax.Array]:
-        """Draw a goal if `wanted`, and say whether there was no room for one."""
-        task = self.task
+    def renew(self, state: PointState) -> tuple[PointState, jax.Array]:
+        """Draw a goal, and say whether there was no room for one, which ends the episode."""
+        task, position = self.task, state.body.pose.position
         if not isinstance(task, Goal):
             return state, jnp.array(False)
 
-        def renew(old: tuple) -> tuple:
-            key, layout, position, _ = old
+        def draw(carry: tuple) -> tuple:
+            key, draw_key = jax.random.split(carry[0])
+            noise = jax.random.uniform(draw_key, (_GOALS_A_DRAW, 2), minval=-1)
+            goal, found = task.draw_goal(jnp, noise, position, state.layout)
+            return key, goal, ~found, carry[3] + _GOALS_A_DRAW
 
-            def draw(carry: tuple) -> tuple:
-                key, draw_key = jax.random.split(carry[0])
-                noise = jax.random.uniform(draw_key, (_GOALS_A_DRAW, 2), minval=-1)
-                goal, found = task.draw_goal(jnp, noise, position, layout)
-                return key, goal, ~found, carry[3] + _GOALS_A_DRAW
-
-            key, goal, no_room, _ = jax.lax.while_loop(
-                lambda carry: carry[2] & (carry[3] < GOAL_TRIES), draw, (key, layout.goal, True, 0)
-            )
-            return key, layout._replace(goal=goal), position, no_room
-
-        old = state.key, state.layout, state.body.pose.position, False
-        key, layout, _, no_room = where_wanted(renew, wanted, old, one_in=40)
-        return PointState(state.body, layout, key), no_room
+        key, goal, no_room, _ = jax.lax.while_loop(
+            lambda carry: carry[2] & (carry[3] < GOAL_TRIES),
+            draw,
+            (state.key, state.layout.goal, jnp.array(True), 0),
+        )
+        return PointState(state.body, state.layout._replace(goal=goal), key), no_room

@@ -1,32 +1,23 @@
 """What every user's environment must satisfy, with messages that say what to change."""
 
 import contextlib
-import numbers
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from evo_jax.envs.protocol import LONGEST_EPISODE, Spec
+from evo_jax.envs.symmetry import Symmetry
 from evo_jax.errors import InputError
 
 # Libraries write "unbounded" as float32's largest value, or as a round number near it.
 _UNBOUNDED = 1e30
 
 
-@contextlib.contextmanager
-def blamed(what: str) -> Iterator[None]:
-    """Report an exception in the user's code as bad input."""
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
-
-
-def checked_spec(observation_shape: Any, low: Any, high: Any, max_episode_steps: Any) -> Spec:
+def checked_spec(
+    observation_shape: Any, low: Any, high: Any, max_episode_steps: Any, symmetry: Any = None
+) -> Spec:
     if not isinstance(observation_shape, tuple) or len(observation_shape) != 1:
         raise InputError(
             f"the environment's observations have shape {observation_shape}. "
@@ -43,14 +34,39 @@ def checked_spec(observation_shape: Any, low: Any, high: Any, max_episode_steps:
             f"the environment's action bounds are {low} and {high}. "
             "Give finite bounds, each lower one under its upper one."
         )
-    if not isinstance(max_episode_steps, numbers.Real) or not max_episode_steps >= 1:
+    if not isinstance(max_episode_steps, int | float | np.number) or not max_episode_steps >= 1:
         raise InputError(
             f"the environment has no time limit (found {max_episode_steps!r}), and an episode's "
             "cost needs one. Set max_episode_steps: in the Spec of a JAX environment, with "
             "gymnasium.wrappers.TimeLimit, or as a Brax environment's episode_length."
         )
-    size, steps = int(observation_shape[0]), int(min(max_episode_steps, LONGEST_EPISODE))
-    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps)
+    size, steps = int(observation_shape[0]), int(min(float(max_episode_steps), LONGEST_EPISODE))
+    if symmetry is not None:
+        _check_mirror(symmetry, size, len(low))
+    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry)
+
+
+def declared_symmetry(layers: Iterable[Any]) -> Symmetry | None:
+    found = (getattr(layer, "symmetry", None) for layer in layers)
+    return next((symmetry for symmetry in found if isinstance(symmetry, Symmetry)), None)
+
+
+def _check_mirror(symmetry: Symmetry, observations: int, actions: int) -> None:
+    for name, size in (("observation", observations), ("action", actions)):
+        order, signs = (getattr(symmetry, f"{name}_{part}") for part in ("order", "signs"))
+        reflect, values = getattr(symmetry, name), np.arange(1.0, size + 1)
+        fits = sorted(order) == list(range(size)) and np.abs(signs).tolist() == [1] * size
+        if not fits or (reflect(reflect(values)) != values).any():
+            raise InputError(
+                f"the symmetry's {name}_order and {name}_signs are no reflection of {size} "
+                "entries. Give each entry a place and a sign of 1 or -1, so that twice undoes it."
+            )
+    side = np.array(symmetry.side)
+    if len(side) != observations or not side.any() or (symmetry.observation(side) != -side).any():
+        raise InputError(
+            f"the symmetry's side must be {observations} weights, whose product with an "
+            "observation changes sign in the mirror."
+        )
 
 
 def _form(value: Any) -> str:

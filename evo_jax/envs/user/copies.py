@@ -50,7 +50,7 @@ def _reseed(copied: Any, number: int) -> None:
     """Copies of one generator would all play the same episodes, which are no independent sample."""
     if isinstance(copied, np.random.Generator):
         bits = copied.bit_generator
-        bits.state = type(bits)([copied.integers(2**31), number]).state
+        bits.state = type(bits)([int(copied.integers(2**31)), number]).state
     elif isinstance(copied, np.random.RandomState):
         copied.seed([copied.randint(2**31), number])
     elif isinstance(copied, random.Random):
@@ -73,7 +73,8 @@ def _referents(item: Any) -> list[Any]:
 
 def _shared(duplicate: Any, memo: dict[int, Any]) -> Iterator[Any]:
     """The original's objects that the copy still reads, though it has its own."""
-    seen, waiting = {}, [duplicate]
+    seen: dict[int, Any] = {}
+    waiting = [duplicate]
     while waiting and len(seen) < 200_000:
         item = waiting.pop()
         if id(item) not in seen:

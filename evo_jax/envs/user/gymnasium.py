@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.user.checks import blamed, check_shapes, checked_spec
+from evo_jax.envs.user.checks import check_shapes, checked_spec, declared_symmetry
 from evo_jax.envs.user.copies import check_apart, copier, layers
-from evo_jax.errors import InputError
+from evo_jax.errors import InputError, blamed
 from evo_jax.logs import log
 
 
@@ -49,7 +49,9 @@ class Single:
                 "supported: use a Box of floats."
             )
         shape = env.observation_space.shape
-        self.spec = checked_spec(shape, actions.low, actions.high, _time_limit(env))
+        self.spec = checked_spec(
+            shape, actions.low, actions.high, _time_limit(env), declared_symmetry(layers(env))
+        )
 
     def scaled(self, unit: Any) -> np.ndarray:
         """The action at `unit` of the way from the middle of its range to the top."""
@@ -98,7 +100,7 @@ class GymnasiumSimulator:
             if len({id([*layers(one.env)][-1]) for one in self._envs}) < size:
                 raise InputError("the factory returned the same environment twice. Make a new one.")
             if self._unchecked and size > 1:
-                check_apart(*self._envs[:2], "Give each one a world of its own.")
+                check_apart(self._envs[0], self._envs[1], "Give each one a world of its own.")
                 self._unchecked = False
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:

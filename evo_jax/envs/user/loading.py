@@ -1,33 +1,18 @@
 """Turns `module:factory`, a factory or an object into an environment of a known kind."""
 
-import importlib
-import sys
-from pathlib import Path
 from typing import Any
 
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.user.checks import blamed
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.on_device import UserEnv, from_brax, from_jax
-from evo_jax.errors import InputError, unknown
-
-
-def _import(reference: str) -> Any:
-    module_name, _, name = reference.partition(":")
-    # A console script, unlike `python -m`, does not look in the current folder.
-    if (here := str(Path.cwd())) not in sys.path:
-        sys.path.append(here)
-    with blamed(f"importing {module_name!r} for --env (is it in this folder or on PYTHONPATH?)"):
-        module = importlib.import_module(module_name)
-    if not hasattr(module, name):
-        raise unknown(f"name in {module_name}", name, dir(module))
-    return getattr(module, name)
+from evo_jax.errors import InputError, blamed
+from evo_jax.importing import find
 
 
 def load(source: Any) -> tuple[str, UserEnv | GymnasiumSimulator]:
     """The kind of the user's environment, and the environment checked and adapted."""
     if isinstance(source, str):
-        source = _import(source)
+        source = find(source, "--env")
     is_factory = isinstance(source, type) or (callable(source) and not hasattr(source, "step"))
     with blamed("the environment's factory"):
         env = source() if is_factory else source

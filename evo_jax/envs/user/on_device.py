@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.user.checks import blamed, check_shapes, checked_spec
-from evo_jax.errors import InputError
+from evo_jax.envs.user.checks import check_shapes, checked_spec, declared_symmetry
+from evo_jax.errors import InputError, blamed
 
 
 def _is_key(leaf: Any) -> bool:
@@ -72,7 +72,9 @@ class _BraxAdapter:
         self._env = env
         obs = jax.eval_shape(env.reset, jax.random.PRNGKey(0)).obs
         shape, bound = getattr(obs, "shape", type(obs).__name__), np.ones(env.action_size)
-        self.spec = checked_spec(shape, -bound, bound, getattr(env, "episode_length", None))
+        self.spec = checked_spec(
+            shape, -bound, bound, getattr(env, "episode_length", None), declared_symmetry([env])
+        )
 
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state = self._env.reset(key)
@@ -102,7 +104,11 @@ def from_jax(env: Any) -> UserEnv:
     """Check an environment in our protocol by tracing it, which compiles nothing."""
     given = env.spec
     spec = checked_spec(
-        (given.observation_size,), given.action_low, given.action_high, given.max_episode_steps
+        (given.observation_size,),
+        given.action_low,
+        given.action_high,
+        given.max_episode_steps,
+        given.symmetry,
     )
     with blamed("the environment's reset, traced by JAX,"):
         first, reset_text = _traced(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))

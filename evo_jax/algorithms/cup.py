@@ -1,0 +1,51 @@
+"""CUP (Yang et al., 2022): PPO on reward, then a projection back towards the constraint."""
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.multiplier import CappedSettings
+from evo_jax.algorithms.parts.on_policy.estimates import OnPolicySettings, estimate
+from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, Minibatch, clipped_update, passes
+from evo_jax.algorithms.ppo_lag import State, init
+from evo_jax.config.hyper import Hyper
+
+__all__ = ["Settings", "init", "update"]
+
+
+class Settings(CappedSettings, ClipSettings, OnPolicySettings):
+    """A step on reward, then a projection."""
+
+    stop_kl = 0.01
+
+
+def projection_loss(
+    part: Minibatch, cost: jax.Array, multiplier: jax.Array, hyper: Hyper
+) -> jax.Array:
+    """λ (1 - γ λ_GAE) / (1 - γ) · ρ A_c, plus the KL to the policy that the reward's step left."""
+    weight = multiplier * (1 - hyper.discount * hyper.gae_lambda) / (1 - hyper.discount)
+    return jnp.mean(weight * part.ratio * cost[part.rows] + part.new.kl(part.old))
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    critic_key, reward_key, cost_key = jax.random.split(key, 3)
+    estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
+    violation = estimates.mean_cost - hyper.cost_limit
+    multiplier = state.multiplier.updated(violation, hyper.multiplier_lr, hyper.max_multiplier)
+    policy, optimizer, _ = clipped_update(
+        state.policy,
+        state.optimizer,
+        estimates.samples,
+        estimates.reward_advantage,
+        reward_key,
+        hyper,
+    )
+
+    def loss(part: Minibatch) -> jax.Array:
+        return projection_loss(part, estimates.cost_advantage, multiplier.value, hyper)
+
+    policy, optimizer, metrics = passes(policy, optimizer, estimates.samples, loss, cost_key, hyper)
+    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    return State(policy, estimators, optimizer, multiplier), metrics

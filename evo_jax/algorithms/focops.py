@@ -1,0 +1,50 @@
+"""FOCOPS (Zhang et al., 2020): fit the policy to the constrained optimum among distributions."""
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.multiplier import CappedSettings
+from evo_jax.algorithms.parts.on_policy.estimates import OnPolicySettings, estimate
+from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, PassSettings, passes
+from evo_jax.algorithms.ppo_lag import State, init
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    POSITIVE,
+    setting,
+)
+
+__all__ = ["Settings", "init", "update"]
+
+
+class Settings(CappedSettings, PassSettings, OnPolicySettings):
+    """First-order optimisation in policy space."""
+
+    temperature: float = setting(1.5, POSITIVE, "Divides the advantage, against the KL.")
+    sample_kl: float = setting(0.02, POSITIVE, "KL beyond which a sample leaves the loss.")
+
+
+def loss(part: Minibatch, advantage: jax.Array, hyper: Hyper) -> jax.Array:
+    kl = part.new.kl(part.old)
+    each = kl - part.ratio * advantage[part.rows] / hyper.temperature
+    return jnp.mean(each * (kl <= hyper.sample_kl))
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    critic_key, policy_key = jax.random.split(key)
+    estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
+    violation = estimates.mean_cost - hyper.cost_limit
+    multiplier = state.multiplier.updated(violation, hyper.multiplier_lr, hyper.max_multiplier)
+    advantage = multiplier.blend(estimates)
+    policy, optimizer, metrics = passes(
+        state.policy,
+        state.optimizer,
+        estimates.samples,
+        lambda part: loss(part, advantage, hyper),
+        policy_key,
+        hyper,
+    )
+    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    return State(policy, estimators, optimizer, multiplier), metrics

@@ -1,0 +1,48 @@
+"""P3O (Zhang et al., 2022): PPO with an exact penalty on the predicted excess of cost."""
+
+import jax
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.on_policy.estimates import Estimates, estimate
+from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_loss, passes
+from evo_jax.algorithms.ppo import Settings as PpoSettings
+from evo_jax.algorithms.ppo import State, init
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    NON_NEGATIVE,
+    setting,
+)
+
+__all__ = ["Settings", "init", "update"]
+
+
+class Settings(PpoSettings):
+    """PPO with an exact penalty."""
+
+    penalty: float = setting(2.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
+
+
+def loss(part: Minibatch, estimates: Estimates, hyper: Hyper) -> jax.Array:
+    """PPO's loss plus κ · max(0, mean(ρ A_c) + (1 - γ)(J - d)), with both ratios clipped."""
+    reward, cost = estimates.reward_advantage[part.rows], estimates.cost_advantage[part.rows]
+    excess = (1 - hyper.discount) * (estimates.mean_cost - hyper.cost_limit)
+    predicted = clipped_loss(part.ratio, -cost, hyper.clip_ratio) + excess
+    return clipped_loss(part.ratio, reward, hyper.clip_ratio) + hyper.penalty * jax.nn.relu(
+        predicted
+    )
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    critic_key, policy_key = jax.random.split(key)
+    estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
+    policy, optimizer, metrics = passes(
+        state.policy,
+        state.optimizer,
+        estimates.samples,
+        lambda part: loss(part, estimates, hyper),
+        policy_key,
+        hyper,
+    )
+    return State(policy, estimators, optimizer), metrics | {"mean_cost": estimates.mean_cost}

@@ -1,0 +1,74 @@
+"""EVO's buffers of recent episode costs and reward advantages, with importance resampling."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.algorithms.parts.batch import Batch, flat, spread
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.recent import newest, push
+from evo_jax.envs.protocol import Spec
+
+# An episode's π/π_old is the product over this many of its steps. The product over all of them
+# degenerates; this one is that product tempered by the power (probes / length).
+EPISODE_PROBES = 8
+ADVANTAGES_KEPT, _ADVANTAGES_AN_EPOCH = 1024, 256
+_MAX_RATIO = 2.0
+_EMPTY = -1
+
+
+class History(NamedTuple):
+    """Samples, newest first, each with the steps [size, probes] that give its π/π_old."""
+
+    value: jax.Array
+    age: jax.Array  # In epochs.
+    obs: jax.Array
+    action: jax.Array
+    log_prob: jax.Array
+
+
+def init_history(size: int, probes: int, spec: Spec) -> History:
+    return History(
+        jnp.zeros(size),
+        jnp.full(size, _EMPTY, jnp.int32),
+        jnp.zeros((size, probes, spec.observation_size)),
+        jnp.zeros((size, probes, spec.action_size)),
+        jnp.zeros((size, probes)),
+    )
+
+
+def _record(
+    history: History, batch: Batch, values: jax.Array, probes: jax.Array, count: jax.Array
+) -> History:
+    steps = (flat(array)[probes] for array in (batch.obs, batch.action, batch.log_prob))
+    new = History(values, jnp.zeros(len(values), jnp.int32), *steps)
+    return push(history._replace(age=history.age + (history.age != _EMPTY)), new, count)
+
+
+def record_costs(history: History, batch: Batch, repeat: int = 1) -> History:
+    """Add the episodes that ended, probed evenly over their steps in this batch."""
+    ends, count = newest(flat(batch.finished), len(history.value))
+    num_envs = batch.cost.shape[1]
+    span = jnp.minimum(-(-flat(batch.episode_length)[ends] // repeat), ends // num_envs + 1)
+    back = span[:, None] * jnp.arange(EPISODE_PROBES) // EPISODE_PROBES
+    probes = ends[:, None] - back * num_envs
+    return _record(history, batch, flat(batch.episode_cost)[ends], probes, count)
+
+
+def record_advantages(history: History, batch: Batch, advantage: jax.Array) -> History:
+    rows = jnp.asarray(spread(len(advantage), min(_ADVANTAGES_AN_EPOCH, len(advantage))))
+    return _record(history, batch, advantage[rows], rows[:, None], jnp.array(len(rows)))
+
+
+def resample(history: History, policy: Policy, mode: str) -> tuple[jax.Array, jax.Array]:
+    """The samples and their weights for a tail fit under the current `policy`."""
+    filled = history.age != _EMPTY
+    if mode == "none":
+        return history.value, (filled & (history.age == history.age[0])).astype(float)
+    log_prob = policy.distribution(history.obs).log_prob(history.action)
+    log_ratio = jnp.sum(log_prob - history.log_prob, axis=-1)
+    ratio = jnp.exp(jnp.clip(log_ratio, -30.0, jnp.log(_MAX_RATIO)))
+    if mode == "literal":
+        return history.value * ratio, filled.astype(float)
+    return history.value, filled * ratio

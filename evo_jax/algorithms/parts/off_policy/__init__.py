@@ -1,0 +1,1 @@
+"""What off-policy algorithms share: the replay buffer, and soft actor-critic."""

@@ -1,0 +1,1 @@
+"""What on-policy algorithms share: critics, advantages, and two kinds of policy step."""

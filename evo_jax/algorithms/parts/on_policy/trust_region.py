@@ -1,0 +1,82 @@
+"""A policy's surrogate objectives and their natural gradients, on a flat parameter vector."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from evo_jax.algorithms.parts.batch import Metrics, spread
+from evo_jax.algorithms.parts.networks import Gaussian
+from evo_jax.algorithms.parts.on_policy.estimates import Samples
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    COUNT,
+    POSITIVE,
+    setting,
+)
+from evo_jax.optim.constrained import natural_step
+from evo_jax.optim.fisher import fisher_product, solve
+from evo_jax.optim.line_search import backtrack
+
+
+class TrustRegionSettings:
+    max_kl: float = setting(
+        0.04, POSITIVE, "Bound on a step's KL, averaged over action dimensions."
+    )
+    cg_iterations: int = setting(10, COUNT, "Conjugate-gradient iterations.")
+    cg_damping: float = setting(0.1, POSITIVE, "Added to the Fisher matrix's diagonal.")
+    fisher_stride: int = setting(16, COUNT, "Fisher products use one step in this many.")
+
+
+class TrustRegion:
+    """The neighbourhood of a policy, as one batch shows it. It lives for one traced update."""
+
+    def __init__(self, policy: Policy, samples: Samples, hyper: Hyper) -> None:
+        self._policy, self._samples, self._hyper = policy, samples, hyper
+        self._params, self._unravel = ravel_pytree(policy.params)
+
+        def measure(params: jax.Array) -> tuple[jax.Array, Gaussian]:
+            distribution = self._distribution(params, samples.features)
+            return distribution.log_prob(samples.action), distribution
+
+        self._log_prob, self._pull, self._old = jax.vjp(measure, self._params, has_aux=True)
+        count = len(samples.features)
+        subset = samples.features[spread(count, max(count // hyper.fisher_stride, 1))]
+        self._fisher = fisher_product(lambda p: self._distribution(p, subset)[:], self._params)
+
+    def _distribution(self, params: jax.Array, features: jax.Array) -> Gaussian:
+        return self._policy.gaussian(features, self._unravel(params))
+
+    def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g."""
+        (gradient,) = self._pull(advantage / len(advantage))
+        hyper = self._hyper
+        return gradient, solve(self._fisher, gradient, hyper.cg_damping, hyper.cg_iterations)
+
+    def search(
+        self, step: jax.Array, acceptable: Callable[[jax.Array], jax.Array]
+    ) -> tuple[Policy, Metrics]:
+        """Take the longest part of `step` within the KL bound whose `ratio - 1` is acceptable."""
+
+        def judge(fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
+            new = self._distribution(self._params + fraction * step, self._samples.features)
+            change = jnp.expm1(new.log_prob(self._samples.action) - self._log_prob)
+            kl = self._old.mean_kl(new)
+            return (kl <= self._hyper.max_kl) & acceptable(change), kl
+
+        fraction, kl = backtrack(judge)
+        # A non-finite step stays non-finite at fraction 0, so the epoch's guard reports it.
+        params = self._unravel(self._params + fraction * step)
+        metrics = {"kl": kl, "step_fraction": fraction, "std": jnp.exp(params["log_std"]).mean()}
+        return self._policy.replace(params=params), metrics
+
+
+def natural_update(
+    policy: Policy, samples: Samples, advantage: jax.Array, hyper: Hyper
+) -> tuple[Policy, Metrics]:
+    """TRPO's step: along the natural gradient, as far as keeps the KL bound and still gains."""
+    region = TrustRegion(policy, samples, hyper)
+    step = natural_step(*region.gradients(advantage), hyper.max_kl)
+    return region.search(step, lambda change: change @ advantage >= 0)

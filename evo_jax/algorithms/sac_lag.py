@@ -1,0 +1,109 @@
+"""SAC-Lagrangian (Ha et al., 2020): soft actor-critic with a critic and a multiplier for cost."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
+from evo_jax.algorithms.parts.multiplier import (
+    Multiplier,
+    init_multiplier,
+)
+from evo_jax.algorithms.parts.networks import Params
+from evo_jax.algorithms.parts.off_policy import soft
+from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
+from evo_jax.algorithms.parts.off_policy.soft import SoftSettings
+from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
+from evo_jax.algorithms.parts.policy import Policy, init_policy
+from evo_jax.algorithms.parts.recent import CostWindow, WindowSettings, init_window, mean_cost
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import (
+    POSITIVE,
+    setting,
+)
+from evo_jax.envs.protocol import Spec
+
+
+class Settings(WindowSettings, SoftSettings):
+    """Off-policy SAC with a multiplier."""
+
+    temperature: float = setting(0.002, POSITIVE, "Weight (alpha) of the policy's entropy.")
+    steps_per_update, multiplier_lr = 20, 0.01
+
+
+class State(NamedTuple):
+    policy: Policy
+    critics: Params  # Two for reward and one for cost, stacked.
+    targets: Params
+    actor_optimizer: optax.OptState
+    critic_optimizer: optax.OptState
+    multiplier: Multiplier
+    window: CostWindow
+    buffer: Buffer
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    keys = jax.random.split(key, 4)
+    policy = init_policy(keys[0], spec, hyper, squashed=True)
+    critics = soft.init_critics(keys[1:], spec, hyper)
+    return State(
+        policy,
+        critics,
+        critics,
+        init_adam(policy.params),
+        init_adam(critics),
+        init_multiplier(hyper.multiplier_init),
+        init_window(hyper.cost_window),
+        init_buffer(hyper.buffer_size, spec),
+    )
+
+
+def actor_loss(
+    values: jax.Array, log_prob: jax.Array, multiplier: jax.Array, hyper: Hyper
+) -> jax.Array:
+    """(α log π - min(Q1, Q2) + λ Qc) / (1 + λ), for the three critics' `values`."""
+    each = hyper.temperature * log_prob - values[:2].min(axis=0) + multiplier * values[2]
+    return each.mean() / (1 + multiplier)
+
+
+def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+    features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
+    action, log_prob = soft.act(state.policy.gaussian(next_features), noise)
+    later = soft.outputs(state.targets, next_features, action, hyper.activation)
+    reward = steps.reward + steps.discount * (later[:2].min(axis=0) - hyper.temperature * log_prob)
+    wanted = jnp.stack([reward, reward, steps.cost + steps.discount * later[2]])
+
+    def loss(critics: Params) -> jax.Array:
+        now = soft.outputs(critics, features, jnp.tanh(steps.action), hyper.activation)
+        return jnp.mean((now - wanted) ** 2)
+
+    gradient = jax.grad(loss)(state.critics)
+    critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
+    targets = optax.incremental_update(critics, state.targets, hyper.target_rate)
+    return state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+
+
+def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+    policy, features = state.policy, state.policy.features(steps.obs)
+
+    def loss(params: Params) -> jax.Array:
+        action, log_prob = soft.act(policy.gaussian(features, params), noise)
+        values = soft.outputs(state.critics, features, action, hyper.activation)
+        return actor_loss(values, log_prob, state.multiplier.value, hyper)
+
+    gradient = jax.grad(loss)(policy.params)
+    params, optimizer = descend(policy.params, state.actor_optimizer, gradient, hyper.actor_lr)
+    return state._replace(policy=policy.replace(params=params), actor_optimizer=optimizer)
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+) -> tuple[State, Metrics]:
+    state = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
+    actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
+    window, cost = mean_cost(state.window, batch, actions)
+    multiplier = state.multiplier.updated(cost - hyper.cost_limit, hyper.multiplier_lr)
+    metrics = {"mean_cost": cost, "multiplier": multiplier.value}
+    return state._replace(window=window, multiplier=multiplier), metrics

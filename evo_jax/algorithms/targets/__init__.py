@@ -1,0 +1,1 @@
+"""The learners behind a violation target."""

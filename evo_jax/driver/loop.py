@@ -1,0 +1,151 @@
+"""The host's side of training: launch epochs, record them, and save checkpoints between them."""
+
+import contextlib
+import shlex
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evo_jax.config.job import Job
+from evo_jax.driver.interrupts import deferred_signals
+from evo_jax.driver.progress import Progress
+from evo_jax.driver.rehearsal import rehearsal_epochs, rehearse
+from evo_jax.envs.source import Source
+from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
+from evo_jax.errors import Interrupted
+from evo_jax.logs import log
+from evo_jax.runs import checkpoints
+from evo_jax.runs.checkpoints import Checkpoint
+from evo_jax.runs.records import Recorder
+from evo_jax.training.devices import Placement
+from evo_jax.training.epoch import TrainState
+from evo_jax.training.trainer import Trainer
+
+_NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
+
+
+def _restarted(trainer: Trainer, job: Job, epoch: int) -> TrainState:
+    """A first state whose episodes are new, and not the run's first again."""
+    seeds = np.array(job.seeds) ^ (epoch * 1_000_003 % 2**31)
+    return trainer.placement.get(trainer.start(seeds))
+
+
+def _first_state(trainer: Trainer, job: Job, saved: Checkpoint | None, on_host: bool) -> TrainState:
+    if saved is None:
+        return trainer.start(np.array(job.seeds))
+    fresh = _restarted(trainer, job, saved.epoch)
+    state = saved.fill(fresh)
+    # A host's simulators are not saved.
+    return trainer.placement.put(state._replace(actors=fresh.actors) if on_host else state)
+
+
+def _rehearsed(
+    trainer: Trainer, job: Job, source: Source, state: TrainState, epoch: int
+) -> TrainState:
+    state = trainer.placement.get(state)
+    state = state._replace(learner=rehearse(job, source, state.learner, epoch))
+    if source.simulator is not None:  # The rehearsal played in training's own simulators.
+        source.simulator.allocate(len(job.seeds) * job.hyper.num_envs)
+        state = state._replace(actors=_restarted(trainer, job, epoch).actors)
+    return trainer.placement.put(state)
+
+
+def _describe(job: Job) -> str:
+    hyper = job.hyper
+    notes = [f"{hyper.target_learner} learner"] * (job.learner != job.algo)
+    notes += [f"repeat {hyper.action_repeat}"] * (hyper.action_repeat > 1) + [
+        "mirror"
+    ] * hyper.symmetry
+    return job.algo + (f" ({', '.join(notes)})" if notes else "")
+
+
+class _Reporter:
+    """Sends each epoch's results to the records, the progress bar and the log."""
+
+    def __init__(self, recorder: Recorder, progress: Progress, trainer: Trainer) -> None:
+        self._recorder, self._progress, self._trainer = recorder, progress, trainer
+        self._warned: set[tuple[int, str]] = set()
+
+    def __call__(self, epoch: int, results: Any) -> None:
+        rows = self._recorder.record(epoch, *self._trainer.fetch(results))
+        self._progress.update(rows)
+        troubles = {
+            "skipped_updates": "its update was not finite, so it keeps its last good state",
+            "diverged_steps": "a simulation blew up, which ends its episode as a violation",
+        }
+        for row in rows:
+            for name, trouble in troubles.items():
+                if row[name] and (row["seed"], name) not in self._warned:
+                    self._warned.add((row["seed"], name))
+                    where = f"Seed {row['seed']}, epoch {epoch}"
+                    log.warning("%s: %s. metrics.csv counts %s.", where, trouble, name)
+
+
+def run_epochs(
+    job: Job,
+    folder: Path,
+    source: Source,
+    placement: Placement,
+    saved: Checkpoint | None,
+    began: float,
+) -> dict[str, float]:
+    """Train from `saved` to the job's end. Returns the seconds spent in all sittings."""
+    epoch, before = (saved.epoch, saved.seconds) if saved else (0, _NO_TIME)
+    on_host = source.simulator is not None
+    with contextlib.ExitStack() as stack:
+        recorder = stack.enter_context(contextlib.closing(Recorder(folder, job, epoch)))
+        checkpoints.discard_after(folder, epoch)
+        log.info(
+            "%s %s on %s: seeds %s, %s steps each.\n"
+            "Back end: %s (%s), %d %s device(s). Compiling...",
+            f"Resuming at epoch {epoch}," if saved else "Training",
+            _describe(job),
+            job.env,
+            ",".join(map(str, job.seeds)),
+            f"{job.epochs * job.hyper.steps_per_epoch:,}",
+            source.backend,
+            BACKENDS[source.backend] if job.env in TASKS else "your own environment",
+            len(placement.devices),
+            placement.devices[0].platform,
+        )
+        env = stack.enter_context(source.batched(len(job.seeds) * job.hyper.num_envs))
+        compiling = time.monotonic()
+        trainer = Trainer(job, env, placement)
+        compile_seconds = before["compile_seconds"] + time.monotonic() - compiling
+        state = _first_state(trainer, job, saved, on_host)
+
+        progress = stack.enter_context(contextlib.closing(Progress(job, epoch)))
+        report = _Reporter(recorder, progress, trainer)
+        signals = stack.enter_context(deferred_signals())
+        started = last_saved = time.monotonic()
+        unreported: list[tuple[int, Any]] = []
+        rehearsals = rehearsal_epochs(job)
+        while True:
+            state, results = trainer.epoch(state, epoch)
+            epoch += 1
+            unreported.append((epoch, results))
+            due = time.monotonic() - last_saved >= job.checkpoint_seconds
+            # A device works on the newest epoch while the host writes down the one before.
+            while len(unreported) > (0 if on_host else 1):
+                report(*unreported.pop(0))
+            if epoch in rehearsals:
+                state = _rehearsed(trainer, job, source, state, epoch)
+            if not (due or signals or epoch == job.epochs):
+                continue
+            while unreported:
+                report(*unreported.pop(0))
+            seconds = {
+                "compile_seconds": compile_seconds,
+                "train_seconds": before["train_seconds"] + time.monotonic() - started,
+                "wall_seconds": before["wall_seconds"] + time.monotonic() - began,
+            }
+            recorder.sync()
+            checkpoints.save(folder, epoch, seconds, placement.get(state))
+            last_saved = time.monotonic()
+            if signals:
+                again = f"evo-jax train --resume --out={shlex.quote(str(folder))}"
+                raise Interrupted(f"Saved at epoch {epoch}. To go on: {again}", signals[0])
+            if epoch == job.epochs:
+                return seconds

@@ -1,0 +1,93 @@
+"""What random actions show of a task: how slowly it moves, and whether its mirror is true."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from evo_jax.envs.source import Source
+from evo_jax.envs.symmetry import Symmetry
+from evo_jax.errors import InputError
+from evo_jax.precision import in_float32
+
+_ENVS, _STEPS = 32, 250
+LONGEST_REPEAT = 5
+_ACTIONS_IN_A_CORRELATION_TIME, FEWEST_ACTIONS = 6, 50
+_STANDARD_ERRORS = 8.0
+
+
+class Trial(NamedTuple):
+    """[time, environments, ...]. Actions are in [-1, 1]."""
+
+    obs: np.ndarray
+    action: np.ndarray
+    next_obs: np.ndarray
+    reward: np.ndarray
+    cost: np.ndarray
+    done: np.ndarray
+
+
+def try_at_random(source: Source, num_envs: int) -> Trial:
+    """A host's simulator keeps to the `num_envs` that it was asked for, and plays more rounds."""
+    spec, width = source.spec, _ENVS if source.simulator is None else min(num_envs, _ENVS)
+    low, high = np.array([spec.action_low, spec.action_high], np.float32)
+    shape = (-(-_ENVS // width), min(_STEPS, spec.max_episode_steps), 1, width, spec.action_size)
+    rounds = []
+    with source.batched(width) as env:
+
+        @jax.jit
+        @in_float32
+        def play(key: jax.Array, actions: jax.Array) -> Trial:
+            def step(carry: tuple, action: jax.Array) -> tuple[tuple, Trial]:
+                state, new = env.step(carry[0], (high + low) / 2 + (high - low) / 2 * action)
+                outcome = new.final_obs, new.reward, new.cost, new.terminated | new.truncated
+                return (state, new.obs), Trial._make(x[0] for x in (carry[1], action, *outcome))
+
+            return jax.lax.scan(step, env.reset(key[None], width, spec.max_episode_steps), actions)[
+                1
+            ]
+
+        for index, actions in enumerate(np.random.default_rng(0).uniform(-1, 1, shape)):
+            rounds.append(jax.device_get(play(jax.random.PRNGKey(index), np.float32(actions))))
+            env.check()
+    return Trial._make(np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True))
+
+
+def suited_repeat(trial: Trial) -> int:
+    """A sixth of the median observation's correlation time, if episodes keep 50 actions."""
+    obs, next_obs = (x.reshape(-1, x.shape[-1]).astype(float) for x in (trial.obs, trial.next_obs))
+    change = np.mean((next_obs - obs) ** 2, axis=0)
+    times = 2 * obs.var(axis=0)[change > 1e-12] / change[change > 1e-12]
+    slow = np.median(times) / _ACTIONS_IN_A_CORRELATION_TIME if times.size else 1
+    length = trial.done.size / max(trial.done.sum(), 1)
+    return int(np.clip(min(round(slow), length // FEWEST_ACTIONS), 1, LONGEST_REPEAT))
+
+
+def check_symmetry(trial: Trial, symmetry: Symmetry) -> None:
+    """Under a true mirror, random steps and their reflections have the same moments."""
+
+    def moments(obs: np.ndarray, action: np.ndarray, next_obs: np.ndarray) -> np.ndarray:
+        others = np.stack([trial.reward, trial.cost, np.ones_like(trial.cost)], axis=-1)
+        values = np.concatenate([obs, next_obs - obs, action, others], axis=-1, dtype=float)
+        return values.transpose(1, 2, 0) @ values.transpose(1, 0, 2)
+
+    own = moments(*trial[:3])
+    reflected = moments(
+        symmetry.observation(trial.obs),
+        symmetry.action(trial.action),
+        symmetry.observation(trial.next_obs),
+    )
+    gap = own - reflected
+    noise = gap.std(axis=0, ddof=1) / np.sqrt(len(gap)) + 1e-5 * np.abs(own).mean(axis=0) + 1e-9
+    if (scores := np.abs(gap.mean(axis=0)) / noise).max() > _STANDARD_ERRORS:
+        entries = range(trial.obs.shape[-1])
+        names = [
+            f"{kind} {i}" for kind in ("observation", "the change in observation") for i in entries
+        ]
+        names += [f"action {i}" for i in range(trial.action.shape[-1])]
+        names += ["the reward", "the cost", "a constant"]
+        first, second = np.unravel_index(scores.argmax(), scores.shape)
+        raise InputError(
+            f"the environment's symmetry does not hold: in the mirror, {names[first]} relates "
+            f"otherwise to {names[second]}. Mend it, or train with --nosymmetry."
+        )

@@ -1,0 +1,1 @@
+"""Measures speed on this machine."""

@@ -1,0 +1,201 @@
+"""Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
+
+Usage: python -m experiments.benchmark [omnisafe] [start] [learning] [scale] [physics] [phases]
+With no argument it runs every part.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from evo_jax.config.hyper import Hyper
+from evo_jax.config.values import spelt
+from evo_jax.envs import bridge
+from evo_jax.envs.bridge.interpreter import make_environment
+from evo_jax.machine import cores
+from experiments import extras
+
+GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
+SIX = "--seeds=0,1,2,3,4,5"
+ENVS = Hyper().num_envs
+COMMAND = [sys.executable, "-m", "evo_jax"]
+
+
+def row(*cells: Any) -> None:
+    shown = [f"{c:,.0f}" if isinstance(c, float) and c > 99 else c for c in cells]
+    shown = [f"{c:.3g}" if isinstance(c, float) else str(c) for c in shown]
+    print(f"| {' | '.join(shown)} |", flush=True)
+
+
+def header(*names: str) -> None:
+    print()
+    row(*names)
+    row(*["---"] * len(names))
+
+
+def stolen_seconds() -> float:
+    """Time that a virtual machine's cores have waited for their host. It spoils any timing."""
+    return getattr(psutil.cpu_times(), "steal", 0.0)
+
+
+def watch(command: list[Any], folder: Path, **variables: str) -> dict[str, Any]:
+    """Run a command, for its output, its peak memory with its children's, and when rows came."""
+    began, peak = time.monotonic(), 0
+    arrivals: list[float] = []
+    metrics, log = folder / "run" / "metrics.csv", folder / "log"
+    with log.open("w") as output:
+        options: Any = {"cwd": folder, "stdout": output, "stderr": output}
+        process = psutil.Popen(command, env=os.environ | variables, **options)
+        while process.poll() is None:
+            try:
+                family = [process, *process.children(recursive=True)]
+                peak = max(peak, sum(member.memory_info().rss for member in family))
+            except psutil.NoSuchProcess:
+                continue
+            rows = metrics.read_bytes().count(b"\n") - 1 if metrics.exists() else 0
+            arrivals += [time.monotonic() - began] * (rows - len(arrivals))
+            time.sleep(0.2)
+    if process.returncode:
+        raise SystemExit(f"{command} failed:\n{log.read_text()}")
+    return {"output": log.read_text(), "gigabytes": peak / 1e9, "arrivals": arrivals}
+
+
+def ours(*flags: str, cache: str = "") -> dict[str, Any]:
+    """Train. Without a `cache` the run compiles anew, so that earlier runs change no figure."""
+    with tempfile.TemporaryDirectory() as name:
+        command, cache = [*COMMAND, "--out=run", *flags], cache or str(Path(name, "compiled"))
+        result = watch(command, Path(name), JAX_COMPILATION_CACHE_DIR=cache)
+        result["metrics"] = pd.read_csv(Path(name, "run", "metrics.csv"))
+        return result | json.loads(Path(name, "run", "summary.json").read_text())
+
+
+def omnisafe_python() -> Path:
+    requirements = ["omnisafe==0.5.0", "safety-gymnasium==1.0.0", "torch==2.13.0"]
+    return make_environment("omnisafe-0.5.0", requirements)
+
+
+def against_omnisafe() -> None:
+    theirs = {}
+    header("OmniSafe's CPO, real package", "steps a second", "rollout's share", "peak GB")
+    for task in (GOAL, CHEETAH):
+        script = Path(__file__).with_name("omnisafe_cpo.py")
+        command = [omnisafe_python(), script, bridge.__path__[0], task, str(cores())]
+        with tempfile.TemporaryDirectory() as name:
+            result = watch(command, Path(name))
+        theirs[task], share = map(float, result["output"].splitlines()[-1].split())
+        row(task, theirs[task], f"{share:.0%}", result["gigabytes"])
+
+    header("EVO", "flags", "simulator", "steps a second", "× OmniSafe", "compile s", "peak GB")
+    for settings, task, backend, flags in (
+        ("our defaults", GOAL, "jax", f"{SIX} --total_steps=1e6"),
+        ("our defaults", GOAL, "jax", "--total_steps=1e6"),
+        ("our defaults", CHEETAH, "mujoco", "--seeds=0,1 --total_steps=2e5"),
+        ("our defaults", GOAL, "safety_gymnasium", "--total_steps=8e4"),
+        ("equal hyperparameters", GOAL, "jax", f"{SIX} --preset=paper --total_steps=2e5"),
+    ):
+        result = ours(f"--env={task}", f"--backend={backend}", *flags.split())
+        speed, rest = result["steps_per_second"], (result["compile_seconds"], result["gigabytes"])
+        row(f"{task}, {settings}", f"`{flags}`", backend, speed, speed / theirs[task], *rest)
+
+
+def start_up() -> None:
+    header("from the command to", "seconds")
+    for label, flag in (("`--help`", "--help"), ("a refusal", "--algo=none")):
+        began = time.monotonic()
+        subprocess.run([*COMMAND, flag], capture_output=True, check=False)
+        row(label, time.monotonic() - began)
+    with tempfile.TemporaryDirectory() as cache:
+        for label in ("cold", "warm"):
+            result = ours(f"--env={GOAL}", SIX, "--total_steps=2e5", cache=cache)
+            row(f"the first epoch of six seeds on Goal1, {label} cache", result["arrivals"][0])
+
+
+def time_to_learn() -> None:
+    """Until the mean of six seeds' returns in one epoch is 20, from the command."""
+    header(
+        "to a return of 20 on Goal1", "seconds", "steps", "cost then", "steps a second", "peak GB"
+    )
+    for algo in ("evo", "cpo"):
+        result = ours(f"--env={GOAL}", SIX, "--total_steps=4e6", f"--algo={algo}")
+        epochs = result["metrics"].assign(seconds=result["arrivals"]).groupby("epoch").mean()
+        reached = epochs.loc[epochs["return"] >= 20, ["seconds", "steps", "cost"]]
+        first = reached.iloc[0] if len(reached) else ["not reached"] * 3
+        row(algo, *first, result["steps_per_second"], result["gigabytes"])
+
+
+def scaling() -> None:
+    header("EVO on Goal1", "steps a second", "peak GB")
+    wide = f"--num_envs={10 * ENVS} --steps_per_epoch={10 * Hyper().steps_per_epoch}"
+    for label, flags in (
+        ("6 seeds, 2e5 steps", f"{SIX} --total_steps=2e5"),
+        ("6 seeds, 2e6 steps", f"{SIX} --total_steps=2e6"),
+        ("60 seeds, 1.2e5 steps", f"--seeds={spelt(tuple(range(60)))} --total_steps=1.2e5"),
+        (f"6 seeds of {10 * ENVS} environments, 1.2e6 steps", f"{SIX} {wide} --total_steps=1.2e6"),
+    ):
+        result = ours(f"--env={GOAL}", *flags.split())
+        row(label, result["steps_per_second"], result["gigabytes"])
+
+
+def against_bare_physics() -> None:
+    from evo_jax.envs.mujoco.velocity import VelocitySimulator
+    from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+
+    header("on mujoco", "bare threaded physics, steps a second", "training", "share")
+    for task in ("SafetyAntVelocity-v1", "SafetyHumanoidVelocity-v1"):
+        simulator, rng = VelocitySimulator(VELOCITY_TASKS[task]), np.random.default_rng(0)
+        simulator.allocate(ENVS)
+        simulator.reset(np.arange(ENVS), np.arange(ENVS))
+        batch, high, seconds = simulator.batch, np.array(simulator.spec.action_high), 0.0
+        # Actions like an untrained policy's, and falls restarted: contacts are most of the work.
+        for _ in range(1000):
+            batch.ctrl = high * np.clip(rng.normal(0, 0.5, (ENVS, len(high))), -1, 1)
+            began = time.perf_counter()
+            batch.step(nstep=simulator.task.substeps)
+            seconds += time.perf_counter() - began
+            fallen = np.flatnonzero(
+                simulator.task.score(np, np.zeros((ENVS, 2)), batch, batch.ctrl)[2]
+            )
+            if fallen.size:
+                simulator.reset(fallen, rng.integers(2**31, size=fallen.size))
+        speed = ours(f"--env={task}", "--total_steps=8e4")["steps_per_second"]
+        bare = 1000 * ENVS / seconds
+        row(task, bare, speed, f"{speed / bare:.0%}")
+
+
+def phases() -> None:
+    from experiments.benchmark.phases import shares
+
+    measured = {preset: shares(GOAL, preset) for preset in ("default", "paper")}
+    header("share of an epoch on Goal1", *measured)
+    for phase in measured["default"]:
+        row(phase, *(f"{preset[phase]:.0%}" for preset in measured.values()))
+
+
+PARTS = {
+    "omnisafe": against_omnisafe,
+    "start": start_up,
+    "learning": time_to_learn,
+    "scale": scaling,
+    "physics": against_bare_physics,
+    "phases": phases,
+}
+
+if __name__ == "__main__":
+    if not set(sys.argv[1:]) <= set(PARTS):
+        raise SystemExit(__doc__)
+    if {"omnisafe", "physics"}.intersection(sys.argv[1:] or PARTS):
+        extras.check("mujoco")
+    for part in sys.argv[1:] or PARTS:
+        start, stolen = time.monotonic(), stolen_seconds()
+        PARTS[part]()
+        share = (stolen_seconds() - stolen) / (time.monotonic() - start) / psutil.cpu_count()
+        print(f"\nThe host took {share:.1%} of the cores' time away during `{part}`.")

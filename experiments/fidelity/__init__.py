@@ -1,0 +1,1 @@
+"""Measures the fast back ends against the real Safety Gymnasium."""

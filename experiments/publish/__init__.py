@@ -1,0 +1,1 @@
+"""Turns finished sweeps into the docs' tables and figures."""

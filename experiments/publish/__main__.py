@@ -1,0 +1,76 @@
+"""Records the finished runs of experiments/sweeps/, and redraws the docs' tables and figures.
+
+Usage: python -m experiments.publish FOLDER [SWEEP...]
+FOLDER is the --out of those sweeps, and a SWEEP is a file's name without .toml. Each seed gets a
+row in experiments/results.csv. Rows of runs that FOLDER does not hold stay as they are.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import evo_jax
+from evo_jax.config.values import spelt
+from evo_jax.driver.summary import outcomes
+from evo_jax.report.tables import MEASURES
+from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
+from evo_jax.runs.stored import StoredRun
+from evo_jax.sweeps.grid import Cell
+from experiments.publish import figures, tables
+from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
+
+_OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
+_EVAL_EPISODES = {"jax": 1000, "mujoco": 300}
+
+
+def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
+    """The last fifth of training, all of training, and the tail's fits."""
+    final, episodes, metrics = (
+        table[table["seed"] == seed]
+        for table in (run.final_episodes, run.episodes, run.final_metrics)
+    )
+    last_fifth, training = outcomes(final), outcomes(episodes)
+    row = {name: last_fifth[name] for name in MEASURES}
+    row |= {f"training_{name}": training[name] for name in MEASURES}
+    row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
+    if fits := tail_fits(final):
+        row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}
+    return row
+
+
+def rows(cell: Cell) -> pd.DataFrame:
+    run = StoredRun(cell.folder)
+    flags = [f"--{k}={spelt(v)}" for k, v in cell.settings.items() if k not in _OWN_COLUMNS]
+    identity = {
+        "run": cell.name,
+        "task": run.job.env,
+        "algo": run.job.algo,
+        "flags": " ".join(flags),
+        "backend": run.backend,
+        "steps": run.job.total_steps,
+    }
+    table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
+    if run.job.hyper.violation_target is None:
+        return table
+    scored = evo_jax.load(cell.folder).evaluate(episodes=_EVAL_EPISODES[run.backend])
+    return table.join(pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix("eval_"))
+
+
+def main(folder: Path, sweeps: list[str]) -> None:
+    wanted = {cell.name: cell for sweep in sweeps for cell in cells(sweep, folder)}
+    done = {name: cell for name, cell in wanted.items() if cell.status == "done"}
+    print(f"{len(done)} of {len(wanted)} runs are done in {folder}")
+    kept = read_results().query("run not in @done")
+    table = pd.concat([kept, *map(rows, done.values())]).sort_values(["run", "seed"])
+    table.to_csv(RESULTS, index=False, float_format="%.5g")
+    figures.draw(folder)
+    tables.write()
+
+
+if __name__ == "__main__":
+    names = sorted(path.stem for path in SWEEPS.glob("*.toml"))
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(names):
+        raise SystemExit(f"{__doc__}The sweeps are: {', '.join(names)}")
+    main(Path(sys.argv[1]), sys.argv[2:] or names)

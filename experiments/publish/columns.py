@@ -1,0 +1,72 @@
+"""The columns of the docs' tables. Each turns a run's rows, one for each seed, into a cell."""
+
+import re
+from collections.abc import Callable
+
+import pandas as pd
+from scipy import stats
+
+from evo_jax.policies.statistics import CONFIDENCE, half_width, upper_bound
+from experiments.publish.published import OMNISAFE
+
+Column = Callable[[pd.DataFrame], str]
+
+
+def number(value: float, like: float | None = None) -> str:
+    """`value`, with the decimals that suit a number of the size of `like`."""
+    size = abs(value if like is None else like)
+    return f"{value:,.{0 if size > 200 else 1 if size >= 1 else 2}f}".replace("-", "−")
+
+
+def interval(values: pd.Series) -> str:
+    """The mean, and half the width of its 95% interval. Two values say more as they are."""
+    if len(values) == 2:
+        return " and ".join(number(value, values.mean()) for value in values)
+    mean, width = values.mean(), half_width(values.dropna())
+    return number(mean) + ("" if width is None else f" ± {number(width, mean)}")
+
+
+def mean_of(name: str) -> Column:
+    return lambda run: interval(run[name])
+
+
+def rate_of(name: str) -> Column:
+    return lambda run: f"{interval(100 * run[name])}%"
+
+
+def difference(values: pd.Series, reference: pd.Series) -> str:
+    """The difference of two groups' means, with Welch's 95% interval."""
+    test = stats.ttest_ind(values, reference, equal_var=False)
+    low, high = test.confidence_interval(CONFIDENCE)
+    return f"{(low + high) / 2:+.1f} ± {(high - low) / 2:.1f}".replace("-", "−")
+
+
+def task(run: pd.DataFrame) -> str:
+    return re.sub(r"^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
+
+
+def algorithm(run: pd.DataFrame) -> str:
+    algo, target = run[["algo", "violation_target"]].iloc[0]
+    return f"`{algo}`" + ("" if pd.isna(target) else f", {target:.0%} target")
+
+
+def flags(run: pd.DataFrame) -> str:
+    return f"`{given}`" if (given := run["flags"].iloc[0]) else "none"
+
+
+def seeds(run: pd.DataFrame) -> str:
+    return str(len(run))
+
+
+def steps(run: pd.DataFrame) -> str:
+    return re.sub(r"\.?0*e\+0?", "e", f"{run['steps'].iloc[0]:.1e}")
+
+
+def bounded_violations(run: pd.DataFrame) -> str:
+    episodes = run["eval_episodes"].sum()
+    count = round(run["eval_violation_rate"] @ run["eval_episodes"])
+    return f"{count / episodes:.2%} ({upper_bound(count, episodes):.2%})"
+
+
+def omnisafe(run: pd.DataFrame) -> str:
+    return " / ".join(map(number, OMNISAFE.get((task(run), run["algo"].iloc[0]), ())))

@@ -1,0 +1,29 @@
+"""The sweeps that were run here, and their recorded results: a row for each run and seed."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from evo_jax.sweeps.grid import Cell, read_sweep
+
+ROOT = Path(__file__).parents[2]
+SWEEPS, RESULTS = ROOT / "experiments" / "sweeps", ROOT / "experiments" / "results.csv"
+CIRCLE, GOAL = "SafetyPointCircle1-v0", "SafetyPointGoal1-v0"
+_SETTINGS = ("cost_limit", "violation_target", "prioritization", "replay_in_constraint")
+
+
+def cells(sweep: str, folder: Path) -> list[Cell]:
+    return read_sweep(SWEEPS / f"{sweep}.toml", folder).runs
+
+
+def read_results() -> pd.DataFrame:
+    return pd.read_csv(RESULTS).fillna({"flags": ""})
+
+
+def recorded(sweep: str) -> pd.DataFrame:
+    """The rows of a sweep's runs, in the order of its file. A run not yet made has none."""
+    runs = pd.DataFrame(
+        {"run": cell.name} | {name: getattr(cell.job.hyper, name) for name in _SETTINGS}
+        for cell in cells(sweep, SWEEPS / "unused")
+    )
+    return runs.merge(read_results())
