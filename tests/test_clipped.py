@@ -55,20 +55,22 @@ def test_a_sweep_goes_on_with_the_learner_that_its_run_began_with(tmp_path):
 
 
 def steered(hyper, rewards=1.0, costs=1.0):
-    """The prices and rates of a run whose episodes' costs are exponential, with mean 2 / price."""
+    """The prices and rates of a run whose episodes' costs are exponential, with mean 8 / price."""
 
     def epoch(carry, inputs):
         (state, price), (key, progress) = carry, inputs
-        cost = jax.random.exponential(key, (1, 200)) * 2 * rewards / price
+        cost = jax.random.exponential(key, (1, 200)) * 8 * rewards / price
         batch = make_batch(*np.ones((2, 1, 200)))
-        batch = batch._replace(reward=batch.reward * 20 * rewards, cost=cost, episode_cost=cost)
+        batch = batch._replace(
+            reward=batch.cost * 25 * rewards, cost=batch.cost * costs, episode_cost=cost
+        )
         state, new, _ = steering.steer(state, batch, 1.0, progress, hyper)
         return (state, price**0.9 * new**0.1), price * costs / rewards
 
     inputs = jax.random.split(jax.random.PRNGKey(0), 1000), jnp.arange(1000) / 1000
-    first = steering.init_steering(), jnp.float32(0.2 * rewards / costs)
+    first = steering.init_steering(), jnp.float32(0.3 * rewards / costs)
     prices = jax.lax.scan(epoch, first, inputs)[1]
-    return prices, np.exp(-25 * prices[-1] / 2)
+    return prices, np.exp(-25 * prices[-1] / 8)
 
 
 @pytest.mark.parametrize("tail_model", ["gpd", "none"])
@@ -112,6 +114,27 @@ def test_the_whole_procedure_seldom_says_met_of_a_rate_just_over_its_target(tmp_
     outcomes = [seed["outcome"] for seed in run.summary["verdict"]["seeds"]]
     assert 0 < outcomes.count("met") <= stats.binom.ppf(0.99, 400, 0.05)
     assert run.summary["verdict"]["outcome"] == "missed"
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        Heater,
+        variant(
+            Coin,
+            step=lambda _, s, a: (s, a, 0.0, 1.0, True),
+            reset=lambda _, key: (0.0, jax.random.uniform(key, (1,))),
+        ),
+    ],
+)
+def test_an_episode_over_its_allowance_starts_as_it_did_and_is_not_reported(env):
+    env = env if env is not Heater else variant(Heater, cost=lambda _: 1.0, stops=lambda _: True)
+    with open_source(resolve({}), 2, env) as source, source.batched(2) as batched:
+        state, first = batched.reset(jax.random.PRNGKey(0)[None], 2, 30)
+        state, one = batched.step(state, jnp.zeros((1, 2, 1)), 1, jnp.array([[0.5, 1.0]]))
+        _, two = batched.step(state, jnp.zeros((1, 2, 1)))
+    assert (one.obs == first).ravel().tolist() == two.partial.ravel().tolist() == [True, False]
+    assert not one.partial.any() and (two.obs != one.obs).all()
 
 
 def test_a_held_action_keeps_the_tasks_own_steps_and_costs(tmp_path):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, screen
 from evo_jax.envs.sparse import where_wanted
@@ -18,6 +19,7 @@ class DeviceState(NamedTuple):
     clock: jax.Array
     partial: jax.Array
     spoilt: jax.Array  # The reset's observation was not finite, so the first step is a blow-up.
+    start: jax.Array  # The key that gave this episode.
 
 
 class _Held(NamedTuple):
@@ -65,9 +67,9 @@ class DeviceEnv:
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[DeviceState, jax.Array]:
         keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
-        inner, keys, obs, spoilt = _over_batch(self._fresh)(keys)
+        inner, later, obs, spoilt = _over_batch(self._fresh)(keys)
         clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
-        return DeviceState(inner, keys, clock, clock > 0, spoilt), obs
+        return DeviceState(inner, later, clock, clock > 0, spoilt, keys), obs
 
     def _hold(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
         env: Any = self.env
@@ -97,18 +99,21 @@ class DeviceEnv:
         return held._replace(obs=_over_batch(env.observe)(held.inner, action)) if is_split else held
 
     def step(
-        self, state: DeviceState, action: jax.Array, repeat: int = 1
+        self, state: DeviceState, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
     ) -> tuple[DeviceState, Step]:
         held = self._hold(state, action, repeat)
         truncated = (held.clock >= self.spec.max_episode_steps) & ~held.terminated
         done = held.terminated | truncated
 
-        old = held.inner, state.key, held.obs, jnp.zeros_like(done)
+        again = done & (held.cost[0] > allowance)
+        key = _select(again, state.start, state.key)
+        start, partial = _select(done, (key, again), (state.start, state.partial))
+        old = held.inner, key, held.obs, jnp.zeros_like(done)
         inner, key, obs, spoilt = where_wanted(lambda x: self._fresh(x[1]), done, old, one_in=4)
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)
-        return DeviceState(inner, key, clock, state.partial & ~done, spoilt), step
+        return DeviceState(inner, key, clock, partial, spoilt, start), step
 
     def check(self) -> None:
         """Pure functions have no failures to report."""

@@ -49,16 +49,18 @@ class _Driver:
         self._num_envs = len(clocks)
         self._clock = np.tile(clocks, len(keys))
         self._partial = self._clock > 0
-        return self._restart(np.arange(len(self._clock)))
+        self._seeds = np.zeros(len(self._clock), int)
+        return self._restart(np.arange(len(self._clock)), np.zeros(len(self._clock), bool))
 
-    def _restart(self, ids: np.ndarray) -> np.ndarray:
-        seeds = [self._streams[index // self._num_envs].integers(2**31) for index in ids]
-        obs, *_, diverged = screen(np, self.simulator.reset(ids, np.array(seeds)), 0.0, 0.0)
+    def _restart(self, ids: np.ndarray, again: np.ndarray) -> np.ndarray:
+        for index in ids[~again]:
+            self._seeds[index] = self._streams[index // self._num_envs].integers(2**31)
+        obs, *_, diverged = screen(np, self.simulator.reset(ids, self._seeds[ids]), 0.0, 0.0)
         if diverged.any():
             raise RunError("the environment's reset gave an observation that is NaN or infinite")
         return obs
 
-    def step(self, actions: np.ndarray, repeat: int) -> np.ndarray:
+    def step(self, actions: np.ndarray, allowance: np.ndarray, repeat: int) -> np.ndarray:
         """A row for each environment, with the fields of `Step` side by side."""
         spec, ids = self.simulator.spec, np.arange(len(self._clock))
         actions, size = actions.reshape(len(ids), -1).astype(float), spec.observation_size
@@ -78,8 +80,9 @@ class _Driver:
                 break
         partial[:], packed[:, :size] = self._partial, packed[:, size : 2 * size]
         if (ids := np.flatnonzero(terminated + truncated)).size:
-            packed[ids, :size] = self._restart(ids)
-            self._clock[ids], self._partial[ids] = 0, False
+            again = (costs > allowance.ravel())[ids]
+            packed[ids, :size] = self._restart(ids, again)
+            self._clock[ids], self._partial[ids] = 0, again
         return packed
 
 
@@ -115,10 +118,14 @@ class HostEnv:
         clocks = jnp.asarray(first_clocks(self.spec, num_envs, stagger))
         return (), self._call(_Driver.start, shape, keys, clocks)
 
-    def step(self, state: tuple, action: jax.Array, repeat: int = 1) -> tuple[tuple, Step]:
+    def step(
+        self, state: tuple, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
+    ) -> tuple[tuple, Step]:
         size = self.spec.observation_size
         shape = (*action.shape[:2], 2 * size + _SCALARS)
-        packed = self._call(lambda driver, action: driver.step(action, repeat), shape, action)
+        # One argument, since each costs the callback time.
+        inputs = jnp.dstack([action, jnp.broadcast_to(allowance, shape[:2])])
+        packed = self._call(lambda d, x: d.step(x[..., :-1], x[..., -1], repeat), shape, inputs)
         reward, cost, *flags, steps = jnp.moveaxis(packed[..., 2 * size :], -1, 0)
         values = packed[..., :size], packed[..., size : 2 * size], reward, cost
         return state, Step._make((*values, *(flag > 0 for flag in flags), steps.astype(jnp.int32)))

@@ -53,7 +53,7 @@ class Step(NamedTuple):
     terminated: Array
     truncated: Array
     diverged: Array  # The simulation blew up: a termination, which keeps only a finite cost.
-    partial: Array  # The episode was started part-way through, so it must not be reported.
+    partial: Array  # Started part-way through, or played again: no fair sample, so not reported.
     steps: Array  # How many of the task's steps the action was held for.
 
 
@@ -81,10 +81,13 @@ class BatchedEnv(Protocol):
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[Any, jax.Array]:
         """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`."""
 
-    def step(self, state: Any, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
+    def step(
+        self, state: Any, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
+    ) -> tuple[Any, Step]:
         """Apply `action` [seeds, environments, action size], in the task's own units.
 
-        It is held for `repeat` steps or to its episode's end. Rewards and costs are summed.
+        It is held for `repeat` steps or to its episode's end. Rewards and costs are summed. An
+        episode that ends on a cost above its `allowance` is played again from the same start.
         """
 
     def check(self) -> None:

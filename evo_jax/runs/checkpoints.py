@@ -19,7 +19,7 @@ _FOLDER, _MANIFEST, _ARRAYS = "checkpoints", "manifest.json", "arrays"
 _KEPT = 2
 _FORMAT_1_NAMES = {f"learner-policy-{n}": f"learner-exploration-{n}" for n in ("hold", "settled")}
 # Format 1 had none of these arrays, and zeros say what it meant.
-_SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt")
+_SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt", "actors-env_state-start")
 
 
 class Checkpoint(NamedTuple):

@@ -90,8 +90,12 @@ def run_epoch(
     )
     if exploration := _exploration(state.learner):
         noise = jax.vmap(Exploration.held, (0, 1), 1)(exploration, noise)
+    retries = None
+    if hyper.retry_starts:
+        retry_keys = split_keys(noise_keys, 2)[1]
+        retries = rollout.draw_retries(retry_keys, len(noise), hyper.num_envs, hyper.cost_limit)
     actors, batch = rollout.collect(
-        env, state.learner.policy, state.actors, noise, hyper.action_repeat
+        env, state.learner.policy, state.actors, noise, hyper.action_repeat, retries
     )
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:

@@ -10,6 +10,8 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.violations import accumulate
 
+_PERSISTENCE = 0.97
+
 
 class Actors(NamedTuple):
     """The environments and their running episodes, [seeds, environments]."""
@@ -42,8 +44,23 @@ def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> 
     return jax.vmap(lambda key: jax.random.normal(key, shape), out_axes=1)(keys)
 
 
+def draw_retries(keys: jax.Array, steps: int, num_envs: int, limit: float) -> jax.Array:
+    """The cost [time, seeds, environments] above which an episode that ends there is played again.
+
+    Where violations are rare, so is anything to learn from them. Half of the environments therefore
+    stay with a start until it is mastered, or by chance give it up.
+    """
+    luck = jax.vmap(lambda key: jax.random.uniform(key, (steps, num_envs)), out_axes=1)(keys)
+    return jnp.where((jnp.arange(num_envs) >= num_envs / 2) & (luck < _PERSISTENCE), limit, jnp.inf)
+
+
 def advance(
-    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array, repeat: int = 1
+    env: BatchedEnv,
+    policies: Policy,
+    actors: Actors,
+    noise: jax.Array,
+    repeat: int = 1,
+    retry_above: Any = None,
 ) -> tuple[Actors, Batch]:
     """One action in every environment, each from its seed's policy, held for `repeat` steps."""
 
@@ -53,7 +70,8 @@ def advance(
         return action, distribution.log_prob(action), policy.to_task(action, obs)
 
     action, log_prob, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
-    env_state, step = env.step(actors.env_state, command, repeat)
+    allowance = jnp.inf if retry_above is None else retry_above - actors.episode_cost
+    env_state, step = env.step(actors.env_state, command, repeat, allowance)
     budget = jax.vmap(lambda p, *rest: p.spend(*rest, repeat))(policies, actors.budget, step.cost)
     done = step.terminated | step.truncated
     episode_cost, rounding = accumulate(actors.episode_cost, actors.cost_rounding, step.cost)
@@ -80,7 +98,16 @@ def advance(
 
 
 def collect(
-    env: BatchedEnv, policies: Policy, actors: Actors, noise: jax.Array, repeat: int = 1
+    env: BatchedEnv,
+    policies: Policy,
+    actors: Actors,
+    noise: jax.Array,
+    repeat: int = 1,
+    retry_above: Any = None,
 ) -> tuple[Actors, Batch]:
     """As many actions as there are rows of `noise`. The batch is [time, seeds, environments]."""
-    return jax.lax.scan(lambda a, n: advance(env, policies, a, n, repeat), actors, noise)
+
+    def step(actors: Actors, row: tuple) -> tuple[Actors, Batch]:
+        return advance(env, policies, actors, row[0], repeat, row[1])
+
+    return jax.lax.scan(step, actors, (noise, retry_above))

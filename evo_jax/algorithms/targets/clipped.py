@@ -21,13 +21,19 @@ from evo_jax.config.values import (
     POSITIVE,
     UNIT,
     setting,
+    switch,
 )
 from evo_jax.envs.protocol import Spec
+from evo_jax.violations import violates
 
 _ADAM = optax.flatten(optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam(b2=0.99)))
 
 
-class Settings(SteeringSettings):
+class RetrySettings:
+    retry_starts: bool = setting(False, switch, "Play a start that violated again, unreported.")
+
+
+class Settings(RetrySettings, SteeringSettings):
     actor_lr: float = setting(2e-3, POSITIVE, "Adam's first rate for the policy. It falls to 0.")
     clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
     policy_passes: int = setting(2, COUNT, "Passes of the policy and the critic over a batch.")
@@ -35,7 +41,7 @@ class Settings(SteeringSettings):
     initial_std: float = setting(0.6, POSITIVE, "The policy's first deviation.")
     entropy_bonus: float = setting(0.02, NON_NEGATIVE, "Weight of the policy's entropy.")
     action_penalty: float = setting(0.003, NON_NEGATIVE, "Weight of the mean action's square.")
-    hidden_sizes = (64, 64, 64)
+    hidden_sizes, retry_starts = (64, 64, 64), True
     target_learner, activation, num_envs, minibatch_size, critic_lr = (
         "clipped",
         "silu",
@@ -100,4 +106,6 @@ def update(
     state = State(
         policy.replace(params=params), critic._replace(params=values), optimizer, steering
     )
+    retried = batch.done & ~batch.finished & violates(batch.episode_cost, hyper.cost_limit)
+    metrics["unreported_violations"] = retried.sum()
     return state, metrics | {"std": jnp.exp(params["log_std"]).mean()}

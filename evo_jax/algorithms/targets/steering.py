@@ -23,6 +23,7 @@ _LARGEST_ERROR = 2.0
 _LOOSEST_AIM, _AIM_POWER = 0.3, 1.5
 _FIRST_PRICE, _PRICE_RANGE = 0.3, (0.01, 1000.0)  # In the unit of `_unit`.
 _PEAKS, _THRESHOLD = 200, 0.4  # The GPD fits the newest costs above this share of the limit.
+_MOST_EASED = 0.5  # Held actions do most harm in mid-training, so early rehearsals flatter.
 _FIT_WORTH, _PRIOR_VIOLATIONS = 20.0, 4.0
 
 
@@ -60,7 +61,7 @@ class Steering(NamedTuple):
     def correction(self) -> jax.Array:
         """How much more often the worse way of acting violates than training does."""
         seen, foretold = self.rehearsed[:2].max(), self.rehearsed[2]
-        return (seen + _PRIOR_VIOLATIONS) / (foretold + _PRIOR_VIOLATIONS)
+        return jnp.maximum((seen + _PRIOR_VIOLATIONS) / (foretold + _PRIOR_VIOLATIONS), _MOST_EASED)
 
     def after_rehearsal(self, violations: jax.Array, episodes: int) -> "Steering":
         """Training holds its actions and always samples, so its rate is not the verdict's."""
