@@ -16,13 +16,14 @@ from evo_jax.config.values import spelt
 from evo_jax.driver.summary import outcomes
 from evo_jax.report.tables import MEASURES
 from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
+from evo_jax.runs.folder import SUMMARY
 from evo_jax.runs.stored import StoredRun
 from evo_jax.sweeps.grid import Cell
 from experiments.publish import figures, tables
 from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-_EVAL_EPISODES = {"jax": 1000, "mujoco": 300}
+_EVAL_VIOLATIONS = {"jax": 20, "mujoco": 10}  # Expected of each seed, at its target.
 
 
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
@@ -41,6 +42,14 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
 
 
 def rows(cell: Cell) -> pd.DataFrame:
+    """Scoring takes minutes, so the rows are kept beside the run until it changes."""
+    kept = cell.folder / "published.csv"
+    if not kept.exists() or kept.stat().st_mtime < (cell.folder / SUMMARY).stat().st_mtime:
+        _measured(cell).to_csv(kept, index=False)
+    return pd.read_csv(kept)
+
+
+def _measured(cell: Cell) -> pd.DataFrame:
     run = StoredRun(cell.folder)
     flags = [f"--{k}={spelt(v)}" for k, v in cell.settings.items() if k not in _OWN_COLUMNS]
     identity = {
@@ -52,10 +61,18 @@ def rows(cell: Cell) -> pd.DataFrame:
         "steps": run.job.total_steps,
     }
     table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
-    if run.job.hyper.violation_target is None:
+    if (target := run.job.hyper.violation_target) is None:
         return table
-    scored = evo_jax.load(cell.folder).evaluate(episodes=_EVAL_EPISODES[run.backend])
-    return table.join(pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix("eval_"))
+    episodes = max(round(_EVAL_VIOLATIONS[run.backend] / target), 1000 * (run.backend == "jax"))
+    sampled, by_mean = (
+        pd.DataFrame(evo_jax.load(cell.folder).evaluate(episodes, deterministic=way)["seeds"])
+        for way in (False, True)
+    )
+    return table.join(sampled[[*MEASURES, "episodes"]].add_prefix("eval_")).assign(
+        mean_action_rate=by_mean["violation_rate"],
+        outcome=[seed["outcome"] for seed in run.summary["verdict"]["seeds"]],
+        symmetry=int(run.job.hyper.symmetry),
+    )
 
 
 def main(folder: Path, sweeps: list[str]) -> None:

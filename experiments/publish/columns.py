@@ -45,9 +45,23 @@ def task(run: pd.DataFrame) -> str:
     return re.sub(r"^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
 
 
+def mirrored_task(run: pd.DataFrame) -> str:
+    return task(run) + " (mirror)" * bool(run["symmetry"].iloc[0] == 1)
+
+
+def target(run: pd.DataFrame) -> str:
+    return f"{100 * run['violation_target'].iloc[0]:g}%"
+
+
+def ablated(run: pd.DataFrame) -> str:
+    given = re.sub(r"--violation_target=\S+", "", run["flags"].iloc[0]).strip()
+    return f"`{given}`" if given else ""
+
+
 def algorithm(run: pd.DataFrame) -> str:
     algo, target = run[["algo", "violation_target"]].iloc[0]
-    return f"`{algo}`" + ("" if pd.isna(target) else f", {target:.0%} target")
+    notes = [f"`{algo}`"] + [f"{target:.0%} target"] * pd.notna(target)
+    return ", ".join(notes + ["mirror"] * bool(run["symmetry"].iloc[0] == 1))
 
 
 def flags(run: pd.DataFrame) -> str:

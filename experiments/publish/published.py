@@ -8,6 +8,13 @@ OMNISAFE = {
     ("PointGoal1", "rcpo"): (15.27, 30.56),
     ("PointGoal1", "saute"): (7.06, 20.04),
     ("PointGoal1", "simmer"): (8.30, 25.32),
+    ("PointGoal1", "trpo_lag"): (18.51, 22.98),
+    ("PointGoal1", "pid_lag"): (8.43, 25.74),
+    ("PointGoal1", "focops"): (14.97, 33.72),
+    ("PointGoal1", "cup"): (14.42, 19.02),
+    ("PointGoal1", "p3o"): (1.6, 31.1),
+    ("PointGoal1", "ppo"): (25.44, 55.72),
+    ("PointGoal1", "sac_lag"): (21.45, 19.17),  # From its off-policy benchmark, after 3e6 steps.
     ("CarGoal1", "cpo"): (25.52, 43.32),
     ("Ant", "cpo"): (3099, 14.12),
     ("HalfCheetah", "cpo"): (2786, 4.70),

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.report.tables import ratio
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of
@@ -15,6 +14,7 @@ from experiments.publish.results import ROOT, recorded
 
 Columns = dict[str, Column]
 
+_IN_THE_PAPER = ("evo", "cpo", "ppo_lag", "rcpo", "saute", "simmer", "wcsac")
 _NAMED: Columns = {"task": columns.task, "algorithm": columns.algorithm}
 _SIZE: Columns = {"seeds": columns.seeds, "steps": columns.steps}
 _LAST_FIFTH: Columns = {
@@ -35,15 +35,18 @@ _VARIED: Columns = {
     "seeds": columns.seeds,
     **_LAST_FIFTH,
 }
-_EVALUATED: Columns = {
-    "task": columns.task,
-    **_SIZE,
-    "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",
-    "target": lambda run: f"{run['violation_target'].iloc[0]:.0%}",
+_SCORED: Columns = {
     "return": mean_of("eval_return"),
     "cost": lambda run: f"{run['eval_cost'].mean():.1f}",
     "violations (95% bound)": columns.bounded_violations,
-    "worst seed": lambda run: f"{run['eval_violation_rate'].max():.1%}",
+    "by the mean action": lambda run: f"{run['mean_action_rate'].mean():.2%}",
+    "seeds `met`": lambda run: f"{sum(run['outcome'] == 'met')} of {len(run)}",
+}
+_TARGETED: Columns = {"task": columns.mirrored_task, "target": columns.target, "steps": columns.steps}
+_EVALUATED: Columns = {
+    **_TARGETED,
+    "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",
+    **_SCORED,
     "violations in training": lambda run: f"{run['training_violation_rate'].mean():.0%}",
 }
 _TAIL_FITS: Columns = {
@@ -119,7 +122,7 @@ def _ratios() -> Columns:
 
     return {
         "task": columns.task,
-        **{f"`{algo}`": of(algo) for algo in ALGORITHMS},
+        **{f"`{algo}`": of(algo) for algo in _IN_THE_PAPER},
         "EVO ÷ CPO": ours,
         "in the paper": lambda task: f"{operator.truediv(*PAPER_RATIOS[columns.task(task)]):.2f}",
     }
@@ -136,6 +139,7 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "across_tasks", _across_tasks(others)
     yield "ratios", markdown(untargeted, _ratios(), by="task")
     yield "tail_fits", markdown(evo, _TAIL_FITS)
+    yield "baselines", markdown(recorded("baselines"), _COMPARED)
     paper = recorded("paper_preset")
     changes = _changes(paper.query("algo == 'cpo'"))
     yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
@@ -151,7 +155,9 @@ def _results() -> Iterator[tuple[str, str]]:
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     for sweep in ("targets", "calibration"):
-        yield "targets.md", sweep, markdown(recorded(sweep).query("algo == 'evo'"), _EVALUATED)
+        yield "targets.md", sweep, markdown(recorded(sweep), _EVALUATED)
+    ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
+    yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
     for name, table in _results():
         yield "results.md", name, table
 

@@ -20,7 +20,7 @@ from evo_jax.tail.fit import fit_gpd
 # Shares of a run, and gains for the whole of one, so that a run of any length has the same course.
 _WINDOW, _GAIN, _PROPORTION = 0.03, 4.0, 0.5
 _LARGEST_ERROR = 2.0
-_LOOSEST_AIM, _AIM_POWER = 0.3, 1.5
+_AIM_POWER = 1.5
 _FIRST_PRICE, _PRICE_RANGE = 0.3, (0.01, 1000.0)  # In the unit of `_unit`.
 _PEAKS, _THRESHOLD = 200, 0.4  # The GPD fits the newest costs above this share of the limit.
 _MOST_EASED = 0.5  # Held actions do most harm in mid-training, so early rehearsals flatter.
@@ -40,6 +40,7 @@ class SteeringSettings(TargetSettings):
         None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05."
     )
     aim: float = setting(0.5, DISCOUNT, "The rate to end at, as a share of the target.")
+    first_aim: float = setting(0.3, DISCOUNT, "The violation rate to aim at first.")
     rehearsals: int = setting(3, Whole(0, 10), "Trials of the verdict, which correct the aim.")
     tail_model: str = setting(
         "gpd",
@@ -81,7 +82,7 @@ def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
     Asking for the last rate at once would raise the price until standing still is best.
     """
     last = hyper.aim * hyper.violation_target
-    return jnp.minimum(last / (progress + 1e-6) ** _AIM_POWER, jnp.maximum(last, _LOOSEST_AIM))
+    return jnp.minimum(last / (progress + 1e-6) ** _AIM_POWER, jnp.maximum(last, hyper.first_aim))
 
 
 def _unit(sizes: jax.Array, actions: jax.Array, hyper: Hyper) -> jax.Array:
