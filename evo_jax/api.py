@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from evo_jax.policies.acting import Actor
+    from evo_jax.report.film import Film
     from evo_jax.runs.stored import StoredRun
 
 DEFAULT_EPISODES = 200
@@ -92,7 +93,7 @@ class Run:
 
         from evo_jax.policies.evaluation import evaluate, reopened
 
-        with reopened(self._stored, job, self._env) as source:
+        with reopened(self._stored, job, self._env, episodes) as source:
             return evaluate(self._stored, source, episodes, deterministic, _seed(seed))
 
     def policy(self, seed: int | None = None) -> "Actor":
@@ -100,6 +101,32 @@ class Run:
         from evo_jax.policies.acting import Actor
 
         return Actor(self._stored.policy(_seed(seed)))
+
+    def render(
+        self,
+        out: str | Path | None = None,
+        *,
+        seed: int | None = None,
+        episodes: int | None = None,
+        worst: int | None = None,
+    ) -> "Film":
+        """A film of fresh episodes, or of the `worst` among them, which shows itself in a notebook.
+
+        It is also written to `out`, a .gif or .mp4, if that is given.
+        """
+        worst = None if worst is None else parse_value("worst", worst, Whole(1, 100))
+        usual = DEFAULT_EPISODES if worst else 1
+        episodes = parse_value("episodes", usual if episodes is None else episodes, Whole(1, 10**6))
+        if not 0 < (worst or episodes) <= min(episodes, 100):
+            raise InputError("a film holds up to 100 episodes, and --worst at most --episodes.")
+
+        from evo_jax.report.film import check_format, film
+
+        path = None if out is None else check_format(Path(out).expanduser())
+        made = film(self._stored, self._env, _seed(seed), episodes, worst)
+        if path:
+            made.save(path)
+        return made
 
     def export(self, out: str | Path, seed: int | None = None) -> None:
         """Write one seed's policy, by default the first's, as an ONNX file."""

@@ -94,3 +94,22 @@ class Noisy(JaxHeater):
     def __init__(self):
         os.write(1, b"booting\n")
         ctypes.CDLL(None).printf(b"buffered\n")
+
+
+class Tolled(Heater):
+    """Every step costs the toll, and its picture is as bright as its time."""
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 10}
+    max_episode_steps = 12
+
+    def __init__(self, toll=None, render_mode=None):
+        self.toll, self.render_mode = toll, render_mode
+
+    def cost(self):
+        return self.np_random.uniform() if self.toll is None else self.toll
+
+    def render(self):
+        return np.full((30, 40, 3), 10 * self.time, np.uint8) if self.render_mode else None
+
+
+gymnasium.register("Tolled-v0", Tolled)

@@ -13,7 +13,7 @@ from toys import wait_for
 
 from evo_jax import InputError, RunError
 from evo_jax.envs.bridge import interpreter
-from evo_jax.envs.bridge.pool import BridgeSimulator
+from evo_jax.envs.bridge.simulator import BridgeSimulator
 
 SWIMMER = "SafetySwimmerVelocity-v1"
 ENDLESS = ["--algo=saute", f"--env={SWIMMER}", "--backend=safety_gymnasium", "--num_envs=2"]

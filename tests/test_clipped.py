@@ -70,7 +70,7 @@ def steered(hyper, rewards=1.0, costs=1.0):
     inputs = jax.random.split(jax.random.PRNGKey(0), 1000), jnp.arange(1000) / 1000
     first = steering.init_steering(), jnp.float32(0.3 * rewards / costs)
     prices = jax.lax.scan(epoch, first, inputs)[1]
-    return prices, np.exp(-25 * prices[-1] / 8)
+    return prices, np.exp(-25 * prices[-150:] / 8).mean()
 
 
 @pytest.mark.parametrize("tail_model", ["gpd", "none"])
@@ -79,7 +79,7 @@ def test_the_price_brings_a_known_rate_to_its_aim(target, tail_model):
     hyper = resolve(
         {"violation_target": target, "tail_model": tail_model, "action_repeat": 1}
     ).hyper
-    assert steered(hyper)[1] == pytest.approx(hyper.aim * target, rel=0.5)
+    assert steered(hyper)[1] == pytest.approx(hyper.aim * target / 0.925**1.5, rel=0.35)
 
 
 def test_the_price_does_not_depend_on_the_units():

@@ -112,7 +112,12 @@ def test_mujoco_marks_a_blow_up_and_leaves_no_log(tmp_path, monkeypatch):
         (variant(Heater, cost=lambda _: [1.0, 2.0]), "one cost"),
         (variant(Heater, cost=lambda _: "1"), "a str for the cost"),
         (variant(Counter, step=lambda _, s, a: (s, a, 0.0, {"fuel": 1.0}, False)), "one cost"),
-        (variant(HostCounter, observation_space=Box(0, 1, (2, 2))), "Flatten"),
+        (variant(HostCounter, observation_space=Box(0, 1, (2, 2))), r"and not \(2, 2\)"),
+        (variant(HostCounter, observation_space=gymnasium.spaces.Text(3)), "no fixed size"),
+        (variant(Counter, spec=Spec(1, (0.0,), (0.5,), None)), "no episode ended"),
+        (lambda: gymnasium.make_vec("Pendulum-v1", 2), "Pass one environment.*--num_envs"),
+        ("Pendulum-v1", "no cost.*gymnasium.Wrapper"),
+        ("Pendulm-v1", "Did you mean 'Pendulum-v1'"),
         (variant(HostCounter, observation_space=Box(0, 1, (3,))), r"gave shape \(1,\)"),
         (variant(Counter, spec=Spec(1, (0.0,), (2.0,), 0)), "no time limit"),
         (variant(Counter, step=lambda _, s, a: (s, a, 0.0, False)), "reward, cost, terminated"),
@@ -134,8 +139,6 @@ def test_a_brax_environment_without_a_cost_is_refused(tmp_path):
     from brax import envs
 
     env = envs.get_environment("fast")
-    with pytest.raises(InputError, match="no time limit"):
-        evo_jax.train(env=env, out=tmp_path)
     env.episode_length = 10
     with pytest.raises(InputError, match="reports no cost"):
         evo_jax.train(env=env, out=tmp_path)

@@ -142,10 +142,10 @@ def test_a_navigation_run_gets_every_figure(cli, tmp_path):
 
 
 def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
-    from evo_jax.policies.paths import trace_paths
+    from evo_jax.report.top_down import typical_and_worst
     from evo_jax.runs.stored import StoredRun
 
-    _, paths = trace_paths(StoredRun(FIXTURE), 20)
-    assert any(path.costly.any() for path in paths)
+    _, paths = typical_and_worst(StoredRun(FIXTURE))
+    assert paths[1].costly.any() and paths[1].episode_cost > paths[0].episode_cost
     for path in paths:
         np.testing.assert_array_equal(path.costly, np.abs(path.positions[:, 0]) > 1.125)

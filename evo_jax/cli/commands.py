@@ -70,6 +70,12 @@ def export(run: str, out: str, seed: Any = None) -> None:
     print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")
 
 
+def render(run: str, out: str, env: str | None = None, **given: Any) -> None:
+    with only_results():
+        costs = api.load(run, env=env).render(out, **given).costs
+    print(f"Wrote {out}. Its episodes cost {', '.join(f'{cost:g}' for cost in costs)}.")
+
+
 def sweep(
     file: str, out: str, report: str = "", dry_run: bool = False, slurm: bool = False
 ) -> None:
@@ -109,5 +115,6 @@ def list_all() -> None:
         f"\nOn {BRIDGE} alone: any other Safety<robot><scene>-v0, and the velocity tasks' -v0.\n"
         f"  robots: {', '.join(ROBOTS)}\n"
         f"  scenes: Run0, and levels 0 to 2 of {', '.join(LEVELLED)}\n"
-        "Your own environment: --env=module:factory. Your own algorithm: --algo=module:name."
+        "Your own environment: --env=module:factory, or a Gymnasium id.\n"
+        "Your own algorithm: --algo=module:name."
     )

@@ -37,7 +37,7 @@ def _from_settings(fields: Declared) -> dict[str, Flag]:
 
 _USUAL = (
     *("algo", "env", "violation_target", "cost_limit", "total_steps", "seeds"),
-    *("out", "resume", "backend", "preset"),
+    *("out", "resume", "backend", "preset", "init_from", "env_kwargs"),
 )
 COMMANDS = {
     "train": Command(
@@ -71,6 +71,17 @@ COMMANDS = {
         "export RUN [--seed=S] --out=policy.onnx",
         "Write a policy as an ONNX file.",
         {"seed": Flag("Whose policy. By default the first seed's."), "out": Flag("The file.")},
+    ),
+    "render": Command(
+        "render RUN [flags] --out=film.mp4",
+        "Film fresh episodes, or the costliest of many.",
+        {
+            "out": Flag("The film: an .mp4 or a .gif."),
+            "seed": Flag("Whose policy. By default the first seed's."),
+            "episodes": Flag(f"Episodes to play. Default: 1, or {DEFAULT_EPISODES} with --worst."),
+            "worst": Flag("Film only this many of them, the costliest."),
+            "env": Flag("module:factory, for a run that trained on a Python object."),
+        },
     ),
     "sweep": Command(
         "sweep EXPERIMENT.toml --out=DIR",

@@ -26,6 +26,7 @@ _ACTIONS: dict[str, tuple[Callable[..., None], int, int]] = {
     "eval": (commands.evaluate, 1, 1),
     "report": (commands.report, 1, sys.maxsize),
     "export": (commands.export, 1, 1),
+    "render": (commands.render, 1, 1),
     "sweep": (commands.sweep, 1, 1),
     "list": (commands.list_all, 0, 0),
 }
@@ -45,6 +46,8 @@ def _algorithm(arguments: list[str]) -> str:
     algo, out = _value("algo", arguments), Path(_value("out", arguments) or "").expanduser()
     if not algo and _value("resume", arguments) is not None and (out / CONFIG).is_file():
         algo = read_config(out).job.algo
+    elif not algo and (source := _value("init_from", arguments)):
+        algo = read_config(Path(source).expanduser()).job.algo
     with commands.only_results():
         algo = algorithm_name(algo or Job.algo)
         accepted(algo)  # A user's module may print as it is imported.

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import re
+import sys
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,15 +16,30 @@ from evo_jax.config.algorithms import (
 )
 from evo_jax.config.declarations import Declared, declared
 from evo_jax.config.hyper import COMMON, HYPERPARAMETERS, Hyper, hyper_with, is_traced
-from evo_jax.config.values import POSITIVE, Choice, Several, Whole, setting, text
+from evo_jax.config.values import (
+    POSITIVE,
+    Choice,
+    Several,
+    Whole,
+    absolute_path,
+    json_object,
+    plain,
+    setting,
+    text,
+)
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
 from evo_jax.errors import InputError, unknown
 
 
 def _environment(value: Any) -> str:
-    """A task id, `module:factory`, or `<Name>` for an object that was given in Python."""
-    name = text(value)
-    return name if ":" in name or name.startswith("<") else Choice("task", TASKS)(name)
+    """A task id, a Gymnasium id, `module:name`, or `<Name>` for an object given in Python."""
+    name, registry = text(value), getattr(sys.modules.get("gymnasium"), "registry", ())
+    if ":" in name or name.startswith("<") or name in registry:
+        return name
+    # Other ids are looked up once Gymnasium has loaded, but a slip in one of ours is told at once.
+    if re.search(r"-v\d+$", name) and not plain(name).startswith("safety"):
+        return name
+    return Choice("task", TASKS)(name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +47,12 @@ class Job:
     """What to train, where, and for how long."""
 
     algo: str = setting("evo", algorithm_name, "An algorithm from `list`, or module:name.")
-    env: str = setting("SafetyPointCircle1-v0", _environment, "A task id, or module:factory.")
+    env: str = setting(
+        "SafetyPointCircle1-v0", _environment, "A task id, a Gymnasium id, or module:factory."
+    )
+    env_kwargs: dict[str, Any] | None = setting(
+        None, json_object, "A JSON object of arguments for a Gymnasium id or a factory."
+    )
     backend: str = setting(
         "auto", Choice("back end", ("auto", *BACKENDS)), "The simulator; see `list`."
     )
@@ -49,9 +71,14 @@ class Job:
     bridge_python: str | None = setting(
         None, text, "A Python that has safety-gymnasium 1.0.0. By default one is made."
     )
-    worker_timeout: float = setting(
-        30.0, POSITIVE, "Seconds that a Safety Gymnasium worker may take to answer."
+    worker_timeout: float = setting(30.0, POSITIVE, "Seconds that a worker may take to answer.")
+    workers: int | None = setting(
+        None, Whole(1, 1024), "Processes that step a Gymnasium simulator. By default, as pays."
     )
+    init_from: str | None = setting(
+        None, absolute_path, "A run whose policy, critics and settings to start from."
+    )
+    wandb_project: str | None = setting(None, text, "Log to this Weights & Biases project too.")
     hyper: Hyper = Hyper()
     read: tuple[str, ...] = ()  # The hyperparameters that its algorithm reads.
 
@@ -72,6 +99,8 @@ class Job:
         return dataclasses.replace(self, hyper=dataclasses.replace(self.hyper, **changes))
 
 
+# These change how a run is carried out, and not what it learns.
+INCIDENTAL = ("checkpoint_seconds", "bridge_python", "worker_timeout", "workers", "wandb_project")
 JOB_SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.metadata}
 SETTINGS = JOB_SETTINGS | HYPERPARAMETERS
 _TAKEN = {*JOB_SETTINGS, "out", "resume", "help", "flagfile", "spec", "versions", "format_version"}
@@ -172,6 +201,8 @@ def checked(job: Job) -> Job:
         )
     if "buffer_size" in job.read and hyper.buffer_size < hyper.steps_per_epoch:
         raise InputError(f"--buffer_size must hold an epoch: at least {hyper.steps_per_epoch}")
+    if job.env_kwargs and job.env in TASKS:
+        raise InputError(f"{job.env} takes no --env_kwargs. They are for your own environment.")
     offered = TASKS.get(job.env, ())
     if job.backend not in ("auto", *offered):
         raise InputError(

@@ -1,9 +1,11 @@
 """Parsers for settings. Each takes text from a flag or a value from Python, TOML or JSON."""
 
 import dataclasses
+import json
 import math
 import re
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 from evo_jax.errors import unknown
@@ -129,8 +131,25 @@ def text(value: Any) -> str:
     return str(value).strip()
 
 
+def json_object(value: Any) -> dict[str, Any]:
+    try:
+        parsed = json.loads(value if isinstance(value, str) else json.dumps(value))
+        json.dumps(parsed, allow_nan=False)
+    except (TypeError, ValueError):
+        parsed = None
+    if not isinstance(parsed, dict):
+        raise ValueError("""must be a JSON object, such as '{"gravity": 9.8}'""")
+    return parsed
+
+
+def absolute_path(value: Any) -> str:
+    return str(Path(text(value)).expanduser().resolve())
+
+
 def spelt(value: Any) -> str:
     """A parsed value as text that parses back to it."""
+    if isinstance(value, dict):
+        return json.dumps(value)
     if isinstance(value, tuple):
         return ",".join(map(str, value))
     return str(value).lower() if isinstance(value, bool) else str(value)

@@ -1,4 +1,4 @@
-"""Settles what a job leaves to suit its task: the action's repeat, and the mirror."""
+"""Settles what a job leaves open: the action's repeat, the mirror, and a multiplier's rate."""
 
 import functools
 
@@ -7,6 +7,8 @@ from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import TASKS, is_navigation
 from evo_jax.errors import InputError
 from evo_jax.training import probe
+
+_SLOWEST_MULTIPLIER = 0.002
 
 
 def settle(job: Job, source: Source) -> Job:
@@ -25,4 +27,7 @@ def settle(job: Job, source: Source) -> Job:
             repeat = probe.suited_repeat(trial())
         while hyper.rollout_length % repeat:
             repeat -= 1
+    if hyper.multiplier_lr is None:
+        # Adam moves it by about its rate each epoch, and it must reach 1 or so within the run.
+        job = job.with_hyper(multiplier_lr=max(1 / job.epochs, _SLOWEST_MULTIPLIER))
     return job.with_hyper(action_repeat=repeat, symmetry=mirrored)

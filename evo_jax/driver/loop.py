@@ -12,6 +12,7 @@ from evo_jax.config.job import Job
 from evo_jax.driver.interrupts import deferred_signals
 from evo_jax.driver.progress import Progress
 from evo_jax.driver.rehearsal import rehearsal_epochs, rehearse
+from evo_jax.driver.tracker import Tracker
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
 from evo_jax.errors import Interrupted
@@ -36,6 +37,8 @@ def _first_state(trainer: Trainer, job: Job, saved: Checkpoint | None, on_host: 
     if saved is None:
         return trainer.start(np.array(job.seeds))
     fresh = _restarted(trainer, job, saved.epoch)
+    if not saved.epoch:  # From another run.
+        return trainer.placement.put(saved.overlay(fresh))
     state = saved.fill(fresh)
     # A host's simulators are not saved.
     return trainer.placement.put(state._replace(actors=fresh.actors) if on_host else state)
@@ -64,13 +67,17 @@ def _describe(job: Job) -> str:
 class _Reporter:
     """Sends each epoch's results to the records, the progress bar and the log."""
 
-    def __init__(self, recorder: Recorder, progress: Progress, trainer: Trainer) -> None:
+    def __init__(
+        self, recorder: Recorder, progress: Progress, tracker: Tracker, trainer: Trainer
+    ) -> None:
+        self._tracker = tracker
         self._recorder, self._progress, self._trainer = recorder, progress, trainer
         self._warned: set[tuple[int, str]] = set()
 
     def __call__(self, epoch: int, results: Any) -> None:
         rows = self._recorder.record(epoch, *self._trainer.fetch(results))
         self._progress.update(rows)
+        self._tracker.write(rows)
         troubles = {
             "skipped_updates": "its update was not finite, so it keeps its last good state",
             "diverged_steps": "a simulation blew up, which ends its episode as a violation",
@@ -100,7 +107,7 @@ def run_epochs(
         log.info(
             "%s %s on %s: seeds %s, %s steps each.\n"
             "Back end: %s (%s), %d %s device(s). Compiling...",
-            f"Resuming at epoch {epoch}," if saved else "Training",
+            f"Resuming at epoch {epoch}," if epoch else "Training",
             _describe(job),
             job.env,
             ",".join(map(str, job.seeds)),
@@ -116,8 +123,9 @@ def run_epochs(
         compile_seconds = before["compile_seconds"] + time.monotonic() - compiling
         state = _first_state(trainer, job, saved, on_host)
 
+        tracker = stack.enter_context(contextlib.closing(Tracker(job, folder)))
         progress = stack.enter_context(contextlib.closing(Progress(job, epoch)))
-        report = _Reporter(recorder, progress, trainer)
+        report = _Reporter(recorder, progress, tracker, trainer)
         signals = stack.enter_context(deferred_signals())
         started = last_saved = time.monotonic()
         unreported: list[tuple[int, Any]] = []

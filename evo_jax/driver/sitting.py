@@ -3,7 +3,9 @@
 from typing import Any
 
 from evo_jax.driver.choices import settle
+from evo_jax.driver.inheritance import inheritance
 from evo_jax.driver.loop import run_epochs
+from evo_jax.driver.tracker import check_tracker
 from evo_jax.envs.source import open_source
 from evo_jax.files import write_json, writing
 from evo_jax.runs import checkpoints
@@ -16,11 +18,17 @@ from evo_jax.training.memory import check_memory
 def train(plan: Plan, own_env: Any, began: float) -> None:
     """`began` is when the user asked, on the monotonic clock."""
     job, folder, resuming = plan
+    check_tracker(job)
     use_every_core()
-    with open_source(job, len(job.seeds) * job.hyper.num_envs, own_env) as source:
+    with open_source(
+        job, len(job.seeds) * job.hyper.num_envs, own_env, len(job.seeds) * job.total_steps
+    ) as source:
         placement = Placement.choose(len(job.seeds), on_host=source.simulator is not None)
         job = settle(job, source)
         check_algorithm(job, source.spec)
+        inherited = (
+            None if checkpoints.exist(folder) and resuming else inheritance(job, source.spec)
+        )
         check_memory(job, source.spec, source.backend, placement)
         if source.simulator is not None:  # A refusal of its copies must leave no folder.
             source.simulator.allocate(len(job.seeds) * job.hyper.num_envs)
@@ -39,7 +47,7 @@ def train(plan: Plan, own_env: Any, began: float) -> None:
             else:
                 with writing(folder):
                     (folder / SUMMARY).unlink(missing_ok=True)
-                seconds = run_epochs(job, folder, source, placement, saved, began)
+                seconds = run_epochs(job, folder, source, placement, saved or inherited, began)
 
             # Imported here, since pandas and SciPy would delay the first epoch.
             from evo_jax.driver.summary import summarize

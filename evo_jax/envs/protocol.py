@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
+from evo_jax.envs import structure
 from evo_jax.envs.symmetry import Symmetry
 
 # A NumPy array on the host or a JAX array on the device: task definitions serve both.
@@ -26,6 +27,9 @@ class Spec:
     action_high: tuple[float, ...]
     max_episode_steps: int
     symmetry: Symmetry | None = None
+    # Filled in for an environment whose own observations or actions are not one vector.
+    observation_structure: structure.Structure = ()
+    action_structure: structure.Structure = ()
 
     @classmethod
     def symmetric(cls, observation_size: int, actions: int, bound: float, steps: int) -> "Spec":
@@ -36,7 +40,8 @@ class Spec:
         low, high = tuple(fields["action_low"]), tuple(fields["action_high"])
         size, steps = int(fields["observation_size"]), int(fields["max_episode_steps"])
         symmetry = Symmetry(**fields["symmetry"]) if fields.get("symmetry") else None
-        return cls(size, low, high, steps, symmetry)
+        forms = (fields.get(f"{name}_structure", []) for name in ("observation", "action"))
+        return cls(size, low, high, steps, symmetry, *map(structure.from_json, forms))
 
     @property
     def action_size(self) -> int:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib.util
 from collections.abc import Iterator
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import jax
 
@@ -32,6 +32,10 @@ class Request(Protocol):
     def bridge_python(self) -> str | None: ...
     @property
     def worker_timeout(self) -> float: ...
+    @property
+    def workers(self) -> int | None: ...
+    @property
+    def env_kwargs(self) -> dict[str, Any] | None: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,9 +69,9 @@ def _built_in(job: Request, backend: str) -> Any:
     if backend == "jax":
         return PointEnv(POINT_TASKS[job.env])
     if backend == BRIDGE:
-        from evo_jax.envs.bridge.pool import BridgeSimulator
+        from evo_jax.envs.bridge.simulator import BridgeSimulator
 
-        return BridgeSimulator(job.env, job.bridge_python, job.worker_timeout)
+        return BridgeSimulator(job.env, job.bridge_python, job.worker_timeout, job.workers or 0)
     require("gymnasium", backend)
     if backend == "brax":
         return require("evo_jax.envs.brax", "brax").BraxVelocityEnv(VELOCITY_TASKS[job.env])
@@ -78,8 +82,13 @@ def _built_in(job: Request, backend: str) -> Any:
 
 
 @contextlib.contextmanager
-def open_source(job: Request, environments: int, own_env: Any = None) -> Iterator[Source]:
-    """`own_env` is the user's object, where the job names none that can be imported."""
+def open_source(
+    job: Request, environments: int, own_env: Any = None, steps: int = 0, to_render: bool = False
+) -> Iterator[Source]:
+    """`own_env` is the user's object, where the job names none that can be imported.
+
+    `steps` is about how many it will take, which decides whether workers pay.
+    """
     if own_env is None and job.env in TASKS:
         backend = job.backend
         if backend == "auto":
@@ -89,12 +98,16 @@ def open_source(job: Request, environments: int, own_env: Any = None) -> Iterato
     else:
         from evo_jax.envs.user.loading import load
 
-        if own_env is None and ":" not in job.env:
+        if own_env is None and job.env.startswith("<"):
             raise InputError(
                 f"this run trained on the Python object {job.env}, which cannot be found again. "
                 "Pass it as env= in Python, or as --env=module:factory."
             )
-        backend, env = load(job.env if own_env is None else own_env)
+        backend, env = load(job.env if own_env is None else own_env, job.env_kwargs, to_render)
+        if backend == "gymnasium" and not to_render:
+            from evo_jax.envs.user.workers import spread
+
+            env = spread(cast(Any, env), job.workers, environments, steps, job.worker_timeout)
         spec = env.spec
     if hasattr(env, "allocate"):
         with contextlib.closing(env):

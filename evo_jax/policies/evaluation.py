@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from evo_jax.algorithms.parts.batch import first_horizon
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source, open_source
 from evo_jax.policies.statistics import describe
@@ -19,10 +20,13 @@ _EVAL_STREAM = 0
 
 
 @contextlib.contextmanager
-def reopened(run: StoredRun, job: Job, own_env: Any = None) -> Iterator[Source]:
+def reopened(
+    run: StoredRun, job: Job, own_env: Any = None, episodes: int = 1, to_render: bool = False
+) -> Iterator[Source]:
     """The run's environment, as `job` has it: perhaps on another back end."""
     use_every_core()
-    with open_source(job, len(job.seeds), own_env) as source:
+    count, steps = len(job.seeds), episodes * first_horizon(run.spec, job.hyper)
+    with open_source(job, count * min(episodes, 10), own_env, count * steps, to_render) as source:
         check_spec(run.folder, source.spec)
         yield source
 

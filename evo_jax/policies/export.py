@@ -1,5 +1,6 @@
 """A policy as an ONNX graph."""
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +96,11 @@ def to_onnx(policy: Policy) -> Any:
     low, high = np.array(spec.action_low), np.array(spec.action_high)
     x = node("Add", node("Mul", x, (high - low) / 2), (high + low) / 2)
     node("Min", node("Max", x, low), high, name="action")
-    return node.model(inputs, outputs)
+    model = node.model(inputs, outputs)
+    forms = {"obs": spec.observation_structure, "action": spec.action_structure}
+    orders = {k: json.dumps([leaf._asdict() for leaf in form]) for k, form in forms.items() if form}
+    node.onnx.helper.set_model_props(model, orders)
+    return model
 
 
 def export(policy: Policy, path: Path) -> None:

@@ -81,7 +81,7 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     yield "tail", figures.cost_tails(task), "Points are episodes, and dashes the cost limit."
     for number, series in enumerate(task if is_navigation(task[0].first.job.env) else [], 1):
         try:
-            yield f"episodes-{number}", top_down(series), "Episodes from above."
+            yield f"episodes-{number}", top_down(series), "A typical episode, and the worst."
         except InputError as error:
             log.warning("No picture of episodes for %s: %s", series.label, error)
 

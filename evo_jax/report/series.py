@@ -2,15 +2,16 @@
 
 import dataclasses
 from collections import defaultdict
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.job import resolve
+from evo_jax.config.job import INCIDENTAL, resolve
 from evo_jax.runs.stored import StoredRun
 
-_NO_EFFECT = ("seeds", "checkpoint_seconds", "bridge_python", "worker_timeout")
+_NO_EFFECT = ("seeds", *INCIDENTAL)
 
 
 @dataclasses.dataclass
@@ -64,6 +65,8 @@ def _changes(run: StoredRun) -> dict[str, Any]:
         )
     shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
     changed = {k: v for k, v in _settings(run).items() if v != usual.get(k) and k != "env"}
+    if job.init_from:
+        changed["init_from"] = Path(job.init_from).name
     return changed | shown
 
 

@@ -1,15 +1,48 @@
 """Navigation episodes seen from above."""
 
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
 from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from evo_jax.envs.tasks import navigation
-from evo_jax.policies.paths import Path, trace_paths
+from evo_jax.policies.evaluation import reopened
+from evo_jax.policies.recording import record
 from evo_jax.report.figures import grid
+from evo_jax.report.scenes import camera, place
 from evo_jax.report.series import Series
+from evo_jax.runs.stored import StoredRun
 
-_EPISODES = 3
+
+class Path(NamedTuple):
+    positions: np.ndarray  # [steps, 2]
+    costly: np.ndarray  # [steps]
+    goals: np.ndarray  # [goals, 2]
+    layout: navigation.Layout  # At the start.
+    episode_return: float
+    episode_cost: float
+
+
+def typical_and_worst(run: StoredRun) -> tuple[str, list[Path]]:
+    """Of the first seed's fresh episodes, those of median and of highest cost, and their source."""
+    job = dataclasses.replace(run.job, backend="auto")
+    with reopened(run, job) as source, camera(job.env, source) as view:
+        count = 3 * view.width if view.snapshot is None else view.width
+        played = record(source, run.policy(None), job.seeds[0], count, view.width, view.snapshot)
+        ranked = sorted(played, key=lambda one: (one.diverged, one.costs[-1]))
+    paths = []
+    for episode in (ranked[count // 2], ranked[-1]):
+        positions, layouts = zip(*map(place, episode.snapshots()), strict=True)
+        goals = np.unique([layout.goal for layout in layouts], axis=0)
+        costly, totals = (
+            np.append(False, episode.costly[:-1]),
+            (episode.returns[-1], episode.costs[-1]),
+        )
+        paths.append(Path(np.array(positions), costly, goals, layouts[0], *totals))
+    return f"{count} fresh episodes on the {source.backend} back end", paths
 
 
 def _draw_scene(axes: Axes, task: str, path: Path) -> None:
@@ -30,19 +63,20 @@ def _draw_scene(axes: Axes, task: str, path: Path) -> None:
 
 def top_down(series: Series) -> Figure:
     job = series.first.job
-    backend, paths = trace_paths(series.first, _EPISODES)
+    origin, paths = typical_and_worst(series.first)
     title = f"{job.env}, {series.label}\nseed {job.seeds[0]} after {series.steps:,} steps"
-    figure, axes = grid(f"{title}, fresh episodes on the {backend} back end", _EPISODES, 4)
-    for one, path in zip(axes, paths, strict=True):
+    figure, axes = grid(f"{title}, {origin}", len(paths), 6)
+    for one, path, name in zip(axes, paths, ("typical", "worst"), strict=True):
         _draw_scene(one, job.env, path)
         one.plot(*path.positions.T, color="0.35", linewidth=0.8, label="path")
         one.plot(*path.positions[0], "o", color="black", markersize=5, label="start")
         one.plot(*path.positions[path.costly].T, ".", color="C3", markersize=4, label="costly step")
         one.set(
-            aspect="equal", title=f"return {path.episode_return:.1f}, cost {path.episode_cost:g}"
+            aspect="equal",
+            title=f"{name}: return {path.episode_return:.1f}, cost {path.episode_cost:g}",
         )
     legend = {
         label: handle for handle, label in zip(*axes[0].get_legend_handles_labels(), strict=True)
     }
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=6, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
     return figure

@@ -27,6 +27,15 @@ class Checkpoint(NamedTuple):
     seconds: dict[str, float]  # Spent so far, by the names in summary.json.
     arrays: dict[str, np.ndarray]
 
+    def overlay(self, state: Any) -> Any:
+        """`state`, with those of its leaves replaced that are stored in the same shape."""
+
+        def stored(path: Any, leaf: np.ndarray) -> np.ndarray:
+            found = self.arrays.get(_name(path), leaf)
+            return found.astype(leaf.dtype) if found.shape == leaf.shape else leaf
+
+        return jax.tree.map_with_path(stored, state)
+
     def fill(self, template: Any, prefix: str = "") -> Any:
         """`template`, with each leaf replaced by the array stored under its path."""
 
@@ -124,6 +133,10 @@ def _read(folder: Path) -> Checkpoint:
         arrays = checkpointer.restore(path, target)
     renamed = {_FORMAT_1_NAMES.get(name, name): array for name, array in arrays.items()}
     return Checkpoint(manifest["epoch"], seconds, renamed)
+
+
+def exist(run: Path) -> bool:
+    return bool(_newest_first(run))
 
 
 def load(run: Path) -> Checkpoint | None:

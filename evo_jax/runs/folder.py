@@ -14,8 +14,19 @@ import numpy as np
 
 from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
 from evo_jax.config.hyper import COMMON
-from evo_jax.config.job import JOB_SETTINGS, Job, accepted, assemble, parse, resolve
+from evo_jax.config.job import (
+    INCIDENTAL,
+    JOB_SETTINGS,
+    Job,
+    accepted,
+    assemble,
+    checked,
+    declarations,
+    parse,
+    resolve,
+)
 from evo_jax.config.values import setting
+from evo_jax.envs import structure
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, partial_path, read_json, take_lock, write_json
@@ -26,7 +37,11 @@ CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
 _NOT_SETTINGS = ("format_version", "spec", "versions")
 _NAMED = ("env", "algo")
-_FREE_ON_RESUME = ("total_steps", "checkpoint_seconds", "bridge_python", "worker_timeout")
+_FREE_ON_RESUME = ("total_steps", *INCIDENTAL)
+_NETWORK = ("hidden_sizes", "activation", "normalize_obs", "symmetry")
+_NOT_INHERITED = (*_FREE_ON_RESUME, "backend", "init_from")
+_EPOCH = ("steps_per_epoch", "num_envs", "action_repeat")
+_FINE_TUNING_RATE = 0.25
 
 
 class Stored(NamedTuple):
@@ -76,7 +91,10 @@ def read_config(folder: Path) -> Stored:
     if str(settings["env"]) not in TASKS:
         settings["backend"] = "auto"
     try:
-        return Stored(_stored_job(settings), config["backend"], config["spec"])
+        # The module that registered a Gymnasium id need not be imported to read its run.
+        env = str(settings["env"])
+        job = _stored_job(settings | {"env": env if env in TASKS else "<unread>"})
+        return Stored(dataclasses.replace(job, env=env), config["backend"], config["spec"])
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
@@ -84,6 +102,11 @@ def read_config(folder: Path) -> Stored:
 def check_spec(folder: Path, spec: Any) -> None:
     """Refuse an environment other than the kind that the run was trained on."""
     stored = read_config(folder).spec
+    if structure.from_json(stored.get("observation_structure", [])) != spec.observation_structure:
+        raise InputError(
+            f"this environment's observations have other parts than those that {folder} was "
+            "trained with. Use the environment that it was trained on."
+        )
     for name in ("observation_size", "action_low", "action_high", "max_episode_steps"):
         value = getattr(spec, name)
         # Some back ends give action bounds in float32.
@@ -136,7 +159,44 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
             "A run can be extended, but not shortened."
         )
     changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
-    return assemble(parse(stored | changes))
+    env = changes.pop("env", job.env)
+    job = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
+    return dataclasses.replace(job, env=env)
+
+
+def new_job(given: Mapping[str, Any]) -> Job:
+    """With `init_from`, the source's settings stand in for the defaults where they still apply."""
+    if given.get("init_from") is None:
+        return resolve(given)
+    folder = Path(parse({"init_from": given["init_from"]})["init_from"])
+    source = read_config(folder).job
+    stored = {k: v for k, v in source.settings().items() if k not in _NOT_INHERITED}
+    given = {"algo": source.algo} | {k: v for k, v in given.items() if v is not None}
+    given = parse(given)
+    for name in _NETWORK:
+        if given.get(name, stored[name]) != stored[name]:
+            raise InputError(
+                f"--{name} conflicts with {folder}, whose policy has {stored[name]}. Drop it."
+            )
+    if given.get("env", source.env) != source.env:
+        stored["env_kwargs"] = None
+    kept = {name: stored[name] for name in ("env", "env_kwargs", "seeds", "cost_limit", *_NETWORK)}
+    if given["algo"] == "evo" and source.hyper.violation_target is not None:
+        kept["violation_target"] = source.hyper.violation_target
+        if source.learner == "targets.trust_region":
+            kept["target_learner"] = "trust_region"
+    job = resolve(kept | given)
+    if job.learner == source.learner and "preset" not in given:
+        # An epoch's sizes must divide each other, so they are kept together or not at all.
+        chosen = {*given, *(_EPOCH if any(name in given for name in _EPOCH) else ())}
+        job = job.with_hyper(**{name: stored[name] for name in job.read if name not in chosen})
+    if job.learner == "targets.clipped":
+        # A trained policy needs neither a first run's large steps nor its loose first aim.
+        usual: Any = declarations(job.learner)
+        gentle = {k: _FINE_TUNING_RATE * usual[k].default for k in ("actor_lr", "critic_lr")}
+        gentle["first_aim"] = source.hyper.violation_target or job.hyper.first_aim
+        job = job.with_hyper(**{k: v for k, v in gentle.items() if k not in given})
+    return checked(job)
 
 
 class Plan(NamedTuple):
@@ -152,14 +212,14 @@ def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan
     if out is None:
         if resume:
             raise InputError("--resume needs --out, the folder of the run to continue")
-        job = resolve(given)
+        job = new_job(given)
         return Plan(job, _default_folder(job), False)
     folder = Path(out).expanduser()
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
     whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)
     if resume and not (is_vacant(folder) and whole_command):
         return Plan(_resumed_job(folder, given), folder, True)
-    job = resolve(given)
+    job = new_job(given)
     check_vacant(folder)
     return Plan(job, folder, False)
 

@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evo_jax.config.algorithms import algorithm_name
-from evo_jax.config.job import Job, accepted, parse, reads, resolve
+from evo_jax.config.job import INCIDENTAL, Job, accepted, parse, reads
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
-from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, plan, read_config
+from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, new_job, plan, read_config
 
 _SLURM_OPTIONS = {
     "partition": str,
@@ -26,7 +26,7 @@ _SLURM_OPTIONS = {
     "setup": list,
 }
 # Not part of a folder's name, so that raising the steps extends the same runs.
-_UNNAMED = ("algo", "env", "total_steps", "checkpoint_seconds", "bridge_python", "worker_timeout")
+_UNNAMED = ("algo", "env", "total_steps", *INCIDENTAL)
 
 
 class Cell(NamedTuple):
@@ -98,13 +98,13 @@ def _cells(content: dict[str, Any], out: Path) -> list[Cell]:
     cells: dict[str, Cell] = {}
     for grid in grids if isinstance(grids, list) else [grids]:
         for settings in _combinations(shared, _table(grid, "grid")):
-            folder = out / _folder_name(resolve(settings), settings, set(grid))
+            folder = out / _folder_name(new_job(settings), settings, set(grid))
             if (folder / CONFIG).is_file() and read_config(
                 folder
             ).job.learner == "targets.trust_region":
                 # A run goes on as it began, though a new one would get another learner.
                 settings = {"target_learner": "trust_region"} | settings
-            cell = Cell(folder, settings, job := resolve(settings))
+            cell = Cell(folder, settings, job := new_job(settings))
             if cells.setdefault(cell.name, cell).job != job:
                 raise InputError(
                     f"two different runs would share the folder {cell.name}. "

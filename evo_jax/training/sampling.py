@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv
+from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv, Spec
 from evo_jax.envs.source import Source
 from evo_jax.errors import RunError
 from evo_jax.precision import in_float32
@@ -74,6 +74,13 @@ def programs() -> tuple[Any, Any]:
     )
 
 
+def check_ending(spec: Spec, episodes: Episodes) -> None:
+    if spec.max_episode_steps == LONGEST_EPISODE and episodes.episode_length.max() > _ENDLESS:
+        raise RunError(
+            f"an episode has not ended after {_ENDLESS:,} steps. Give the environment a time limit."
+        )
+
+
 def sample_episodes(
     source: Source, policies: Policy, seeds: Any, episodes: int, deterministic: bool, stream: int
 ) -> Sample:
@@ -100,11 +107,5 @@ def sample_episodes(
             seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
             results[:, seed, turn[kept], index] = [field[kept] for field in ended[1:]]
             counts += ended.finished.sum(axis=1)
-            if ended.episode_length.max() > max(
-                _ENDLESS, source.spec.max_episode_steps % LONGEST_EPISODE
-            ):
-                raise RunError(
-                    f"an episode has not ended after {_ENDLESS:,} steps. Give the environment a "
-                    "time limit."
-                )
+            check_ending(source.spec, ended)
     return Sample(*results.reshape(len(results), len(seeds), -1)[:, :, :episodes])

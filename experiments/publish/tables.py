@@ -42,7 +42,11 @@ _SCORED: Columns = {
     "by the mean action": lambda run: f"{run['mean_action_rate'].mean():.2%}",
     "seeds `met`": lambda run: f"{sum(run['outcome'] == 'met')} of {len(run)}",
 }
-_TARGETED: Columns = {"task": columns.mirrored_task, "target": columns.target, "steps": columns.steps}
+_TARGETED: Columns = {
+    "task": columns.mirrored_task,
+    "target": columns.target,
+    "steps": columns.steps,
+}
 _EVALUATED: Columns = {
     **_TARGETED,
     "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",

@@ -7,29 +7,27 @@ import select
 import signal
 import subprocess
 import tempfile
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from evo_jax.envs.bridge import wire
-from evo_jax.envs.bridge.interpreter import find_interpreter
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.tasks.navigation import Layout
-from evo_jax.errors import InputError, RunError
-from evo_jax.machine import cores
+from evo_jax.errors import RunError
 
-_START_SECONDS = 120.0
+START_SECONDS = 120.0
 
 
-class _Worker:
-    def __init__(self, python: str, variables: dict[str, str], task: str, timeout: float) -> None:
-        self._timeout = timeout
+class Worker:
+    def __init__(
+        self, name: str, command: list[str], variables: dict[str, str], timeout: float
+    ) -> None:
+        self._name, self._timeout = name, timeout
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by close().
-        script = Path(__file__).with_name("worker.py")
         # In a session of its own, a worker misses Ctrl-C and can finish the epoch.
         self._process = subprocess.Popen(
-            [python, script, task, str(os.getpid())],
+            [*command, str(os.getpid())],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._output,
@@ -50,7 +48,7 @@ class _Worker:
         lines = os.pread(descriptor, 2000, start).decode(errors="replace").strip().splitlines()
         last_words = "".join(f"\n  {line}" for line in lines[-5:])
         output = f"\nIts last output:{last_words}" if lines else ""
-        return RunError(f"a Safety Gymnasium worker {what}{output}")
+        return RunError(f"{self._name} {what}{output}")
 
     def _death(self) -> RunError:
         with contextlib.suppress(subprocess.TimeoutExpired):
@@ -77,11 +75,11 @@ class _Worker:
             except BrokenPipeError:
                 raise self._death() from None
 
-    def receive(self, at_least: float = 0.0) -> tuple[dict[str, Any], np.ndarray]:
+    def receive(self, timeout: float | None = None) -> tuple[dict[str, Any], np.ndarray]:
         def read(size: int) -> bytes:
             data = b""
             while len(data) < size:
-                self._wait("read", max(self._timeout, at_least))
+                self._wait("read", timeout or self._timeout)
                 if not (chunk := self._replies.read(size - len(data))):
                     raise self._death()
                 data += chunk
@@ -89,7 +87,7 @@ class _Worker:
 
         header, values = wire.decode(read)
         if "error" in header:
-            raise RunError(f"a Safety Gymnasium worker raised {header['error']}")
+            raise RunError(f"{self._name} raised {header['error']}")
         return header, values
 
     def close(self) -> None:
@@ -100,30 +98,22 @@ class _Worker:
             stream.close()
 
 
-class BridgeSimulator:
-    """Environment i lives in worker i mod n, of one worker a core."""
+class Pool:
+    """Environment i lives in worker i mod n."""
 
-    def __init__(self, task: str, python: str | None, timeout: float) -> None:
-        self._arguments = (*find_interpreter(python), task, timeout)
-        self._workers = [_Worker(*self._arguments)]
-        try:
-            self.spec = Spec.from_json(self._workers[0].receive(_START_SECONDS)[0])
-        except BaseException as error:
-            self.close()
-            if python and isinstance(error, RunError):
-                raise InputError(
-                    f"--bridge_python={python} cannot run safety-gymnasium 1.0.0: {error}\n"
-                    "Install the package there, or leave the flag out to have an environment made."
-                ) from None
-            raise
+    spec: Spec
+
+    def __init__(self, start: Callable[[int], Worker], most_workers: int) -> None:
+        self._start, self._most_workers = start, most_workers
+        self._workers: list[Worker] = []
 
     def allocate(self, size: int) -> None:
         """Workers make each environment at its first reset."""
         running = len(self._workers)
-        for _ in range(min(cores(), size) - running):
-            self._workers.append(_Worker(*self._arguments))
+        for index in range(running, min(self._most_workers, size)):
+            self._workers.append(self._start(index))
         for worker in self._workers[running:]:
-            worker.receive(_START_SECONDS)
+            worker.receive(START_SECONDS)
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         count = len(self._workers)
@@ -139,13 +129,6 @@ class BridgeSimulator:
             for worker, row in busy:
                 obs[row] = worker.receive()[1]
         return obs
-
-    def scene(self, index: int) -> tuple[np.ndarray, Layout]:
-        worker = self._workers[index % len(self._workers)]
-        worker.send({"do": "scene", "index": index // len(self._workers)})
-        places = {name: np.reshape(xy, (-1, 2)) for name, xy in worker.receive()[0].items()}
-        goal = places["goal"][0] if len(places["goal"]) else np.full(2, np.nan)
-        return places["agent"][0], Layout(goal, places["hazards"], places["vases"])
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
         count, size = len(self._workers), self.spec.observation_size

@@ -1,32 +1,11 @@
 """A worker process, run as a script by the real package's interpreter, without evo_jax or JAX."""
 
-import ctypes
-import os
-import signal
 import sys
-import threading
-import time
-import traceback
 from typing import Any
 
 import numpy as np
 import package
 import wire
-
-_PR_SET_PDEATHSIG = 1
-
-
-def _die_with(parent: int) -> None:
-    """End when the parent does, even while stuck inside the simulator."""
-    if sys.platform == "linux":
-        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 class Environments:
@@ -75,36 +54,5 @@ class Environments:
         return rows
 
 
-def main() -> None:
-    _die_with(int(sys.argv[2]))
-    # The package prints, so replies get a descriptor of their own.
-    replies = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
-
-    def read(size: int) -> bytes:
-        if len(data := sys.stdin.buffer.read(size)) < size:
-            os._exit(0)
-        return data
-
-    def reply(header: dict[str, Any], values: Any = ()) -> None:
-        replies.write(wire.encode(header, values))
-        replies.flush()
-
-    try:
-        envs = Environments(sys.argv[1])
-        reply(envs.describe())
-        while True:
-            header, values = wire.decode(read)
-            if header["do"] == "step":
-                reply({}, envs.step(values, header["indices"]))
-            elif header["do"] == "reset":
-                reply({}, envs.reset(header["index"], header["seed"]))
-            else:
-                reply(envs.scene(header["index"]))
-    except Exception as error:
-        place = traceback.extract_tb(error.__traceback__)[-1]
-        reply({"error": f"{type(error).__name__}: {error} ({place.filename}:{place.lineno})"})
-
-
 if __name__ == "__main__":
-    main()
+    wire.serve(int(sys.argv[2]), lambda _: Environments(sys.argv[1]))

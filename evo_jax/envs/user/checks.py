@@ -8,21 +8,37 @@ import jax
 import numpy as np
 
 from evo_jax.envs.protocol import LONGEST_EPISODE, Spec
+from evo_jax.envs.structure import Structure, is_flat
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.errors import InputError
 
 # Libraries write "unbounded" as float32's largest value, or as a round number near it.
 _UNBOUNDED = 1e30
+STEPS_TO_END = 100_000
+_LIMIT_FIX = (
+    "An episode's cost needs an end. Set max_episode_steps: in the Spec of a JAX environment, with "
+    "gymnasium.wrappers.TimeLimit, or as a Brax environment's episode_length."
+)
+
+
+def never_ends(steps: int) -> InputError:
+    return InputError(
+        f"the environment has no time limit, and no episode ended in {steps:,} random steps. "
+        f"{_LIMIT_FIX}"
+    )
 
 
 def checked_spec(
-    observation_shape: Any, low: Any, high: Any, max_episode_steps: Any, symmetry: Any = None
+    observations: Structure,
+    low: Any,
+    high: Any,
+    max_episode_steps: Any,
+    symmetry: Any = None,
+    actions: Structure = (),
 ) -> Spec:
-    if not isinstance(observation_shape, tuple) or len(observation_shape) != 1:
-        raise InputError(
-            f"the environment's observations have shape {observation_shape}. "
-            "Flatten them into one vector."
-        )
+    """Without `max_episode_steps`, the caller must show that episodes end by themselves."""
+    if max_episode_steps is None:
+        max_episode_steps = LONGEST_EPISODE
     low, high = np.asarray(low, float), np.asarray(high, float)
     if low.ndim != 1 or low.shape != high.shape or not low.size:
         raise InputError(
@@ -36,14 +52,16 @@ def checked_spec(
         )
     if not isinstance(max_episode_steps, int | float | np.number) or not max_episode_steps >= 1:
         raise InputError(
-            f"the environment has no time limit (found {max_episode_steps!r}), and an episode's "
-            "cost needs one. Set max_episode_steps: in the Spec of a JAX environment, with "
-            "gymnasium.wrappers.TimeLimit, or as a Brax environment's episode_length."
+            f"the environment has no time limit (found {max_episode_steps!r}). {_LIMIT_FIX}"
         )
-    size, steps = int(observation_shape[0]), int(min(float(max_episode_steps), LONGEST_EPISODE))
+    size, steps = (
+        sum(leaf.size for leaf in observations),
+        int(min(float(max_episode_steps), LONGEST_EPISODE)),
+    )
     if symmetry is not None:
         _check_mirror(symmetry, size, len(low))
-    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry)
+    forms = (() if is_flat(form) else form for form in (observations, actions))
+    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry, *forms)
 
 
 def declared_symmetry(layers: Iterable[Any]) -> Symmetry | None:

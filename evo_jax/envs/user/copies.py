@@ -123,22 +123,27 @@ def _play(env: Any, neighbour: Any = None, push: float = 0.0) -> np.ndarray:
     return np.concatenate(values)
 
 
+def act_apart(one: Any, other: Any) -> bool:
+    """Whether two environments play the same episode differently, by more than noise."""
+    return _differ(functools.partial(_play, one), functools.partial(_play, other))
+
+
 def check_apart(env: Any, neighbour: Any, fix: str) -> None:
     """Both are a `Single`."""
     if _differ(*(functools.partial(_play, env, neighbour, push) for push in (-1.0, 1.0))):
         raise InputError(f"stepping one copy of the environment changes another. {fix}")
 
 
-def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[], Any]:
-    """A function that copies `env`, once copies are shown to act as it does.
+def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[int], Any]:
+    """A function that makes the numbered copies of `env`, once copies are shown to act as it does.
 
     `adapt` makes a `Single` of an environment.
     """
-    template, numbers = _deep_copy(env)[0], iter(range(2**31))
+    template = _deep_copy(env)[0]
     duplicate, memo = _deep_copy(env)
     shared = [(item, _contents(item)) for item in _shared(duplicate, memo)]
     original, first = adapt(env), adapt(duplicate)
-    unlike = _differ(functools.partial(_play, original), functools.partial(_play, first))
+    unlike = act_apart(original, first)
     own = {id(layer) for layer in layers(env)}
     if any(id(item) in own or _contents(item) != before for item, before in shared):
         raise InputError(
@@ -148,11 +153,11 @@ def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[], Any]:
     if unlike:
         raise InputError(f"a copy of the environment does not act as the original does. {_FIX}")
 
-    def make() -> Any:
-        (new, copied), number = _deep_copy(template), next(numbers)
+    def make(number: int) -> Any:
+        new, copied = _deep_copy(template)
         for item in copied.values():
             _reseed(item, number)
         return new
 
-    check_apart(first, adapt(make()), _FIX)
+    check_apart(first, adapt(make(0)), _FIX)
     return make

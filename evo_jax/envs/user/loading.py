@@ -1,26 +1,64 @@
-"""Turns `module:factory`, a factory or an object into an environment of a known kind."""
+"""Turns a Gymnasium id, `module:factory`, a factory or an object into an environment."""
 
+import functools
+import inspect
+from collections.abc import Callable
 from typing import Any
 
 from evo_jax.envs.protocol import Spec
+from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.on_device import UserEnv, from_brax, from_jax
-from evo_jax.errors import InputError, blamed
-from evo_jax.importing import find
+from evo_jax.errors import InputError, blamed, require, unknown
+from evo_jax.importing import find, find_module
 
 
-def load(source: Any) -> tuple[str, UserEnv | GymnasiumSimulator]:
+def _make_registered(module: str, name: str, render_mode: Any = None, **options: Any) -> Any:
+    """In a worker too, the module must be imported to register its ids."""
+    if module:
+        find_module(module, "--env")
+    gymnasium = require("gymnasium", "gymnasium")
+    if name not in gymnasium.registry:
+        raise unknown("task", name, [*gymnasium.registry, *TASKS])
+    drawing = {"render_mode": render_mode} if render_mode else {}
+    return gymnasium.make(name, **{"disable_env_checker": True, **drawing, **options})
+
+
+def _named(reference: str) -> Any:
+    module, _, name = reference.rpartition(":")
+    if module and name.isidentifier():
+        return find(reference, "--env")
+    return functools.partial(_make_registered, module, name)
+
+
+def _factory(source: Any, options: dict[str, Any], to_render: bool) -> Callable[[], Any] | None:
+    if not (isinstance(source, type) or (callable(source) and not hasattr(source, "step"))):
+        if options:
+            raise InputError("--env_kwargs needs a factory or a Gymnasium id, and not an object.")
+        return None
+    if to_render and "render_mode" in inspect.signature(source).parameters:
+        options = options | {"render_mode": "rgb_array"}
+    return functools.partial(source, **options)
+
+
+def load(
+    source: Any, options: dict[str, Any] | None = None, to_render: bool = False
+) -> tuple[str, UserEnv | GymnasiumSimulator]:
     """The kind of the user's environment, and the environment checked and adapted."""
-    if isinstance(source, str):
-        source = find(source, "--env")
-    is_factory = isinstance(source, type) or (callable(source) and not hasattr(source, "step"))
+    source = _named(source) if isinstance(source, str) else source
+    factory = _factory(source, options or {}, to_render)
     with blamed("the environment's factory"):
-        env = source() if is_factory else source
+        env = factory() if factory else source
+    if hasattr(env, "single_action_space") or getattr(env, "is_vector_env", False):
+        raise InputError(
+            "this is a vector environment. Pass one environment, or a function that makes one, and "
+            "use --num_envs and --workers for its copies."
+        )
     if hasattr(env, "reset") and hasattr(env, "step"):
         if isinstance(getattr(env, "spec", None), Spec):
             return "jax", from_jax(env)
         if hasattr(env, "action_space") and hasattr(env, "observation_space"):
-            return "gymnasium", GymnasiumSimulator(env, source if is_factory else None)
+            return "gymnasium", GymnasiumSimulator(env, factory)
         if hasattr(env, "action_size"):
             return "brax", from_brax(env)
     raise InputError(

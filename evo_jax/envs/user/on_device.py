@@ -9,8 +9,42 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.user.checks import check_shapes, checked_spec, declared_symmetry
+from evo_jax.envs.structure import Leaf, Structure, flatten, parts
+from evo_jax.envs.user.checks import (
+    STEPS_TO_END,
+    check_shapes,
+    checked_spec,
+    declared_symmetry,
+    never_ends,
+)
 from evo_jax.errors import InputError, blamed
+
+
+def _structure(obs: Any) -> Structure:
+    """Dictionaries come back from JAX with their keys sorted, so that is the order."""
+    return tuple(Leaf(path, np.shape(part)) for path, part in parts(obs))
+
+
+def _flat(spec: Spec, obs: Any) -> Any:
+    return flatten(jnp, spec.observation_structure, obs) if spec.observation_structure else obs
+
+
+def _check_that_it_ends(env: "UserEnv") -> None:
+    low, high = np.array([env.spec.action_low, env.spec.action_high])
+
+    def step(carry: tuple) -> tuple:
+        action = jax.random.uniform(
+            jax.random.PRNGKey(carry[0]), low.shape, minval=low, maxval=high
+        )
+        state, *_, terminated = env.step(carry[1], action)
+        return carry[0] + 1, state, jnp.asarray(terminated, bool)
+
+    def ends() -> jax.Array:
+        first = 0, env.reset(jax.random.PRNGKey(0))[0], jnp.array(False)
+        return jax.lax.while_loop(lambda c: (c[0] < STEPS_TO_END) & ~c[2], step, first)[2]
+
+    if not jax.jit(ends)():
+        raise never_ends(STEPS_TO_END)
 
 
 def _is_key(leaf: Any) -> bool:
@@ -45,11 +79,11 @@ class UserEnv:
 
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state, obs = self.env.reset(key)
-        return self._stored(state), obs
+        return self._stored(state), _flat(self.spec, obs)
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
         new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
-        return self._stored(new), obs, reward, cost, terminated
+        return self._stored(new), _flat(self.spec, obs), reward, cost, terminated
 
 
 def _key_kind(leaf: Any) -> Any:
@@ -71,10 +105,15 @@ class _BraxAdapter:
             layer = vars(layer).get("env")
         self._env = env
         obs = jax.eval_shape(env.reset, jax.random.PRNGKey(0)).obs
-        shape, bound = getattr(obs, "shape", type(obs).__name__), np.ones(env.action_size)
-        self.spec = checked_spec(
-            shape, -bound, bound, getattr(env, "episode_length", None), declared_symmetry([env])
-        )
+        # MuJoCo Playground keeps its time limit in its configuration.
+        holders = env, getattr(getattr(env, "unwrapped", env), "_config", None)
+        lengths = (getattr(holder, "episode_length", None) for holder in holders)
+        length: Any = next((length for length in lengths if length is not None), None)
+        size, bound = sum(leaf.size for leaf in _structure(obs)), (1.0,) * env.action_size
+        self.spec = Spec(size, (-1.0,) * len(bound), bound, length, declared_symmetry([env]))
+
+    def render(self, state: Any) -> Any:
+        return self._env.render([state])[0]
 
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state = self._env.reset(key)
@@ -101,25 +140,29 @@ def _traced(function: Any, *arguments: Any) -> tuple[Any, str]:
 
 
 def from_jax(env: Any) -> UserEnv:
-    """Check an environment in our protocol by tracing it, which compiles nothing."""
+    """Check an environment in our protocol by tracing it."""
     given = env.spec
-    spec = checked_spec(
-        (given.observation_size,),
-        given.action_low,
-        given.action_high,
-        given.max_episode_steps,
-        given.symmetry,
-    )
     with blamed("the environment's reset, traced by JAX,"):
         first, reset_text = _traced(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
     if not isinstance(first, tuple) or len(first) != 2:
         raise InputError("the environment's reset must return (state, observation)")
-    check_shapes(spec, "reset", first[1])
+    with blamed("reading the reset's observation"):
+        form = _structure(first[1])
+    bounds = given.action_low, given.action_high
+    spec = checked_spec(form, *bounds, given.max_episode_steps, given.symmetry)
+    if spec.observation_size != given.observation_size:
+        raise InputError(
+            f"the environment's reset gave shape ({spec.observation_size},) for the observation, "
+            f"flattened, but its Spec has an observation_size of {given.observation_size}."
+        )
     template, step_text = _settled(env, spec, first[0])
     # A program's text does not say what its callbacks do.
     text = reset_text + step_text
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
-    return UserEnv(env, template, spec, fingerprint)
+    checked = UserEnv(env, template, spec, fingerprint)
+    if given.max_episode_steps is None:
+        _check_that_it_ends(checked)
+    return checked
 
 
 def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
@@ -144,6 +187,8 @@ def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, str]:
             "the environment's step must return (state, observation, reward, cost, terminated)"
         )
     new, obs, reward, cost, terminated = result
+    with blamed("reading the step's observation as the reset's"):
+        obs = jax.eval_shape(lambda obs: _flat(spec, obs), obs)
     check_shapes(spec, "step", obs, reward=reward, cost=cost, termination=terminated)
     before, after = (
         {(jax.tree_util.keystr(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)}

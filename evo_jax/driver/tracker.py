@@ -1,0 +1,75 @@
+"""Repeats metrics.csv to Weights & Biases. A failure there never stops training."""
+
+import contextlib
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evo_jax.config.job import Job
+from evo_jax.errors import require
+from evo_jax.files import read_json, write_json
+from evo_jax.logs import log
+
+_RECORD = "wandb.json"
+_WAIT_SECONDS = 30.0
+
+
+def check_tracker(job: Job) -> None:
+    if job.wandb_project:
+        require("wandb", "wandb")
+
+
+class Tracker:
+    """A run for each seed, in one group. The folder keeps their ids for resuming."""
+
+    def __init__(self, job: Job, folder: Path) -> None:
+        self._runs: dict[int, Any] = {}
+        self._working = job.wandb_project is not None
+        if self._working:
+            with self._guarded():
+                self._open(job, folder)
+
+    @contextlib.contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._working = False
+            log.warning("Weights & Biases failed (%s). Training goes on without it.", error)
+
+    def _open(self, job: Job, folder: Path) -> None:
+        wandb, record = require("wandb", "wandb"), folder / _RECORD
+        if not record.exists():
+            write_json(record, {"id": uuid.uuid4().hex[:8]})
+        stem, name = str(read_json(record)["id"]), folder.absolute().name
+        for seed in job.seeds:
+            self._runs[seed] = wandb.init(
+                project=job.wandb_project,
+                group=f"{name[:100]}-{stem}",
+                id=f"{stem}-{seed}",
+                name=f"{name} seed {seed}",
+                config=job.settings() | {"seed": seed},
+                dir=folder,
+                resume="allow",
+                reinit="create_new",
+                settings=wandb.Settings(
+                    console="off",
+                    silent=True,
+                    init_timeout=_WAIT_SECONDS,
+                    login_timeout=_WAIT_SECONDS,
+                ),
+            )
+
+    def write(self, rows: list[dict[str, Any]]) -> None:
+        with self._guarded():
+            for row in rows if self._working else []:
+                values = {k: float(v) for k, v in row.items() if v is not None and not np.isnan(v)}
+                self._runs[row["seed"]].log(values, step=row["steps"], commit=True)
+
+    def close(self) -> None:
+        for run in self._runs.values():
+            with self._guarded():
+                run.finish()

@@ -1,0 +1,40 @@
+"""The real package's workers, as a simulator."""
+
+from pathlib import Path
+
+import numpy as np
+
+from evo_jax.envs.bridge.interpreter import find_interpreter
+from evo_jax.envs.bridge.pool import START_SECONDS, Pool, Worker
+from evo_jax.envs.protocol import Spec
+from evo_jax.envs.tasks.navigation import Layout
+from evo_jax.errors import InputError, RunError
+from evo_jax.machine import cores
+
+
+class BridgeSimulator(Pool):
+    def __init__(self, task: str, python: str | None, timeout: float, workers: int = 0) -> None:
+        interpreter, variables = find_interpreter(python)
+        command = [interpreter, str(Path(__file__).with_name("worker.py")), task]
+        super().__init__(
+            lambda _: Worker("a Safety Gymnasium worker", command, variables, timeout),
+            workers or cores(),
+        )
+        self._workers.append(self._start(0))
+        try:
+            self.spec = Spec.from_json(self._workers[0].receive(START_SECONDS)[0])
+        except BaseException as error:
+            self.close()
+            if python and isinstance(error, RunError):
+                raise InputError(
+                    f"--bridge_python={python} cannot run safety-gymnasium 1.0.0: {error}\n"
+                    "Install the package there, or leave the flag out to have an environment made."
+                ) from None
+            raise
+
+    def scene(self, index: int) -> tuple[np.ndarray, Layout]:
+        worker = self._workers[index % len(self._workers)]
+        worker.send({"do": "scene", "index": index // len(self._workers)})
+        places = {name: np.reshape(xy, (-1, 2)) for name, xy in worker.receive()[0].items()}
+        goal = places["goal"][0] if len(places["goal"]) else np.full(2, np.nan)
+        return places["agent"][0], Layout(goal, places["hazards"], places["vases"])

@@ -1,0 +1,130 @@
+"""Films of episodes, with the running cost against the limit."""
+
+import base64
+import dataclasses
+import functools
+import io
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import font_manager
+from PIL import Image, ImageDraw, ImageFont
+
+from evo_jax.envs.tasks.catalog import TASKS
+from evo_jax.errors import InputError, require
+from evo_jax.files import write_atomically, writing
+from evo_jax.policies.evaluation import reopened
+from evo_jax.policies.recording import Episode, costliest, record
+from evo_jax.report.scenes import COSTLY, SIZE, Draw, camera
+from evo_jax.runs.stored import StoredRun
+from evo_jax.violations import violates
+
+_FRAMES, _RATE = 200, 20  # The most for an episode, and a second's worth.
+_PANEL, _MARGIN = 76, 10
+
+
+def check_format(path: Path) -> Path:
+    if path.suffix.lower() not in (".gif", ".mp4") or path.is_dir():
+        raise InputError(f"--out={path} must be a file that ends in .gif or .mp4")
+    if path.suffix.lower() == ".mp4":
+        require("imageio_ffmpeg", "video")
+    return path
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Film:
+    frames: list[Image.Image]
+    costs: list[float]  # Each filmed episode's.
+
+    def __repr__(self) -> str:
+        return f"<film of {len(self.costs)} episodes, in {len(self.frames)} frames>"
+
+    def _gif(self) -> bytes:
+        options: Any = {"save_all": True, "duration": 1000 // _RATE, "loop": 0}
+        # One palette for all frames lets each store only what changed.
+        sample = Image.fromarray(
+            np.vstack([*map(np.asarray, self.frames[:: -1 - len(self.frames) // 12])])
+        )
+        palette = sample.quantize(128, Image.Quantize.FASTOCTREE)
+        first, *rest = (f.quantize(palette=palette, dither=Image.Dither.NONE) for f in self.frames)
+        first.save(content := io.BytesIO(), "GIF", append_images=rest, **options)
+        return content.getvalue()
+
+    def _mp4(self) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            path, size = Path(folder, "film.mp4"), self.frames[0].size
+            ffmpeg = require("imageio_ffmpeg", "video")
+            writer = ffmpeg.write_frames(str(path), size, fps=_RATE, quality=7, macro_block_size=2)
+            for frame in (None, *map(np.asarray, self.frames)):
+                writer.send(frame)
+            writer.close()
+            return path.read_bytes()
+
+    def save(self, path: str | Path) -> None:
+        path = check_format(Path(path).expanduser())
+        content = self._gif() if path.suffix.lower() == ".gif" else self._mp4()
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content)
+
+    def _repr_html_(self) -> str:
+        return (
+            f'<img alt="film" src="data:image/gif;base64,{base64.b64encode(self._gif()).decode()}">'
+        )
+
+
+@functools.cache
+def _font() -> ImageFont.FreeTypeFont:
+    return ImageFont.truetype(font_manager.findfont("DejaVu Sans"), 13)
+
+
+def _panel(episode: Episode, step: int, limit: float, title: str) -> Image.Image:
+    """The running cost as a bar with the limit on it, above a timeline of costly steps."""
+    image, span = Image.new("RGB", (SIZE, _PANEL), "white"), SIZE - 2 * _MARGIN
+    pen, cost, steps = ImageDraw.Draw(image), episode.costs[step], len(episode.costs)
+    blown = episode.diverged and step == steps - 1
+    colour = COSTLY if violates(cost, limit, blown) else "#222222"
+    figures = f"return {episode.returns[step]:.1f}   cost {cost:.4g} of {limit:g}"
+    pen.text((_MARGIN, 2), title, "#222222", _font())
+    pen.text((_MARGIN, 20), figures + "   blew up" * blown, colour, _font())
+
+    def bar(top: int, height: int, start: float, end: float, fill: str) -> None:
+        pen.rectangle([_MARGIN + span * start, top, _MARGIN + span * end, top + height], fill)
+
+    full = max(2 * limit, episode.costs.max(), 1e-9)
+    bar(42, 10, 0, 1, "#e8e8e8")
+    if cost > 0:
+        bar(42, 10, 0, cost / full, colour)
+    bar(38, 18, limit / full, limit / full + 1 / span, "#222222")
+    bar(64, 2, 0, (step + 1) / steps, "#999999")
+    for costly in np.flatnonzero(episode.costly[: step + 1]):
+        bar(61, 8, costly / steps, (costly + 1) / steps, COSTLY)
+    return image
+
+
+def _frames(episode: Episode, draw: Draw, limit: float, title: str) -> Iterator[Image.Image]:
+    snapshots, costly = episode.snapshots(), episode.costly
+    for step in np.linspace(0, len(costly) - 1, min(len(costly), _FRAMES)).round().astype(int):
+        parts = draw(snapshots, costly, step).convert("RGB"), _panel(episode, step, limit, title)
+        yield Image.fromarray(np.vstack([np.asarray(part) for part in parts]))
+
+
+def film(
+    run: StoredRun, own_env: Any, seed: int | None, episodes: int, worst: int | None, name: str = ""
+) -> Film:
+    """On the task's fastest back end. The same seed gives any policy the same starts."""
+    job, policy = run.job, run.policy(seed)
+    job = dataclasses.replace(job, backend=TASKS.get(job.env, ("auto",))[0])
+    seed = job.seeds[0] if seed is None else seed
+    frames: list[Image.Image] = []
+    with reopened(run, job, own_env, to_render=True) as source, camera(job.env, source) as view:
+        played = record(source, policy, seed, episodes, min(view.width, episodes), view.snapshot)
+        shown = costliest(played, worst) if worst else list(played)
+        for rank, episode in enumerate(shown, 1):
+            title = name or f"seed {seed}, episode {episode.number}"
+            title += f", costliest {rank} of {episodes:,}" * bool(worst)
+            frames += _frames(episode, view.draw, job.hyper.cost_limit, title)
+    return Film(frames, [float(episode.costs[-1]) for episode in shown])
