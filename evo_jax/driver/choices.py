@@ -23,7 +23,7 @@ def settle(job: Job, source: Source) -> Job:
         probe.check_symmetry(trial(), symmetry)
     if (repeat := hyper.action_repeat) is None:
         repeat = probe.LONGEST_REPEAT if is_navigation(job.env) else 1
-        if is_own and source.spec.max_episode_steps >= 2 * probe.FEWEST_ACTIONS:
+        if is_own and source.spec.max_episode_steps >= probe.LONGEST_REPEAT * probe.FEWEST_ACTIONS:
             repeat = probe.suited_repeat(trial())
         while hyper.rollout_length % repeat:
             repeat -= 1

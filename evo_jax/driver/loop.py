@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.records import Recorder
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import TrainState
+from evo_jax.training.sampling import sample_episodes
 from evo_jax.training.trainer import Trainer
 
 _NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
@@ -129,7 +131,11 @@ def run_epochs(
         signals = stack.enter_context(deferred_signals())
         started = last_saved = time.monotonic()
         unreported: list[tuple[int, Any]] = []
-        rehearsals = rehearsal_epochs(job)
+        rehearsals, spare = rehearsal_epochs(job), stack.enter_context(ThreadPoolExecutor(1))
+        if rehearsals and source.backend == "jax":
+            # A spare core compiles their program, which there serves any number of episodes.
+            policies = placement.get(state.learner.policy)
+            spare.submit(sample_episodes, source, policies, job.seeds, 1, True, 0)
         while True:
             state, results = trainer.epoch(state, epoch)
             epoch += 1
@@ -139,6 +145,7 @@ def run_epochs(
             while len(unreported) > (0 if on_host else 1):
                 report(*unreported.pop(0))
             if epoch in rehearsals:
+                spare.shutdown()
                 state = _rehearsed(trainer, job, source, state, epoch)
             if not (due or signals or epoch == job.epochs):
                 continue

@@ -54,13 +54,18 @@ def try_at_random(source: Source, num_envs: int) -> Trial:
 
 
 def suited_repeat(trial: Trial) -> int:
-    """A sixth of the median observation's correlation time, if episodes keep 50 actions."""
+    """The longest repeat, if it is under a sixth of the median observation's correlation time.
+
+    Episodes must keep 50 actions. A faster task gets none: there, a policy that trained with even a
+    short repeat can act quite differently without it.
+    """
     obs, next_obs = (x.reshape(-1, x.shape[-1]).astype(float) for x in (trial.obs, trial.next_obs))
     change = np.mean((next_obs - obs) ** 2, axis=0)
     times = 2 * obs.var(axis=0)[change > 1e-12] / change[change > 1e-12]
     slow = np.median(times) / _ACTIONS_IN_A_CORRELATION_TIME if times.size else 1
     length = trial.done.size / max(trial.done.sum(), 1)
-    return int(np.clip(min(round(slow), length // FEWEST_ACTIONS), 1, LONGEST_REPEAT))
+    suits = min(round(slow), length // FEWEST_ACTIONS) >= LONGEST_REPEAT
+    return LONGEST_REPEAT if suits else 1
 
 
 def check_symmetry(trial: Trial, symmetry: Symmetry) -> None:

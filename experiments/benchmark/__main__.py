@@ -1,6 +1,7 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
-Usage: python -m experiments.benchmark [omnisafe] [start] [learning] [scale] [physics] [phases]
+Usage: python -m experiments.benchmark [PART...]
+The parts are omnisafe, start, learning, verdict, scale, physics, workers and phases.
 With no argument it runs every part.
 """
 
@@ -26,6 +27,7 @@ from experiments import extras
 
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
+ROOT = str(Path(__file__).parents[2])
 ENVS = Hyper().num_envs
 COMMAND = [sys.executable, "-m", "evo_jax"]
 
@@ -73,7 +75,7 @@ def ours(*flags: str, cache: str = "") -> dict[str, Any]:
     """Train. Without a `cache` the run compiles anew, so that earlier runs change no figure."""
     with tempfile.TemporaryDirectory() as name:
         command, cache = [*COMMAND, "--out=run", *flags], cache or str(Path(name, "compiled"))
-        result = watch(command, Path(name), JAX_COMPILATION_CACHE_DIR=cache)
+        result = watch(command, Path(name), JAX_COMPILATION_CACHE_DIR=cache, PYTHONPATH=ROOT)
         result["metrics"] = pd.read_csv(Path(name, "run", "metrics.csv"))
         return result | json.loads(Path(name, "run", "summary.json").read_text())
 
@@ -132,6 +134,27 @@ def time_to_learn() -> None:
         row(algo, *first, result["steps_per_second"], result["gigabytes"])
 
 
+def time_to_verdict() -> None:
+    header("one seed", "target", "steps", "seconds", "return", "outcome", "peak GB")
+    for task, target, steps in (
+        (GOAL, "5%", "1e7"),
+        ("SafetyPointCircle1-v0", "1%", "3e7"),
+        (GOAL, "1%", "2e8"),
+    ):
+        began = time.monotonic()
+        result = ours(f"--env={task}", f"--violation_target={target}", f"--total_steps={steps}")
+        judged = result["verdict"]["return"], result["verdict"]["outcome"]
+        row(task, target, steps, time.monotonic() - began, *judged, result["gigabytes"])
+
+
+def workers() -> None:
+    header("workers, for a step of 2 ms", "steps a second")
+    for count in (1, 2):
+        flags = "--steps_per_epoch=4000", "--total_steps=12000", f"--workers={count}"
+        result = ours("--env=experiments.benchmark.slow:make", *flags)
+        row(count, result["steps_per_second"])
+
+
 def scaling() -> None:
     header("EVO on Goal1", "steps a second", "peak GB")
     wide = f"--num_envs={10 * ENVS} --steps_per_epoch={10 * Hyper().steps_per_epoch}"
@@ -184,6 +207,8 @@ PARTS = {
     "omnisafe": against_omnisafe,
     "start": start_up,
     "learning": time_to_learn,
+    "verdict": time_to_verdict,
+    "workers": workers,
     "scale": scaling,
     "physics": against_bare_physics,
     "phases": phases,
@@ -192,7 +217,7 @@ PARTS = {
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(PARTS):
         raise SystemExit(__doc__)
-    if {"omnisafe", "physics"}.intersection(sys.argv[1:] or PARTS):
+    if {"omnisafe", "physics", "workers"}.intersection(sys.argv[1:] or PARTS):
         extras.check("mujoco")
     for part in sys.argv[1:] or PARTS:
         start, stolen = time.monotonic(), stolen_seconds()

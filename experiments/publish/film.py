@@ -1,0 +1,32 @@
+"""The README's film: two policies on Goal1, side by side from the same start.
+
+Usage: python -m experiments.publish.film CPO_RUN TARGET_RUN
+"""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from evo_jax.report.film import Film, film
+from evo_jax.runs.stored import StoredRun
+from experiments.publish.figures import FIGURES
+
+
+def main(folders: list[str]) -> None:
+    """Each policy's first episode, so that neither is picked."""
+    names = ("CPO", "evo-jax with a 1% target")
+    films = [
+        film(StoredRun(Path(f)), None, None, 1, None, n)
+        for f, n in zip(folders, names, strict=True)
+    ]
+    pairs = zip(*(one.frames for one in films), strict=True)
+    frames = [Image.fromarray(np.hstack([np.asarray(side) for side in pair])) for pair in pairs]
+    Film(frames, [one.costs[0] for one in films]).save(FIGURES / "headline.gif")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) != 3:
+        raise SystemExit(__doc__)
+    main(sys.argv[1:])
