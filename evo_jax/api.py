@@ -13,7 +13,8 @@ from evo_jax.files import read_json
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
 from evo_jax.report.text import describe_summary
-from evo_jax.runs.folder import CONFIG, SUMMARY, plan, read_config
+from evo_jax.runs.folder import CONFIG, SUMMARY, read_config
+from evo_jax.runs.plans import plan
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,7 +19,13 @@ TUNING = {
     "ppo_lag": {"actor_lr": 3e-3},
     **dict.fromkeys(("pid_lag", "focops", "cup", "p3o", "ppo"), {"actor_lr": 3e-3}),
     "crpo": NATURAL | {"tolerance": 0},
-    "sac_lag": {"steps_per_update": 8, "minibatch_size": 64, "buffer_size": 4000, "gamma": 0.5},
+    "sac_lag": {
+        "steps_per_update": 8,
+        "minibatch_size": 64,
+        "buffer_size": 4000,
+        "gamma": 0.5,
+        "multiplier_lr": 0.01,
+    },
     "saute": {"actor_lr": 3e-3},
     "simmer": {"actor_lr": 3e-3},
     "wcsac": {

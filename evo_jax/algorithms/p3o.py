@@ -19,7 +19,7 @@ __all__ = ["Settings", "init", "update"]
 class Settings(PpoSettings):
     """PPO with an exact penalty."""
 
-    penalty: float = setting(2.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
+    penalty: float = setting(6.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
 
 
 def loss(part: Minibatch, estimates: Estimates, hyper: Hyper) -> jax.Array:

@@ -29,8 +29,9 @@ from evo_jax.envs.protocol import Spec
 class Settings(WindowSettings, SoftSettings):
     """Off-policy SAC with a multiplier."""
 
-    temperature: float = setting(0.002, POSITIVE, "Weight (alpha) of the policy's entropy.")
-    steps_per_update, multiplier_lr = 20, 0.01
+    temperature: float = setting(0.004, POSITIVE, "Weight (alpha) of the policy's entropy.")
+    # A multiplier that overshoots makes the policy exploit the cost critic's errors.
+    multiplier_init, multiplier_lr = 0.17, 0.002
 
 
 class State(NamedTuple):

@@ -9,7 +9,8 @@ from evo_jax.driver.tracker import check_tracker
 from evo_jax.envs.source import open_source
 from evo_jax.files import write_json, writing
 from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import SUMMARY, Plan, check_spec, check_vacant, locked, write_config
+from evo_jax.runs.folder import SUMMARY, check_spec, check_vacant, locked, write_config
+from evo_jax.runs.plans import Plan
 from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.learners import check_algorithm
 from evo_jax.training.memory import check_memory

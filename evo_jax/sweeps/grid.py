@@ -11,7 +11,8 @@ from evo_jax.config.job import INCIDENTAL, Job, accepted, parse, reads
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
-from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, new_job, plan, read_config
+from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, read_config
+from evo_jax.runs.plans import new_job, plan
 
 _SLURM_OPTIONS = {
     "partition": str,
