@@ -17,7 +17,9 @@ TUNING = {
     "evo": NATURAL | {"prioritization": True, "replay_steps": 20},
     "cpo": NATURAL,
     "ppo_lag": {"actor_lr": 3e-3},
-    **dict.fromkeys(("pid_lag", "focops", "cup", "p3o", "ppo"), {"actor_lr": 3e-3}),
+    **dict.fromkeys(("pid_lag", "p3o", "ppo"), {"actor_lr": 3e-3}),
+    "focops": {"actor_lr": 3e-3, "max_multiplier": 20},
+    "cup": {"actor_lr": 3e-3, "gamma": 0.5},
     "crpo": NATURAL | {"tolerance": 0},
     "sac_lag": {
         "steps_per_update": 8,

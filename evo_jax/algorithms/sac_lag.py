@@ -32,6 +32,7 @@ class Settings(WindowSettings, SoftSettings):
     temperature: float = setting(0.004, POSITIVE, "Weight (alpha) of the policy's entropy.")
     # A multiplier that overshoots makes the policy exploit the cost critic's errors.
     multiplier_init, multiplier_lr = 0.17, 0.002
+    activation, buffer_size, target_steps = "relu", 1_000_000, 20
 
 
 class State(NamedTuple):

@@ -23,7 +23,7 @@ from experiments.publish import figures, tables
 from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-_EVAL_VIOLATIONS = {"jax": 20, "mujoco": 10}  # Expected of each seed, at its target.
+_EVAL_EPISODES = {"jax": 2000, "mujoco": 300}
 
 
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
@@ -61,9 +61,9 @@ def _measured(cell: Cell) -> pd.DataFrame:
         "steps": run.job.total_steps,
     }
     table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
-    if (target := run.job.hyper.violation_target) is None:
+    if run.job.hyper.violation_target is None:
         return table
-    episodes = max(round(_EVAL_VIOLATIONS[run.backend] / target), 1000 * (run.backend == "jax"))
+    episodes = _EVAL_EPISODES[run.backend]
     sampled, by_mean = (
         pd.DataFrame(evo_jax.load(cell.folder).evaluate(episodes, deterministic=way)["seeds"])
         for way in (False, True)

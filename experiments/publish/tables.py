@@ -158,10 +158,12 @@ def _results() -> Iterator[tuple[str, str]]:
 
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
-    for sweep in ("targets", "calibration"):
-        yield "targets.md", sweep, markdown(recorded(sweep), _EVALUATED)
-    ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
-    yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
+    yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED)
+    if len(rows := recorded("calibration")):
+        yield "targets.md", "calibration", markdown(rows, _EVALUATED)
+    if not (rows := recorded("target_ablations"))["run"].isin(recorded("targets")["run"]).all():
+        ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
+        yield "targets.md", "target_ablations", markdown(rows, ablated)
     for name, table in _results():
         yield "results.md", name, table
 
