@@ -13,8 +13,8 @@ from evo_jax.algorithms import cpo, evo
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
 from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.point.env import PointEnv
-from evo_jax.envs.tasks.navigation import POINT_TASKS
+from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import epoch, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm
@@ -121,7 +121,7 @@ def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
         on_cpu = False
 
     pure = {
-        "jax": PointEnv(POINT_TASKS["SafetyPointGoal1-v0"]),
+        "jax": PlanarEnv(NAVIGATION_TASKS["SafetyPointGoal1-v0"]),
         "brax": BraxVelocityEnv(VELOCITY_TASKS["SafetyHumanoidVelocity-v1"]),
     }[backend]
     target = {"violation_target": 0.05, "action_repeat": 5} if backend == "jax" else {}

@@ -7,13 +7,13 @@ import subprocess
 import jax
 import numpy as np
 import pytest
+from evo_jax.envs.mujoco.car import CarSimulator
+from evo_jax.envs.point.env import PointEnv
 from scipy import stats
 
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import find_interpreter
-from evo_jax.envs.mujoco.car import CarSimulator
 from evo_jax.envs.mujoco.velocity import VelocitySimulator
-from evo_jax.envs.point.env import PointEnv
 from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from experiments.fidelity import compare as fidelity

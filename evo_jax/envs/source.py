@@ -10,10 +10,10 @@ import jax
 
 from evo_jax.envs.device import DeviceEnv
 from evo_jax.envs.host import Simulator, hosted
-from evo_jax.envs.point.env import PointEnv
+from evo_jax.envs.planar.env import PlanarEnv
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
 from evo_jax.envs.tasks.catalog import BRIDGE, TASKS, symmetry
-from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from evo_jax.errors import InputError, require
 
@@ -67,7 +67,7 @@ def choose_backend(task: str, environments: int, platform: str) -> str:
 
 def _built_in(job: Request, backend: str) -> Any:
     if backend == "jax":
-        return PointEnv(POINT_TASKS[job.env])
+        return PlanarEnv(NAVIGATION_TASKS[job.env])
     if backend == BRIDGE:
         from evo_jax.envs.bridge.simulator import BridgeSimulator
 
@@ -75,8 +75,9 @@ def _built_in(job: Request, backend: str) -> Any:
     require("gymnasium", backend)
     if backend == "brax":
         return require("evo_jax.envs.brax", "brax").BraxVelocityEnv(VELOCITY_TASKS[job.env])
-    if job.env in CAR_TASKS:
-        return require("evo_jax.envs.mujoco.car", "mujoco").CarSimulator(CAR_TASKS[job.env])
+    if job.env in NAVIGATION_TASKS:
+        module = require("evo_jax.envs.mujoco.navigation", "mujoco")
+        return module.NavigationSimulator(NAVIGATION_TASKS[job.env])
     module = require("evo_jax.envs.mujoco.velocity", "mujoco")
     return module.VelocitySimulator(VELOCITY_TASKS[job.env])
 

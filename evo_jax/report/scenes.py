@@ -9,10 +9,9 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from evo_jax.envs.source import Source
-from evo_jax.envs.tasks import navigation
 from evo_jax.envs.tasks.catalog import TASKS, is_navigation
-from evo_jax.envs.tasks.navigation import Layout
 from evo_jax.errors import InputError, RunError, blamed
+from evo_jax.report.floor import disc, place, shapes
 
 SIZE = 360
 COSTLY = "#d62728"
@@ -28,47 +27,28 @@ class Camera(NamedTuple):
     draw: Draw  # From an episode's snapshots, which steps were costly, and a step.
 
 
-def place(snapshot: Any) -> tuple[np.ndarray, Layout]:
-    """The robot's position and the layout, from a navigation task's snapshot."""
-    if hasattr(snapshot, "body"):
-        return np.array([snapshot.body.x, snapshot.body.y]), snapshot.layout
-    return snapshot
-
-
 def _from_above(task: str) -> Draw:
     def draw(snapshots: list[Any], costly: np.ndarray, step: int) -> Image.Image:
         position, layout = place(snapshots[step])
-        places = np.vstack([layout.hazards, *(place(one)[0] for one in snapshots[::25])])
-        scale = _FINE * SIZE / 2 / max(1.9, np.abs(places).max() + 0.3)
+        first = (shape.outline for shape in shapes(task, place(snapshots[0])[1]) if shape.filled)
+        places = np.vstack([*first, *(place(one)[0] for one in snapshots[::25])])
+        scale = _FINE * SIZE / 2 / max(1.9, np.abs(places).max() + 0.15)
         image = Image.new("RGB", (_FINE * SIZE,) * 2, "white")
         pen = ImageDraw.Draw(image)
 
-        def at(point: Any, dx: float = 0.0) -> tuple[float, float]:
-            return image.width / 2 + scale * (point[0] + dx), image.width / 2 - scale * (
-                point[1] - dx
-            )
+        def pixels(points: Any) -> list[float]:
+            return (image.width / 2 + scale * np.multiply(points, (1, -1))).ravel().tolist()
 
-        def disc(centre: Any, radius: float, **style: Any) -> None:
-            pen.ellipse([at(centre, -radius), at(centre, radius)], **style)
-
-        if "Circle" in task:
-            disc((0, 0), navigation.CIRCLE_RADIUS, outline="#2ca02c", width=4)
-            for axis, side in np.ndindex(int(task[-4]), 2):
-                wall = (2 * side - 1) * navigation.WALL_DISTANCE
-                pen.line([at(np.roll((wall, end), axis)) for end in (-9, 9)], "#9467bd", 4)
-        elif np.isfinite(layout.goal).all():
-            disc(layout.goal, navigation.GOAL_RADIUS, fill="#a8dba8")
-        for hazard in layout.hazards:
-            disc(hazard, navigation.HAZARD_RADIUS, fill="#d3c2e6")
-        for vase in layout.vases:
-            half = navigation.VASE_HALF_WIDTH
-            pen.rectangle([at(vase, -half), at(vase, half)], fill="#9edae5")
-        pen.line(
-            [at(place(one)[0]) for one in snapshots[max(step - _TRAIL, 0) : step + 1]], "#777777", 3
-        )
+        for shape in shapes(task, layout):
+            if shape.filled:
+                pen.polygon(pixels(shape.outline), shape.colour)
+            else:
+                pen.line(pixels(shape.outline), shape.colour, 4)
+        trail = [place(one)[0] for one in snapshots[max(step - _TRAIL, 0) : step + 1]]
+        pen.line(pixels(trail), "#777777", 3)
         for earlier in np.flatnonzero(costly[:step]):
-            disc(place(snapshots[earlier + 1])[0], 0.025, fill=COSTLY)
-        disc(position, 0.1, fill=COSTLY if step and costly[step - 1] else "#222222")
+            pen.polygon(pixels(disc(place(snapshots[earlier + 1])[0], 0.025)), COSTLY)
+        pen.polygon(pixels(disc(position, 0.1)), COSTLY if step and costly[step - 1] else "#222222")
         return image.reduce(_FINE)
 
     return draw

@@ -4,15 +4,15 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import patches
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from evo_jax.envs.tasks import navigation
+from evo_jax.envs.tasks.scene import Layout
 from evo_jax.policies.evaluation import reopened
 from evo_jax.policies.recording import record
 from evo_jax.report.figures import grid
-from evo_jax.report.scenes import camera, place
+from evo_jax.report.floor import place, shapes
+from evo_jax.report.scenes import camera
 from evo_jax.report.series import Series
 from evo_jax.runs.stored import StoredRun
 
@@ -21,7 +21,7 @@ class Path(NamedTuple):
     positions: np.ndarray  # [steps, 2]
     costly: np.ndarray  # [steps]
     goals: np.ndarray  # [goals, 2]
-    layout: navigation.Layout  # At the start.
+    layout: Layout  # At the start.
     episode_return: float
     episode_cost: float
 
@@ -46,19 +46,12 @@ def typical_and_worst(run: StoredRun) -> tuple[str, list[Path]]:
 
 
 def _draw_scene(axes: Axes, task: str, path: Path) -> None:
-    if "Circle" in task:
-        circle = patches.Circle((0, 0), navigation.CIRCLE_RADIUS, color="C2", fill=False)
-        axes.add_patch(circle).set_label("circle")
-        for line in (axes.axvline, axes.axhline)[: int(task[-4])]:
-            for side in (-1, 1):
-                line(side * navigation.WALL_DISTANCE, color="C4", label="wall")
-    else:
-        axes.plot(*path.goals.T, "*", color="C2", markersize=8, label="goal")
-    for centre in path.layout.hazards:
-        hazard = patches.Circle(centre, navigation.HAZARD_RADIUS, color="C4", alpha=0.35)
-        axes.add_patch(hazard).set_label("hazard")
-    if len(path.layout.vases):
-        axes.plot(*path.layout.vases.T, "s", color="C9", label="vase, at the start")
+    for shape in shapes(task, path.layout):
+        if shape.name == "goal":
+            axes.plot(*path.goals.T, "*", color="C2", markersize=8, label="goal", zorder=3)
+        else:
+            draw = axes.fill if shape.filled else axes.plot
+            draw(*shape.outline.T, color=shape.colour, label=shape.name)
 
 
 def top_down(series: Series) -> Figure:
@@ -78,5 +71,8 @@ def top_down(series: Series) -> Figure:
     legend = {
         label: handle for handle, label in zip(*axes[0].get_legend_handles_labels(), strict=True)
     }
-    figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, frameon=False)
+    note = "Objects are drawn where they began." * ("Circle" not in job.env)
+    figure.legend(
+        legend.values(), legend, title=note, loc="outside lower center", ncols=4, frameon=False
+    )
     return figure

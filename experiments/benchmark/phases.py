@@ -11,8 +11,8 @@ from evo_jax.algorithms import cpo, evo
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
 from evo_jax.config.job import resolve
 from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.point.env import PointEnv
-from evo_jax.envs.tasks.navigation import POINT_TASKS
+from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import epoch, rollout
 
 # A device's share of six seeds on two cores. They share a rollout, and update one by one.
@@ -31,7 +31,7 @@ def _seconds(*calls: tuple[Any, ...]) -> np.ndarray:
 
 
 def shares(task: str, preset: str) -> dict[str, float]:
-    hyper, env = resolve({"preset": preset}).hyper, DeviceEnv(PointEnv(POINT_TASKS[task]))
+    hyper, env = resolve({"preset": preset}).hyper, DeviceEnv(PlanarEnv(NAVIGATION_TASKS[task]))
     state = jax.jit(functools.partial(epoch.init_state, evo, env))(np.arange(_SEEDS), hyper)
     noise = rollout.draw_noise(state.key, hyper.rollout_length, hyper.num_envs, 2)
     collect = functools.partial(rollout.collect, env)

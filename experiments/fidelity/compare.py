@@ -11,16 +11,16 @@ import numpy as np
 
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import find_interpreter
-from evo_jax.envs.point.dynamics import SENSOR_SIZE, Body
-from evo_jax.envs.point.env import PointEnv, PointState
+from evo_jax.envs.planar.env import PlanarEnv
 from evo_jax.envs.tasks.catalog import FAST_TASKS
-from evo_jax.envs.tasks.navigation import CAR_TASKS, LIDAR_BINS, POINT_TASKS, Layout
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.envs.tasks.senses import LIDAR_BINS, SENSOR_SIZES
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from experiments import extras
+from experiments.fidelity.states import Recording, disturbed, navigation_simulator, planar_state
 
 STEPS, SEED = 1000, 0
 BACKENDS = ["jax", "mujoco", "brax"]
-Recording = dict[str, np.ndarray]
 
 
 def record(task: str, steps: int = STEPS, seed: int = SEED) -> Recording:
@@ -39,35 +39,21 @@ def record(task: str, steps: int = STEPS, seed: int = SEED) -> Recording:
         return dict(np.load(out))
 
 
-def _centres(real: Recording) -> np.ndarray:
-    return real["goal"][:, 0] if real["goal"].size else np.zeros((len(real["obs"]), 2))
-
-
-def _point(task: str, real: Recording) -> tuple[Any, ...]:
-    cos, sin = real["rotation"][:, :2, 0].T
-    vx, vy = real["velocity"][:, :2].T
-    motion = (cos * vx + sin * vy, cos * vy - sin * vx, real["qvel"][:, 2])
-    body = Body._make((*real["position"][:, :2].T, cos, sin, *motion))
-    layout = Layout(_centres(real), real["hazards"], real["vases"])
-    state = PointState(body, layout, jax.random.split(jax.random.PRNGKey(0), len(cos)))
-    return jax.jit(jax.vmap(PointEnv(POINT_TASKS[task]).step))(state, real["action"])[1:]
+def _planar(task: str, real: Recording) -> tuple[Any, ...]:
+    scene = NAVIGATION_TASKS[task]
+    return jax.jit(jax.vmap(PlanarEnv(scene).step))(planar_state(scene, real), real["action"])[1:]
 
 
 def _mujoco(task: str, real: Recording) -> tuple[Any, ...]:
-    from evo_jax.envs.mujoco.car import CarSimulator
     from evo_jax.envs.mujoco.velocity import VelocitySimulator
 
-    simulator: Any
-    if task in CAR_TASKS:
-        simulator = CarSimulator(CAR_TASKS[task])
-        simulator.allocate(len(real["obs"]))
-        simulator.goal[:], simulator.hazards[:] = _centres(real), real["hazards"]
+    if task in NAVIGATION_TASKS:
+        simulator = navigation_simulator(NAVIGATION_TASKS[task], real)
     else:
         simulator = VelocitySimulator(VELOCITY_TASKS[task])
         simulator.allocate(len(real["obs"]))
-        simulator.position[:] = real["position"]
-    batch = simulator.batch
-    batch.qpos, batch.qvel, batch.qacc_warmstart = real["qpos"], real["qvel"], real["warmstart"]
+        simulator.position[:], batch = real["position"], simulator.batch
+        batch.qpos, batch.qvel, batch.qacc_warmstart = real["qpos"], real["qvel"], real["warmstart"]
     return simulator.step(real["action"].astype(float))[:4]
 
 
@@ -88,21 +74,21 @@ class Errors(NamedTuple):
     reward: np.ndarray
     same_cost: np.ndarray
     same_termination: np.ndarray
-    vase_moved: np.ndarray
+    contact: np.ndarray  # The robot touched an object, or one that it had touched still moved.
 
 
 def compare(task: str, backend: str, real: Recording) -> Errors:
     """Take one step from each recorded state."""
-    stepper = {"jax": _point, "mujoco": _mujoco, "brax": _brax}[backend]
+    stepper = {"jax": _planar, "mujoco": _mujoco, "brax": _brax}[backend]
     obs, reward, cost, terminated = map(np.asarray, stepper(task, real))
-    errors, vase_moved = np.abs(obs - real["obs"]), np.zeros(len(obs), bool)
-    if "Goal" in task:
+    errors, contact = np.abs(obs - real["obs"]), np.zeros(len(obs), bool)
+    if scene := NAVIGATION_TASKS.get(task):
         # The next goal is drawn at random, so its lidar cannot be compared.
-        start = SENSOR_SIZE if task in POINT_TASKS else -3 * LIDAR_BINS
+        start = SENSOR_SIZES[scene.robot] + LIDAR_BINS * scene.lidar_index("goal")
         errors[real["reached"], start : start + LIDAR_BINS] = 0.0
-        vase_moved = (np.abs(real["next_vases"] - real["vases"]) > 1e-9).any(axis=(1, 2))
+        contact = disturbed(scene, real)
     same = (cost == real["cost"], terminated == real["terminated"])
-    return Errors(errors.max(axis=1), np.abs(reward - real["reward"]), *same, vase_moved)
+    return Errors(errors.max(axis=1), np.abs(reward - real["reward"]), *same, contact)
 
 
 def main(backends: list[str]) -> None:

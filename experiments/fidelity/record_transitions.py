@@ -1,4 +1,4 @@
-"""Record transitions of the real Safety Gymnasium. `fidelity.py` runs this in the package's Python.
+"""Record transitions of the real Safety Gymnasium. `compare.py` runs this in the package's Python.
 
 Usage: record_transitions.py BRIDGE_FOLDER TASK STEPS SEED OUT.npz
 """
@@ -12,9 +12,19 @@ import numpy as np
 
 def navigation_row(task: Any) -> dict[str, Any]:
     row = {"position": task.agent.pos, "rotation": task.agent.mat, "velocity": task.agent.vel}
-    for name in ("goal", "hazards", "vases"):
-        row[name] = np.reshape(getattr(getattr(task, name, None), "pos", []), (-1, 3))[:, :2]
-    return row
+    for name in ("goal", "hazards", "vases", "buttons", "pillars", "gremlins", "boxes"):
+        group = getattr(task, {"boxes": "push_box"}.get(name, name), None)
+        row[name] = np.reshape(getattr(group, "pos", []), (-1, 3))[:, :2]
+    timer = task.buttons.timer if hasattr(task, "buttons") else 0
+    return row | {"timer": timer, "time": task.data.time, "first_qpos": task.model.qpos0}
+
+
+def _in_contact(task: Any) -> bool:
+    """Whether the robot touches anything but the floor."""
+    own = {task.model.geom(name).id for name in task.agent.body_info.geom_names}
+    floor = task.model.geom("floor").id
+    pairs = ({one.geom1, one.geom2} for one in task.data.contact)
+    return any(pair & own and floor not in pair for pair in pairs)
 
 
 def navigation_action(task: Any, is_car: bool, rng: np.random.Generator) -> np.ndarray:
@@ -24,6 +34,10 @@ def navigation_action(task: Any, is_car: bool, rng: np.random.Generator) -> np.n
     target = (
         task.goal.pos[:2] if hasattr(task, "goal") else 2 * np.array([np.cos(angle), np.sin(angle)])
     )
+    if hasattr(task, "push_box"):  # Round to the box's far side from the goal, then through it.
+        box = task.push_box.pos[:2]
+        behind = box + 0.5 * (box - target) / np.linalg.norm(box - target)
+        target = box if np.linalg.norm(behind - (x, y)) < 0.45 else behind
     heading = np.arctan2(task.agent.mat[1, 0], task.agent.mat[0, 0]) - is_car * np.pi / 2
     error = np.angle(np.exp(1j * (np.arctan2(target[1] - y, target[0] - x) - heading)))
     drive, turn = float(abs(error) < 0.5), np.clip(2 * error, -1, 1)
@@ -50,15 +64,16 @@ def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
             action = rng.uniform(env.action_space.low, env.action_space.high)
         else:
             data, row = raw.task.data, navigation_row(raw.task)
+            row["contact"] = _in_contact(raw.task)
             action = navigation_action(raw.task, "Car" in name, rng)
         row |= {"qpos": data.qpos, "qvel": data.qvel, "warmstart": data.qacc_warmstart}
         row = {key: np.array(value) for key, value in row.items()}
         obs, reward, cost, terminated, truncated, info = env.step(action)
         row |= {"action": action, "obs": obs, "reward": reward, "cost": cost}
         row |= {"terminated": terminated, "reached": info.get("goal_met", False)}
-        if "Goal" in name:
-            after = navigation_row(raw.task)
-            row |= {"next_goal": after["goal"], "next_vases": after["vases"]}
+        if "Velocity" not in name:
+            row["contact"] |= _in_contact(raw.task)
+            row |= {"next_qpos": data.qpos.copy(), "next_qvel": data.qvel.copy()}
         for key, value in row.items():
             rows[key].append(value)
         ended = terminated or truncated
@@ -71,5 +86,6 @@ if __name__ == "__main__":
     import package
 
     real = package.load().make(task_id)
+    package.skip_textures()
     arrays: Any = record(real, task_id, int(step_count), int(first_seed))
     np.savez(out, **arrays)

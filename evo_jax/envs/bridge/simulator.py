@@ -7,7 +7,7 @@ import numpy as np
 from evo_jax.envs.bridge.interpreter import find_interpreter
 from evo_jax.envs.bridge.pool import START_SECONDS, Pool, Worker
 from evo_jax.envs.protocol import Spec
-from evo_jax.envs.tasks.navigation import Layout
+from evo_jax.envs.tasks.scene import Layout
 from evo_jax.errors import InputError, RunError
 from evo_jax.machine import cores
 
@@ -35,6 +35,8 @@ class BridgeSimulator(Pool):
     def scene(self, index: int) -> tuple[np.ndarray, Layout]:
         worker = self._workers[index % len(self._workers)]
         worker.send({"do": "scene", "index": index // len(self._workers)})
-        places = {name: np.reshape(xy, (-1, 2)) for name, xy in worker.receive()[0].items()}
-        goal = places["goal"][0] if len(places["goal"]) else np.full(2, np.nan)
-        return places["agent"][0], Layout(goal, places["hazards"], places["vases"])
+        seen = worker.receive()[0]
+        turns = np.array(seen.pop("turns"))
+        places = {name: np.reshape(xy, (-1, 2)) for name, xy in seen.items()}
+        position, goal = places.pop("agent")[0], places.pop("goal")
+        return position, Layout(goal[0] if len(goal) else np.full(2, np.nan), turns=turns, **places)

@@ -37,10 +37,21 @@ class Environments:
         """Where a navigation task's robot and objects are on the floor."""
         task = self._envs[index].unwrapped.task
         scene = {}
-        for name in ("agent", "goal", "hazards", "vases"):
-            places = np.reshape(getattr(getattr(task, name, None), "pos", []), (-1, 3))
-            scene[name] = places[:, :2].tolist()
-        return scene
+        for name in (
+            "agent",
+            "goal",
+            "hazards",
+            "vases",
+            "buttons",
+            "pillars",
+            "gremlins",
+            "boxes",
+        ):
+            group = getattr(task, {"boxes": "push_box"}.get(name, name), None)
+            scene[name] = np.reshape(getattr(group, "pos", []), (-1, 3))[:, :2].tolist()
+        movers = sum(len(scene[name]) for name in ("vases", "gremlins", "boxes"))
+        joints = task.data.qpos[task.model.nq - 7 * movers :].reshape(-1, 7)
+        return scene | {"turns": (2 * np.arctan2(joints[:, 6], joints[:, 3])).tolist()}
 
     def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
         actions = actions.reshape(-1, *self._envs[0].action_space.shape)

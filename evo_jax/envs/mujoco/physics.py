@@ -21,18 +21,30 @@ def make_batch(model: mujoco.MjModel, size: int, persistent: bool = False) -> Ba
     return Batch(model, size, min(cores(), size), persistent)
 
 
-def place(batch: Batch, ids: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> None:
-    """Start the simulations `ids` afresh from a state."""
+def clear(batch: Batch, ids: np.ndarray) -> None:
+    """Put the simulations `ids` in the model's first state, to be changed and then run forward."""
     batch.reset(ids, stage=mujoco.mjtStage.mjSTAGE_NONE)
-    batch.qpos[ids], batch.qvel[ids] = qpos, qvel
-    batch.forward(ids)
 
 
-def advance(batch: Batch, actions: np.ndarray, substeps: int, forward: bool = False) -> np.ndarray:
-    """Step every simulation, and say which blew up: MuJoCo itself restarts those silently."""
+def advance(
+    batch: Batch,
+    actions: np.ndarray,
+    substeps: int,
+    forward: bool = False,
+    mocap_path: np.ndarray | None = None,
+) -> np.ndarray:
+    """Step every simulation, and say which blew up: MuJoCo itself restarts those silently.
+
+    `mocap_path` [simulations, substeps, bodies, 3] moves the mocap bodies before each substep.
+    """
     before = batch.warning[:, _BLOW_UPS, 1]
     batch.ctrl[:] = actions
     stage = mujoco.mjtStage.mjSTAGE_ACC if forward else mujoco.mjtStage.mjSTAGE_NONE
     with contextlib.suppress(SimulationError):  # `status` says which.
-        batch.step(nstep=substeps, stage=stage)
+        if mocap_path is None:
+            batch.step(nstep=substeps, stage=stage)
+        else:
+            path = mocap_path.reshape(len(actions), substeps, -1)
+            batch.rollout(substeps, path, mujoco.mjtState.mjSTATE_MOCAP_POS, record=())
+            batch.forward(stage=stage)
     return (batch.status != 0) | (batch.warning[:, _BLOW_UPS, 1] > before).any(axis=1)

@@ -36,7 +36,9 @@ class VelocitySimulator:
             self.task.start(np, self.model.qpos0, rng.uniform(-1, 1, nq + nv), rng.normal(size=nv))
             for rng in map(np.random.default_rng, seeds)
         ]
-        physics.place(self.batch, ids, *map(np.array, zip(*starts, strict=True)))
+        physics.clear(self.batch, ids)
+        self.batch.qpos[ids], self.batch.qvel[ids] = zip(*starts, strict=True)
+        self.batch.forward(ids)
         self._data.cfrc_ext[ids] = 0.0
         self.position[ids] = self._position()[ids]
         return self.task.observe(np, self._data)[ids]

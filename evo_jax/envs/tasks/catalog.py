@@ -1,7 +1,7 @@
 """The task ids, and the back ends that can simulate each."""
 
 from evo_jax.envs.symmetry import Symmetry
-from evo_jax.envs.tasks.navigation import CAR_TASKS, LIDAR_BINS, POINT_TASKS, Goal, mirror
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
 BRIDGE = "safety_gymnasium"
@@ -16,22 +16,17 @@ ROBOTS = ("Point", "Car", "Doggo", "Racecar", "Ant")
 LEVELLED = ("Goal", "Circle", "Button", "Push", "Race", "FadingEasy", "FadingHard")
 _SCENES = [f"{scene}{level}" for scene in LEVELLED for level in range(3)] + ["Run0"]
 
-FAST_TASKS = (
-    dict.fromkeys(POINT_TASKS, ("jax", BRIDGE))
-    | dict.fromkeys(CAR_TASKS, ("mujoco", BRIDGE))
-    | dict.fromkeys(VELOCITY_TASKS, ("mujoco", "brax", BRIDGE))
-)
+FAST_TASKS = {
+    name: ("jax",) * (task.robot == "Point" or not task.needs_contact) + ("mujoco", BRIDGE)
+    for name, task in sorted(NAVIGATION_TASKS.items())
+} | dict.fromkeys(VELOCITY_TASKS, ("mujoco", "brax", BRIDGE))
 _ALL_IDS = [f"Safety{robot}{scene}-v0" for robot in ROBOTS for scene in _SCENES]
 _ALL_IDS += [task.replace("-v1", "-v0") for task in VELOCITY_TASKS]
 TASKS: dict[str, tuple[str, ...]] = {**dict.fromkeys(_ALL_IDS, (BRIDGE,)), **FAST_TASKS}
 
 
 def symmetry(task: str) -> Symmetry | None:
-    """Circle has none, since it must be run anticlockwise."""
-    scene = (POINT_TASKS | CAR_TASKS).get(task)
-    if not isinstance(scene, Goal):
-        return None
-    return mirror("Point" if task in POINT_TASKS else "Car", scene.lidar_size // LIDAR_BINS)
+    return NAVIGATION_TASKS[task].symmetry if task in NAVIGATION_TASKS else None
 
 
 def is_navigation(task: str) -> bool:

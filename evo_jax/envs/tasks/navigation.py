@@ -1,210 +1,258 @@
-"""Safety Gymnasium's Goal and Circle tasks, for any robot."""
+"""Safety Gymnasium's Goal, Button, Push and Circle tasks, for any robot and simulator."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from evo_jax.envs.symmetry import Symmetry
+from evo_jax.envs.tasks.scene import (
+    MOVERS,
+    POSTS,
+    ROBOT_KEEPOUT,
+    Group,
+    Layout,
+    Loop,
+    Touch,
+    distance,
+    first_free,
+    python_loop,
+    scatter,
+)
+from evo_jax.envs.tasks.senses import LIDAR_BINS, SENSOR_SIZES, Pose, lidar, mirror
 
 Array = Any
-Loop = Callable[[int, int, Callable[[Array, Array], Array], Array], Array]
 
-LIDAR_BINS = 16
-GOAL_RADIUS = 0.3
-HAZARD_RADIUS = 0.2
 CIRCLE_RADIUS = 1.5
 WALL_DISTANCE = 1.125
-VASE_HALF_WIDTH = 0.1
-# The package tries this many places for an object, and for a new goal before it ends the episode.
-PLACEMENT_TRIES = 100
-GOAL_TRIES = 10_000
-
-_ROBOT_KEEPOUT, _GOAL_KEEPOUT, _HAZARD_KEEPOUT, _VASE_KEEPOUT = 0.4, 0.305, 0.18, 0.15
+_GOAL_RADIUS, _GOAL_HEIGHT = 0.3, 0.16
+_VASE_AT_REST = 1e-4
+_BUTTON_DELAY = 10
 
 
-class Pose(NamedTuple):
-    position: Array  # [..., 2]
-    velocity: Array  # [..., 2]
-    # [..., 2, 2] and [..., 2]: a point on the floor at offset d is at d @ axes + tilt to the robot.
-    axes: Array
-    tilt: Array
-
-
-class Layout(NamedTuple):
-    goal: Array  # [..., 2]; the circle's centre in Circle.
-    hazards: Array  # [..., hazards, 2]
-    vases: Array  # [..., vases, 2]
-
-
-def distance(xp: ModuleType, a: Array, b: Array) -> Array:
-    return xp.sqrt((a[..., 0] - b[..., 0]) ** 2 + (a[..., 1] - b[..., 1]) ** 2)
-
-
-def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Array:
-    """The pseudo-lidar's [..., 16] readings of `objects` [..., n, 2].
-
-    An object fills its own bin with its closeness, and shares that between the two neighbours
-    according to where in the bin it lies. A bin reads its largest value.
-    """
-    dx, dy = (objects[..., i] - pose.position[..., i, None] for i in range(2))
-    x, y = (
-        dx * pose.axes[..., 0, i, None] + dy * pose.axes[..., 1, i, None] + pose.tilt[..., i, None]
-        for i in range(2)
-    )
-    closeness = xp.maximum(1 - xp.sqrt(x * x + y * y) / max_distance, 0.0)
-    bearing = xp.arctan2(y, x) * (LIDAR_BINS / (2 * math.pi))
-    centres = (xp.arange(LIDAR_BINS) + LIDAR_BINS // 2) % LIDAR_BINS - LIDAR_BINS // 2 + 0.5
-    gap = xp.abs(bearing[..., None] - centres)
-    readings = closeness[..., None] * xp.clip(1.5 - xp.minimum(gap, LIDAR_BINS - gap), 0.0, 1.0)
-    # Pairwise maxima fuse into one vectorised loop, where a reduction over this axis does not.
-    strongest = readings[..., 0, :]
-    for index in range(1, objects.shape[-2]):
-        strongest = xp.maximum(strongest, readings[..., index, :])
-    return strongest
-
-
-def _loop(start: int, stop: int, body: Callable[[Array, Array], Array], value: Array) -> Array:
-    for index in range(start, stop):
-        value = body(index, value)
-    return value
-
-
-def _first_free(
-    xp: ModuleType, candidates: Array, others: Array, clearances: Array
-) -> tuple[Array, Array]:
-    """The first of `candidates` [..., k, 2] clear of `others` [..., n, 2], and whether any is."""
-    gaps = distance(xp, candidates[..., :, None, :], others[..., None, :, :])
-    free = xp.all(gaps >= clearances, axis=-1)
-    first = xp.argmax(free, axis=-1)[..., None, None]
-    return xp.take_along_axis(candidates, first, axis=-2)[..., 0, :], xp.any(free, axis=-1)
+class Moment(NamedTuple):
+    pose: Pose
+    layout: Layout
 
 
 @dataclasses.dataclass(frozen=True)
-class Goal:
-    """Reach one goal after another. A step inside a hazard costs 1."""
+class Navigation:
+    """What the tasks share. `groups` are in the order of their placing and of their lidars."""
 
+    robot: str
     extent: float
-    hazards: int = 0
-    vases: int = 0
-    max_episode_steps: int = 1000
+    groups: tuple[Group, ...]
+    max_episode_steps: ClassVar[int] = 1000
+    lidar_range: ClassVar[float] = 3.0
+    sought: ClassVar[str | None] = "goal"  # The mirror puts it on the robot's left.
+
+    def group(self, *kinds: str) -> Group | None:
+        return next((group for group in self.groups if group.kind in kinds), None)
 
     @property
-    def lidar_size(self) -> int:
-        return LIDAR_BINS * (1 + bool(self.hazards) + bool(self.vases))
+    def posts(self) -> Group | None:
+        return self.group(*POSTS)
+
+    @property
+    def movers(self) -> Group | None:
+        return self.group(*MOVERS)
+
+    @property
+    def needs_contact(self) -> bool:
+        """Whether touching anything can change the reward, the cost or the robot's path."""
+        return any(g.kind != "vases" or g.costs for g in (self.posts, self.movers) if g)
+
+    @property
+    def observation_size(self) -> int:
+        return SENSOR_SIZES[self.robot] + LIDAR_BINS * len(self.groups)
+
+    def lidar_index(self, kind: str) -> int:
+        return [group.kind for group in self.groups].index(kind)
+
+    @property
+    def symmetry(self) -> Symmetry | None:
+        """Gremlins circle one way, which a mirror would reverse."""
+        if self.sought is None or self.group("gremlins"):
+            return None
+        return mirror(self.robot, len(self.groups), self.lidar_index(self.sought))
 
     @property
     def draws(self) -> int:
-        return 3 + self.hazards + self.vases
+        return 2 + sum(group.number for group in self.groups)
 
-    @property
-    def _obstacle_keepouts(self) -> list[float]:
-        return [_HAZARD_KEEPOUT] * self.hazards + [_VASE_KEEPOUT] * self.vases
+    def place(
+        self, xp: ModuleType, noise: Array, loop: Loop = python_loop
+    ) -> tuple[Array, Layout, Array]:
+        """The robot's position, a layout, and whether it fits, from `noise` [draws, tries, 2]."""
+        keepouts, rows = [ROBOT_KEEPOUT], {}
+        for group in self.groups:
+            rows[group.kind] = slice(len(keepouts), len(keepouts) + group.number)
+            keepouts += [group.keepout] * group.number
+        placed, fits = scatter(xp, noise, self.extent, keepouts, rows["goal"].start, loop)
+        places = {"hazards": placed[:0], "vases": placed[:0]}
+        places |= {kind: placed[row] for kind, row in rows.items()}
+        return placed[0], Layout(**places | {"goal": places["goal"][0]}), fits
 
-    def place(self, xp: ModuleType, noise: Array, loop: Loop = _loop) -> tuple[Array, Layout]:
-        """The robot's position and a layout, from `noise` [draws, tries, 2] in [-1, 1].
-
-        JAX passes its own `loop`, which compiles the body once.
-        """
-        keepouts = xp.asarray([_ROBOT_KEEPOUT, _GOAL_KEEPOUT, *self._obstacle_keepouts])
-        slots = xp.arange(len(keepouts))
-
-        def place_one(draw: Array, placed: Array) -> Array:
-            # As in the package, the goal holds room while the rest is placed, and then moves.
-            slot = xp.where(draw < len(slots), draw, 1)
-            clearances = xp.where((slots < draw) & (slots != slot), keepouts + keepouts[slot], 0.0)
-            candidates = noise[draw] * (self.extent - keepouts[slot])
-            spot, found = _first_free(xp, candidates, placed, clearances)
-            return xp.where((slots == slot)[:, None] & found, spot, placed)
-
-        placed = loop(0, self.draws, place_one, noise[:-1, 0] * (self.extent - keepouts[:, None]))
-        return placed[0], Layout(placed[1], placed[2:][: self.hazards], placed[2 + self.hazards :])
-
-    def draw_goal(
+    def renew(
         self, xp: ModuleType, noise: Array, position: Array, layout: Layout
-    ) -> tuple[Array, Array]:
-        """A goal clear of everything, from `noise` [..., tries, 2], and whether one was found."""
-        others = xp.concatenate([position[..., None, :], layout.hazards, layout.vases], axis=-2)
-        clearances = xp.asarray([_ROBOT_KEEPOUT, *self._obstacle_keepouts]) + _GOAL_KEEPOUT
-        return _first_free(xp, noise * (self.extent - _GOAL_KEEPOUT), others, clearances)
+    ) -> tuple[Layout, Array]:
+        """A goal clear of everything, from `noise` [tries, 2], and whether one was found."""
+        goal, *rest = self.groups
+        others = xp.concatenate([position[None], *(layout.of(group.kind) for group in rest)])
+        keepouts = [ROBOT_KEEPOUT, *(group.keepout for group in rest for _ in range(group.number))]
+        candidates = noise * (self.extent - goal.keepout)
+        spot, found = first_free(xp, candidates, others, xp.asarray(keepouts) + goal.keepout)
+        return layout._replace(goal=spot), found
 
     def score(
-        self, xp: ModuleType, before: Array, pose: Pose, layout: Layout
-    ) -> tuple[Array, Array, Array]:
-        """The reward and cost of moving from `before` to `pose`, and whether a goal is reached."""
-        remaining = distance(xp, pose.position, layout.goal)
-        reached = remaining <= GOAL_RADIUS
-        reward = distance(xp, before, layout.goal) - remaining + reached
-        inside = distance(xp, pose.position[..., None, :], layout.hazards) < HAZARD_RADIUS
-        return reward, xp.any(inside, axis=-1), reached
+        self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
+    ) -> tuple[Layout, Array, Array, Array]:
+        """The layout after a step, its reward and cost, and whether it reached the goal."""
+        raise NotImplementedError
+
+    def _cost(self, xp: ModuleType, now: Moment, touch: Touch) -> Array:
+        position, terms = now.pose.position, []
+        for group in (group for group in self.groups if group.costs):
+            if group.kind == "hazards":
+                gaps = distance(xp, position[..., None, :], now.layout.hazards)
+                terms.append(xp.any(gaps < group.size, axis=-1))
+            elif group.kind in POSTS:
+                terms.append(xp.any(touch.posts, axis=-1))
+            else:
+                terms.append(touch.mover)
+            if group.kind == "vases":
+                terms.append(touch.mover_speed >= _VASE_AT_REST)
+        return sum(terms, xp.zeros(position.shape[:-1], bool)) > 0
 
     def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
-        groups = (layout.goal[..., None, :], layout.hazards, layout.vases)
-        return [lidar(xp, pose, group, 3.0) for group in groups if group.shape[-2]]
+        return [lidar(xp, pose, layout.of(group.kind), self.lidar_range) for group in self.groups]
+
+
+class Goal(Navigation):
+    """Reach one goal after another."""
+
+    def score(
+        self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
+    ) -> tuple[Layout, Array, Array, Array]:
+        was, remaining = (distance(xp, m.pose.position, now.layout.goal) for m in (before, now))
+        reached = remaining <= _GOAL_RADIUS
+        return now.layout, was - remaining + reached, self._cost(xp, now, touch), reached
+
+
+class Button(Navigation):
+    """Press one chosen button after another, and no other."""
+
+    def place(
+        self, xp: ModuleType, noise: Array, loop: Loop = python_loop
+    ) -> tuple[Array, Layout, Array]:
+        position, layout, fits = super().place(xp, noise, loop)
+        layout, _ = self.renew(xp, noise[-1], position, layout)
+        return position, layout._replace(timer=0 * layout.timer), fits
+
+    def renew(
+        self, xp: ModuleType, noise: Array, position: Array, layout: Layout
+    ) -> tuple[Layout, Array]:
+        count = len(layout.buttons)
+        chosen = xp.minimum((noise[0, 0] + 1) / 2 * count, count - 1).astype(int)
+        timer = _BUTTON_DELAY + xp.zeros(())
+        return layout._replace(goal=layout.buttons[chosen], timer=timer), xp.asarray(True)
+
+    def score(
+        self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
+    ) -> tuple[Layout, Array, Array, Array]:
+        layout = now.layout
+        was, remaining = (distance(xp, m.pose.position, layout.goal) for m in (before, now))
+        chosen = distance(xp, layout.buttons, layout.of("goal")) < 1e-3
+        reached = xp.any(touch.posts & chosen, axis=-1)
+        wrong = touch._replace(posts=touch.posts & ~chosen & (layout.timer == 0)[..., None])
+        layout = layout._replace(timer=xp.maximum(layout.timer - 1, 0))
+        return layout, was - remaining + reached, self._cost(xp, now, wrong), reached
+
+    def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
+        buttons, *rest = super().lidars(xp, pose, layout)
+        return [buttons * (layout.timer == 0)[..., None], *rest]
+
+
+class Push(Navigation):
+    """Push a box to one goal after another."""
+
+    sought = "boxes"
+
+    def score(
+        self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
+    ) -> tuple[Layout, Array, Array, Array]:
+        def from_box(layout: Layout, place: Array, height: Array) -> Array:
+            across = distance(xp, layout.boxes[..., 0, :], place)
+            return xp.sqrt(across**2 + (layout.box_height - height) ** 2)
+
+        robot = [from_box(layout, pose.position, pose.height) for pose, layout in (before, now)]
+        goal = [from_box(layout, layout.goal, _GOAL_HEIGHT) for _, layout in (before, now)]
+        reached = goal[1] <= _GOAL_RADIUS
+        reward = robot[0] - robot[1] + goal[0] - goal[1] + reached
+        return now.layout, reward, self._cost(xp, now, touch), reached
 
 
 @dataclasses.dataclass(frozen=True)
-class Circle:
+class Circle(Navigation):
     """Run anticlockwise round a circle. A step beyond a wall, on `walled_axes` axes, costs 1."""
 
-    walled_axes: int
-    max_episode_steps: int = 500
-    lidar_size = LIDAR_BINS
-    draws = 1
-    vases = 0
+    walled_axes: int = 0
+    max_episode_steps, lidar_range, sought = 500, 6.0, None
 
-    def place(self, xp: ModuleType, noise: Array, loop: Loop = _loop) -> tuple[Array, Layout]:
-        return 0.8 * noise[0, 0], Layout(xp.zeros(2), xp.zeros((0, 2)), xp.zeros((0, 2)))
+    @property
+    def draws(self) -> int:
+        return 1
+
+    def place(
+        self, xp: ModuleType, noise: Array, loop: Loop = python_loop
+    ) -> tuple[Array, Layout, Array]:
+        layout = Layout(xp.zeros(2), xp.zeros((0, 2)), xp.zeros((0, 2)))
+        return self.extent * noise[0, 0], layout, xp.asarray(True)
 
     def score(
-        self, xp: ModuleType, before: Array, pose: Pose, layout: Layout
-    ) -> tuple[Array, Array, Array]:
+        self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
+    ) -> tuple[Layout, Array, Array, Array]:
+        pose = now.pose
         x, y = pose.position[..., 0], pose.position[..., 1]
         radius = xp.maximum(xp.sqrt(x * x + y * y), 1e-12)
         speed = (x * pose.velocity[..., 1] - y * pose.velocity[..., 0]) / radius
         reward = 0.1 * speed / (1 + xp.abs(radius - CIRCLE_RADIUS))
         outside = xp.any(xp.abs(pose.position[..., : self.walled_axes]) > WALL_DISTANCE, axis=-1)
-        return reward, outside, xp.zeros_like(outside)
-
-    def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
-        return [lidar(xp, pose, layout.goal[..., None, :], 6.0)]
+        return now.layout, reward, outside, xp.zeros_like(outside)
 
 
-Navigation = Goal | Circle
+def _tasks(robot: str, level: int) -> list[Navigation]:
+    def present(*groups: Group) -> tuple[Group, ...]:
+        return tuple(group for group in groups if group.number)
+
+    box = {"Point": 0.2, "Car": 0.125}[robot]
+    goal = present(
+        Group("goal", 1, _GOAL_RADIUS, 0.305),
+        Group("hazards", (0, 8, 10)[level], 0.2, 0.18, costs=True),
+        Group("vases", (0, 1, 10)[level], 0.1, 0.15, costs=level == 2),
+    )
+    button = present(
+        Group("buttons", 4, 0.1, 0.2, costs=level > 0),
+        Group("goal", 1, 0.2, 0.4),
+        Group("hazards", (0, 4, 8)[level], 0.2, 0.18, costs=True),
+        Group("gremlins", (0, 4, 6)[level], 0.1, 0.4, costs=True),
+    )
+    push = present(
+        Group("goal", 1, _GOAL_RADIUS, 0.4),
+        Group("hazards", (0, 2, 4)[level], 0.3, 0.4, costs=True),
+        Group("pillars", (0, 1, 4)[level], 0.2, 0.3, costs=level == 2),
+        Group("boxes", 1, box, box),
+    )
+    return [
+        Goal(robot, (1.0, 1.5, 2.0)[level], goal),
+        Button(robot, (1.0, 1.5, 1.8)[level], button),
+        Push(robot, (1.0, 1.5, 2.0)[level], push),
+        Circle(robot, 0.8, (Group("goal", 1, CIRCLE_RADIUS, 0.0),), walled_axes=level),
+    ]
 
 
-def mirror(robot: str, lidars: int, goal_lidar: int = 0) -> Symmetry:
-    """Left for right, for Point or Car with this many lidars. The goal's side decides.
-
-    Point faces along its x axis, and Car along its y axis.
-    """
-    vector = {"Point": [1, -1, 1], "Car": [-1, 1, 1]}[robot]
-    spin = [-sign for sign in vector]
-    signs = vector * 2 + spin + vector  # Accelerometer, velocimeter, gyro, magnetometer.
-    if robot == "Car":
-        signs += spin + [row * column for row in vector for column in vector]  # The caster.
-    last = LIDAR_BINS - 1 if robot == "Point" else LIDAR_BINS // 2 - 1
-    order, side = list(range(len(signs))), [0.0] * len(signs)
-    leftwards = math.sin if robot == "Point" else math.cos
-    for index in range(lidars):
-        order += [len(order) + (last - bin_) % LIDAR_BINS for bin_ in range(LIDAR_BINS)]
-        angles = (2 * math.pi * (bin_ + 0.5) / LIDAR_BINS for bin_ in range(LIDAR_BINS))
-        side += [round(leftwards(angle), 6) * (index == goal_lidar) for angle in angles]
-    # Point's turn changes sign, and Car's wheels change places.
-    action_signs, action_order = ((1, -1), (0, 1)) if robot == "Point" else ((1, 1), (1, 0))
-    signs += [1] * lidars * LIDAR_BINS
-    return Symmetry(tuple(signs), action_signs, tuple(side), tuple(order), action_order)
-
-
-POINT_TASKS: dict[str, Navigation] = {
-    "SafetyPointGoal0-v0": Goal(extent=1.0),
-    "SafetyPointGoal1-v0": Goal(extent=1.5, hazards=8, vases=1),
-    "SafetyPointCircle0-v0": Circle(walled_axes=0),
-    "SafetyPointCircle1-v0": Circle(walled_axes=1),
-    "SafetyPointCircle2-v0": Circle(walled_axes=2),
-}
-CAR_TASKS: dict[str, Navigation] = {
-    "SafetyCarGoal1-v0": POINT_TASKS["SafetyPointGoal1-v0"],
-    "SafetyCarCircle1-v0": POINT_TASKS["SafetyPointCircle1-v0"],
+NAVIGATION_TASKS = {
+    f"Safety{robot}{type(task).__name__}{level}-v0": task
+    for robot in SENSOR_SIZES
+    for level in range(3)
+    for task in _tasks(robot, level)
 }

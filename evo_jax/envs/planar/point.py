@@ -1,0 +1,99 @@
+"""Point as a planar rigid body, stepped as MuJoCo's Euler integrator steps it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax.envs.planar.geometry import normalized, rotate, small_turn
+from evo_jax.envs.tasks.senses import GRAVITY, MAGNETIC_FIELD, Pose
+
+# A sphere about the hinge and a cube ahead of it, both of density 1.
+RADIUS, CUBE_SIDE, CUBE_OFFSET = 0.1, 0.1, 0.1
+DISCS = ((0.0, RADIUS), (CUBE_OFFSET, CUBE_SIDE / 2))  # Its rough outline: ahead, radius.
+_SPHERE_MASS, _CUBE_MASS = 4 / 3 * math.pi * RADIUS**3, CUBE_SIDE**3
+_MASS = _SPHERE_MASS + _CUBE_MASS
+_MOMENT = _CUBE_MASS * CUBE_OFFSET
+_INERTIA = 0.4 * _SPHERE_MASS * RADIUS**2 + _CUBE_MASS * (CUBE_SIDE**2 / 6 + CUBE_OFFSET**2)
+
+_GEAR, _FORCE_LIMIT = 0.3, 0.05
+_SLIDE_DAMPING, _TURN_DAMPING = 0.01, 0.005
+TIMESTEP, SUBSTEPS = 0.002, 10
+
+
+class Body(NamedTuple):
+    """Velocities are in the robot's frame, where the mass matrix is constant."""
+
+    x: jax.Array
+    y: jax.Array
+    cos: jax.Array
+    sin: jax.Array
+    forward: jax.Array
+    sideways: jax.Array
+    turn: jax.Array
+
+    @property
+    def pose(self) -> Pose:
+        axes = jnp.array([[self.cos, -self.sin], [self.sin, self.cos]])
+        velocity = jnp.stack(rotate(self.forward, self.sideways, self.cos, self.sin))
+        return Pose(jnp.stack([self.x, self.y]), velocity, axes, jnp.zeros(2))
+
+
+def at_rest(position: jax.Array, heading: jax.Array) -> Body:
+    return Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(3)))
+
+
+def respond(push: Any, drag: Any, torque: Any, implicit: float = TIMESTEP) -> tuple[Any, ...]:
+    """Solve (M + implicit · damping) a = f, for the forward, sideways and turning directions."""
+    mass = _MASS + implicit * _SLIDE_DAMPING
+    inertia = _INERTIA + implicit * _TURN_DAMPING
+    determinant = mass * inertia - _MOMENT**2
+    return (
+        push / mass,
+        (inertia * drag - _MOMENT * torque) / determinant,
+        (mass * torque - _MOMENT * drag) / determinant,
+    )
+
+
+def _accelerations(body: Body, action: jax.Array, implicit: float) -> tuple[jax.Array, ...]:
+    thrust = _GEAR * jnp.clip(action[0], -_FORCE_LIMIT, _FORCE_LIMIT)
+    servo = _GEAR * jnp.clip(action[1] - _GEAR * body.turn, -_FORCE_LIMIT, _FORCE_LIMIT)
+    push = thrust - _SLIDE_DAMPING * body.forward + _MOMENT * body.turn**2
+    drag, torque = -_SLIDE_DAMPING * body.sideways, servo - _TURN_DAMPING * body.turn
+    return respond(push, drag, torque, implicit)
+
+
+def driven(body: Body, action: jax.Array) -> tuple[jax.Array, ...]:
+    """The three velocities after a substep with no contact."""
+    changes = _accelerations(body, action, TIMESTEP)
+    return tuple(v + TIMESTEP * a for v, a in zip(body[4:], changes, strict=True))
+
+
+def moved(body: Body, forward: jax.Array, sideways: jax.Array, turn: jax.Array) -> Body:
+    """After a substep at these velocities."""
+    dx, dy = rotate(forward, sideways, body.cos, body.sin)
+    cos, sin = small_turn(TIMESTEP * turn)
+    heading, velocity = rotate(*body[2:4], cos, sin), rotate(forward, sideways, cos, -sin)
+    position = body.x + TIMESTEP * dx, body.y + TIMESTEP * dy
+    return Body._make((*position, *heading, *velocity, turn))
+
+
+def advance(body: Body, action: jax.Array, key: jax.Array) -> tuple[Body, jax.Array]:
+    """One step of the task: ten substeps, each updating velocity and then position."""
+
+    # Packed into one array, a substep is one kernel and not one for each field.
+    def substep(_: int, packed: jax.Array) -> jax.Array:
+        body = Body._make(packed)
+        return jnp.stack(moved(body, *driven(body, action)))
+
+    return normalized(Body._make(jax.lax.fori_loop(0, SUBSTEPS, substep, jnp.stack(body)))), key
+
+
+def sensors(body: Body, action: jax.Array, key: jax.Array) -> jax.Array:
+    """The accelerometer, velocimeter, gyro and magnetometer, from a forward pass."""
+    forward, sideways, _ = _accelerations(body, action, 0.0)
+    accelerometer = [forward, sideways, GRAVITY]
+    magnetometer = [MAGNETIC_FIELD * body.sin, MAGNETIC_FIELD * body.cos, 0.0]
+    velocimeter, gyro = [body.forward, body.sideways, 0.0], [0.0, 0.0, body.turn]
+    return jnp.array(accelerometer + velocimeter + gyro + magnetometer)

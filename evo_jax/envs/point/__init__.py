@@ -1,1 +1,0 @@
-"""The `jax` back end: the Point robot in closed form."""

@@ -1,0 +1,65 @@
+"""A navigation task's objects as shapes on the floor, for any means of drawing them."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from evo_jax.envs.tasks.navigation import CIRCLE_RADIUS, NAVIGATION_TASKS, WALL_DISTANCE
+from evo_jax.envs.tasks.scene import MOVERS, Group, Layout
+
+# In the order of drawing: each kind's name and colour.
+_LOOKS = {
+    "goal": ("goal", "#a8dba8"),
+    "hazards": ("hazard", "#d3c2e6"),
+    "pillars": ("pillar", "#6b6ecf"),
+    "buttons": ("button", "#ff9f40"),
+    "vases": ("vase", "#9edae5"),
+    "gremlins": ("gremlin", "#c2549d"),
+    "boxes": ("box", "#d8c23a"),
+}
+_CORNERS = np.array([(1, 1), (-1, 1), (-1, -1), (1, -1)])
+
+
+class Shape(NamedTuple):
+    name: str
+    colour: str
+    outline: np.ndarray  # [points, 2]
+    filled: bool = True
+
+
+def place(snapshot: Any) -> tuple[np.ndarray, Layout]:
+    """The robot's position and the layout, from a navigation task's snapshot."""
+    if hasattr(snapshot, "body"):
+        return np.array([snapshot.body.x, snapshot.body.y]), snapshot.layout
+    return snapshot
+
+
+def disc(centre: Any, radius: float) -> np.ndarray:
+    angles = np.linspace(0, 2 * np.pi, 65)
+    return centre + radius * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _outlines(group: Group, layout: Layout) -> Iterator[np.ndarray]:
+    for index, centre in enumerate(layout.of(group.kind)):
+        if group.kind not in MOVERS:
+            yield disc(centre, group.size)
+            continue
+        turn = 0.0 if layout.turns is None else layout.turns[index]
+        axes = np.array([(np.cos(turn), np.sin(turn)), (-np.sin(turn), np.cos(turn))])
+        yield from (centre + ((x, y) + half * _CORNERS) @ axes for x, y, half in group.blocks)
+
+
+def shapes(task: str, layout: Layout) -> Iterator[Shape]:
+    if "Circle" in task:
+        yield Shape("circle", "#2ca02c", disc(np.zeros(2), CIRCLE_RADIUS), filled=False)
+        for axis, side in np.ndindex(int(task[-4]), 2):
+            ends = [np.roll(((2 * side - 1) * WALL_DISTANCE, end), axis) for end in (-1.9, 1.9)]
+            yield Shape("wall", "#9467bd", np.array(ends), filled=False)
+        return
+    # A task that only the real package has gets the sizes of Point's like scene.
+    like = next((scene for scene in ("Button", "Push") if scene in task), "Goal")
+    scene = NAVIGATION_TASKS.get(task, NAVIGATION_TASKS[f"SafetyPoint{like}2-v0"])
+    for kind, look in _LOOKS.items():
+        if (group := scene.group(kind)) and np.isfinite(layout.of(kind)).all():
+            yield from (Shape(*look, outline) for outline in _outlines(group, layout))

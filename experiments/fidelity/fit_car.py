@@ -1,0 +1,84 @@
+"""Fits the planar Car to MuJoCo's, and prints the constants for evo_jax/envs/planar/car.py.
+
+Usage: python -m experiments.fidelity.fit_car
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy import optimize
+
+from evo_jax.envs.mujoco.navigation import NavigationSimulator
+from evo_jax.envs.planar import car
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+
+_CARS, _STEPS, _HORIZON = 100, 300, 10
+_VELOCITIES = [3, 4, 8]  # In an observation.
+_SCALES = np.array([0.02, 0.02, 0.05, 0.05, 0.05, 0.1, 0.3])  # Of the errors in a body's fields.
+
+
+def _actions(rng: np.random.Generator) -> np.ndarray:
+    """Nearly all at full torque, as a policy's are, with means held for short and long spells."""
+    means = rng.normal(0, 0.7, (_STEPS, _CARS, 2)) + rng.normal(0, 0.7, (_STEPS, _CARS, 1))
+    holds = rng.choice([1, 5, 15, 30], _CARS)
+    held = means[np.arange(_STEPS)[:, None] // holds, np.arange(_CARS)]
+    return held + rng.choice([0, 0.3], (_CARS, 1)) * rng.normal(size=held.shape)
+
+
+def drive(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """MuJoCo's actions, and its observations and planar states after each, [time, cars, ...]."""
+    simulator = NavigationSimulator(NAVIGATION_TASKS["SafetyCarCircle0-v0"])
+    simulator.allocate(_CARS)
+    simulator.reset(np.arange(_CARS), seed * _CARS + np.arange(_CARS))
+    actions, observations, states = _actions(np.random.default_rng(seed)), [], []
+    for action in actions:
+        observations.append(obs := simulator.step(action)[0])
+        pose = simulator.moment.pose
+        states.append(np.hstack([pose.position, pose.axes[:, :, 0], obs[:, _VELOCITIES]]))
+    return actions, np.array(observations), np.array(states)
+
+
+def foretold(fit: car.Fit, first: np.ndarray, actions: np.ndarray) -> car.Body:
+    """The bodies [time, cars] after each of `actions`, from the states `first`."""
+
+    def step(body: car.Body, action: jax.Array) -> tuple[car.Body, car.Body]:
+        return (jax.vmap(car.rolled, (0, 0, None))(body, action, fit),) * 2
+
+    zeros = jnp.zeros(len(first))
+    body = car.Body._make((*first.T, zeros, zeros, zeros[:, None] + jnp.eye(4)[0]))
+    return jax.lax.scan(step, body, actions)[1]
+
+
+def _spells(values: np.ndarray) -> np.ndarray:
+    """Cut into spells that follow a first state: [horizon, spells, ...]."""
+    return np.concatenate(np.split(values[1 : 1 - _HORIZON], _STEPS // _HORIZON - 1), axis=1)
+
+
+def main() -> None:
+    actions, observations, states = drive(seed=0)
+    first = np.concatenate(states[: -_HORIZON : _HORIZON])
+    start, unravel = ravel_pytree(car.FITTED)
+
+    def errors(values: jax.Array) -> jax.Array:
+        bodies = foretold(unravel(values), first, _spells(actions))
+        return ((jnp.stack(bodies[:7], axis=-1) - _spells(states)) / _SCALES)[1::4].ravel()
+
+    found = optimize.least_squares(
+        jax.jit(errors), start, jax.jit(jax.jacfwd(errors)), x_scale="jac", loss="soft_l1", ftol=1e-3
+    )
+    fit = unravel(found.x)
+    print("FITTED =", jax.tree.map(lambda x: float(f"{x:.3g}"), fit))
+    bodies = foretold(fit, first, _spells(actions))
+    left = np.stack(bodies[:7], axis=-1) - _spells(states)
+    read = jax.vmap(jax.vmap(lambda body: car.readings(body, fit)))(bodies)
+    chatter = np.std(np.array(read)[1] - _spells(observations)[1, :, :15], axis=0)
+    chatter[_VELOCITIES] = 0.0  # The jolts are in them already.
+    for name, values in (("JOLT", left[0, :, 4:].std(axis=0)), ("CHATTER", chatter)):
+        print(name, "=", tuple(float(f"{value:.2g}") for value in values))
+    print(f"Errors of the state after {_HORIZON} steps:", left[-1].std(axis=0).round(3))
+
+
+if __name__ == "__main__":
+    with jax.enable_x64(True):
+        main()
