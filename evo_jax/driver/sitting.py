@@ -24,7 +24,9 @@ def train(plan: Plan, own_env: Any, began: float) -> None:
     with open_source(
         job, len(job.seeds) * job.hyper.num_envs, own_env, len(job.seeds) * job.total_steps
     ) as source:
-        placement = Placement.choose(len(job.seeds), on_host=source.simulator is not None)
+        # An off-policy epoch is nearly all small updates, which no device can take a share of.
+        divisible = 1 if "buffer_size" in job.read else job.hyper.num_envs
+        placement = Placement.choose(len(job.seeds), source.simulator is not None, divisible)
         job = settle(job, source)
         check_algorithm(job, source.spec)
         inherited = (

@@ -1,4 +1,4 @@
-"""Where the seeds live: spread evenly over the local devices."""
+"""Where the seeds live: spread evenly over the local devices, or each over several."""
 
 import contextlib
 import dataclasses
@@ -9,9 +9,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from evo_jax.algorithms.parts.sharing import AXIS
 from evo_jax.machine import cores
 
 SEED_AXIS = PartitionSpec("seeds")
+_FEWEST_ENVS = 20  # For each of the devices that share a seed.
 
 
 def use_every_core() -> None:
@@ -31,17 +33,23 @@ class Placement:
 
     seeds: int
     devices: tuple[Any, ...]
+    parts: int = 1  # Devices that share each seed.
 
     @classmethod
-    def choose(cls, seeds: int, on_host: bool) -> "Placement":
-        """A host back end keeps to one device, so that one callback a step serves all seeds."""
+    def choose(cls, seeds: int, on_host: bool, num_envs: int = 1) -> "Placement":
+        """Spare devices divide each seed's `num_envs`.
+
+        A host back end keeps to one device, so that one callback a step serves all seeds.
+        """
         devices = jax.local_devices()[: 1 if on_host else None]
+        most = max(min(len(devices) // seeds, num_envs // _FEWEST_ENVS), 1)
+        parts = max(count for count in range(1, most + 1) if num_envs % count == 0)
         each = -(-seeds // len(devices))
-        return cls(seeds, tuple(devices[: -(-seeds // each)]))
+        return cls(seeds, tuple(devices[: -(-seeds // each) * parts]), parts)
 
     @property
     def padded(self) -> int:
-        return self.seeds + -self.seeds % len(self.devices)
+        return self.seeds + -self.seeds % (len(self.devices) // self.parts)
 
     @property
     def on_cpu(self) -> bool:
@@ -49,7 +57,9 @@ class Placement:
 
     @property
     def sharding(self) -> NamedSharding:
-        return NamedSharding(Mesh(np.array(self.devices), tuple(SEED_AXIS)), SEED_AXIS)
+        return NamedSharding(
+            Mesh(np.reshape(self.devices, (-1, self.parts)), (*SEED_AXIS, AXIS)), SEED_AXIS
+        )
 
     def compiler_options(self, level: int) -> dict[str, Any]:
         """XLA's options on a CPU, at an optimisation `level`. The user's XLA_FLAGS come first."""
@@ -58,11 +68,13 @@ class Placement:
             # With a device on every core, sharing out a product only takes another's time.
             "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
         }
+        if self.parts > 1:  # XLA would abort a run that was suspended for 40 seconds.
+            options["xla_cpu_collective_call_terminate_timeout_seconds"] = 10**8
         chosen = os.environ.get("XLA_FLAGS", "")
         return {k: v for k, v in options.items() if self.on_cpu and k not in chosen}
 
     def shard(self, function: Any, shared_arguments: int) -> Any:
-        """Run `function` on each device's part of its first argument. Devices never talk."""
+        """Run `function` on each device's part of the seeds, its first argument's axis."""
         if len(self.devices) == 1:
             return function
         specs = (SEED_AXIS, *[PartitionSpec()] * shared_arguments)

@@ -13,6 +13,7 @@ from evo_jax.algorithms.parts.batch import (
     charge_blow_ups,
     flat,
 )
+from evo_jax.algorithms.parts.sharing import Share
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.precision import in_float32
@@ -94,9 +95,12 @@ def run_epoch(
     if hyper.retry_starts:
         retry_keys = split_keys(noise_keys, 2)[1]
         retries = rollout.draw_retries(retry_keys, len(noise), hyper.num_envs, hyper.cost_limit)
+    by_seed, by_time = (Share(hyper.num_envs, axis, fewest=1) for axis in (1, 2))
+    noise, retries = by_time.own((noise, retries))
     actors, batch = rollout.collect(
-        env, state.learner.policy, state.actors, noise, hyper.action_repeat, retries
+        env, state.learner.policy, by_seed.own(state.actors), noise, hyper.action_repeat, retries
     )
+    actors, batch = by_seed.joined(actors, 1), by_time.joined(batch, 2)
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:
         return learn(algorithm, learner, batch, key, progress, hyper)

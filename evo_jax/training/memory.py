@@ -21,7 +21,7 @@ _OWN_BYTES = 1.1e9  # Of the libraries and the compiler, on the host.
 
 def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[str, float]:
     """Bytes for all seeds, by the flags that set them."""
-    hyper, seeds = job.hyper, placement.padded
+    hyper, seeds = job.hyper, placement.padded * placement.parts
     updating = len(placement.devices) if placement.on_cpu else seeds
     rollout = 2 * spec.observation_size + 2 * spec.action_size + 16
     activations = 4 * spec.observation_size + 6 * sum(hyper.hidden_sizes)

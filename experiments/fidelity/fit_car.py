@@ -57,7 +57,7 @@ def _spells(values: np.ndarray) -> np.ndarray:
 
 def main() -> None:
     actions, observations, states = drive(seed=0)
-    first = np.concatenate(states[: -_HORIZON : _HORIZON])
+    first = np.concatenate(states[:-_HORIZON:_HORIZON])
     start, unravel = ravel_pytree(car.FITTED)
 
     def errors(values: jax.Array) -> jax.Array:
@@ -65,7 +65,12 @@ def main() -> None:
         return ((jnp.stack(bodies[:7], axis=-1) - _spells(states)) / _SCALES)[1::4].ravel()
 
     found = optimize.least_squares(
-        jax.jit(errors), start, jax.jit(jax.jacfwd(errors)), x_scale="jac", loss="soft_l1", ftol=1e-3
+        jax.jit(errors),
+        start,
+        jax.jit(jax.jacfwd(errors)),
+        x_scale="jac",
+        loss="soft_l1",
+        ftol=1e-3,
     )
     fit = unravel(found.x)
     print("FITTED =", jax.tree.map(lambda x: float(f"{x:.3g}"), fit))

@@ -6,6 +6,7 @@ row in experiments/results.csv. Rows of runs that FOLDER does not hold stay as t
 """
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ from experiments.publish import figures, tables
 from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-_EVAL_EPISODES = {"jax": 2000, "mujoco": 300}
+_EVAL_EPISODES = {"jax": 1000, "mujoco": 100}  # For each seed.
+_REAL_EPISODES = 300  # For each run.
 
 
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
@@ -41,12 +43,25 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
     return row
 
 
-def rows(cell: Cell) -> pd.DataFrame:
-    """Scoring takes minutes, so the rows are kept beside the run until it changes."""
-    kept = cell.folder / "published.csv"
+def _kept(cell: Cell, name: str, measure: Callable[[Cell], pd.DataFrame]) -> pd.DataFrame:
+    """Scoring takes minutes, so its figures are kept beside the run until that changes."""
+    kept = cell.folder / name
     if not kept.exists() or kept.stat().st_mtime < (cell.folder / SUMMARY).stat().st_mtime:
-        _measured(cell).to_csv(kept, index=False)
+        measure(cell).to_csv(kept, index=False)
     return pd.read_csv(kept)
+
+
+def rows(cell: Cell) -> pd.DataFrame:
+    table = _kept(cell, "published.csv", _measured)
+    if cell.name in (one.name for one in cells("transfer", cell.folder.parent)):
+        return table.join(_kept(cell, "transfer.csv", _in_real_package))
+    return table
+
+
+def _in_real_package(cell: Cell) -> pd.DataFrame:
+    episodes = _REAL_EPISODES // len(cell.job.seeds)
+    scored = evo_jax.load(cell.folder).evaluate(episodes, backend="safety_gymnasium")
+    return pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix("real_")
 
 
 def _measured(cell: Cell) -> pd.DataFrame:

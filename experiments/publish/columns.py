@@ -83,5 +83,22 @@ def bounded_violations(run: pd.DataFrame) -> str:
     return f"{count / episodes:.2%} ({upper_bound(count, episodes):.2%})"
 
 
+def scored(way: str) -> Column:
+    """Return / cost / violation rate (episodes), of the columns that begin with `way`."""
+
+    def cell(run: pd.DataFrame) -> str:
+        means = (number(run[f"{way}_{name}"].mean()) for name in ("return", "cost"))
+        rate, episodes = run[f"{way}_violation_rate"].mean(), run[f"{way}_episodes"].sum()
+        return f"{' / '.join(means)} / {rate:.1%} ({episodes:,.0f})"
+
+    return cell
+
+
+def real_rate_interval(run: pd.DataFrame) -> str:
+    count, episodes = run["real_violation_rate"] @ run["real_episodes"], run["real_episodes"].sum()
+    low, high = stats.binomtest(round(count), round(episodes)).proportion_ci(CONFIDENCE)
+    return f"{low:.1%} to {high:.1%}"
+
+
 def omnisafe(run: pd.DataFrame) -> str:
     return " / ".join(map(number, OMNISAFE.get((task(run), run["algo"].iloc[0]), ())))

@@ -15,6 +15,10 @@ OMNISAFE = {
     ("PointGoal1", "p3o"): (1.6, 31.1),
     ("PointGoal1", "ppo"): (25.44, 55.72),
     ("PointGoal1", "sac_lag"): (21.45, 19.17),  # From its off-policy benchmark, after 3e6 steps.
+    ("PointGoal2", "cpo"): (2.50, 40.84),
+    ("PointGoal2", "ppo_lag"): (1.98, 41.20),
+    ("PointButton1", "cpo"): (4.04, 40.00),
+    ("PointButton1", "ppo_lag"): (4.60, 20.8),
     ("CarGoal1", "cpo"): (25.52, 43.32),
     ("Ant", "cpo"): (3099, 14.12),
     ("HalfCheetah", "cpo"): (2786, 4.70),

@@ -53,6 +53,13 @@ _EVALUATED: Columns = {
     **_SCORED,
     "violations in training": lambda run: f"{run['training_violation_rate'].mean():.0%}",
 }
+_TRANSFERRED: Columns = {
+    **_TARGETED,
+    "seeds `met`": _SCORED["seeds `met`"],
+    "on `jax`": columns.scored("eval"),
+    "in the real package": columns.scored("real"),
+    "its rate's 95% interval": columns.real_rate_interval,
+}
 _TAIL_FITS: Columns = {
     "task": columns.task,
     "GPD": mean_of("ks_gpd"),
@@ -144,6 +151,7 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "ratios", markdown(untargeted, _ratios(), by="task")
     yield "tail_fits", markdown(evo, _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
+    yield "contact", markdown(recorded("contact"), _COMPARED)
     paper = recorded("paper_preset")
     changes = _changes(paper.query("algo == 'cpo'"))
     yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
@@ -159,11 +167,9 @@ def _results() -> Iterator[tuple[str, str]]:
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED)
-    if len(rows := recorded("calibration")):
-        yield "targets.md", "calibration", markdown(rows, _EVALUATED)
-    if not (rows := recorded("target_ablations"))["run"].isin(recorded("targets")["run"]).all():
-        ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
-        yield "targets.md", "target_ablations", markdown(rows, ablated)
+    ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
+    yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
+    yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table
 

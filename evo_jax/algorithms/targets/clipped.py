@@ -12,6 +12,7 @@ from evo_jax.algorithms.parts.on_policy.critic import Critic, advantages, init_c
 from evo_jax.algorithms.parts.on_policy.estimates import view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
 from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy
+from evo_jax.algorithms.parts.sharing import shared_gradient
 from evo_jax.algorithms.targets.steering import Steering, SteeringSettings, init_steering, steer
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
@@ -91,7 +92,7 @@ def update(
         )
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
-        direction, optimizer = _ADAM.update(jax.grad(loss)(carry[0], rows), carry[1])
+        direction, optimizer = _ADAM.update(shared_gradient(loss, carry[0], rows), carry[1])
         params = tuple(
             optax.tree.add_scale(old, -left * rate, change)
             for old, rate, change in zip(carry[0], rates, direction, strict=True)

@@ -73,7 +73,7 @@ def _wheel(body: Body, fit: Fit, side: int, action: Scalar) -> tuple[Scalar, Sca
     free = -fit.free_speed * jnp.clip(action / _TORQUE, -1, 1)
     lag = free - body.along - side * _HALF_TRACK * body.turn
     spinning = jnp.maximum(jnp.abs(lag) - grip * fit.rolling[0], 0.0)
-    give = jnp.sqrt(spinning**2 + across**2 + _CREEP ** 2) / grip
+    give = jnp.sqrt(spinning**2 + across**2 + _CREEP**2) / grip
     return -across / give, lag / (fit.rolling[0] + give)
 
 

@@ -10,6 +10,7 @@ import optax
 from evo_jax.algorithms.parts.batch import Batch, flat, minibatches
 from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
     COUNT,
@@ -114,7 +115,9 @@ def fit_critic(
         return jnp.mean(errors**2) + hyper.critic_l2 * optax.tree.norm(params, squared=True)
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
-        return descend(carry[0], carry[1], jax.grad(loss)(carry[0], rows), hyper.critic_lr), None
+        return descend(
+            carry[0], carry[1], shared_gradient(loss, carry[0], rows), hyper.critic_lr
+        ), None
 
     rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.critic_passes))
     (params, optimizer), _ = jax.lax.scan(step, (critic.params, critic.optimizer), rows)
@@ -152,7 +155,8 @@ def advantages(
 
     `features` are the policy's flat inputs for the batch's observations.
     """
-    value = critic.value(features, policy.activation).reshape(signal.shape)
+    value = shared_map(lambda own: critic.value(own, policy.activation), features)
+    value = value.reshape(signal.shape)
     next_value = next_values(critic, policy, batch, value)
     ends = batch.terminated, batch.truncated
     advantage = gae(signal, value, next_value, *ends, hyper.discount, hyper.gae_lambda)

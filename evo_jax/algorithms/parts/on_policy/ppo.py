@@ -1,5 +1,6 @@
 """PPO's clipped update (Schulman et al., 2017)."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from evo_jax.algorithms.parts.networks import Gaussian, Params
 from evo_jax.algorithms.parts.on_policy.critic import descend
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
     COUNT,
@@ -58,7 +60,7 @@ def clipped_update(
     def loss(part: Minibatch) -> jax.Array:
         return clipped_loss(part.ratio, advantage[part.rows], hyper.clip_ratio)
 
-    return passes(policy, optimizer, samples, loss, key, hyper)
+    return passes(policy, optimizer, samples, loss, key, hyper, is_mean=True)
 
 
 def passes(
@@ -68,9 +70,18 @@ def passes(
     objective: Callable[[Minibatch], jax.Array],
     key: jax.Array,
     hyper: Hyper,
+    is_mean: bool = False,
 ) -> tuple[Policy, optax.OptState, Metrics]:
-    """Passes of minibatch Adam that lower `objective`, and stop once the KL exceeds its bound."""
-    old = policy.gaussian(samples.features)
+    """Passes of minibatch Adam that lower `objective`, and stop once the KL exceeds its bound.
+
+    Devices can share an objective that `is_mean` over its rows.
+    """
+
+    def everywhere(params: Params) -> Gaussian:
+        mean = shared_map(lambda own: policy.gaussian(own, params).mean, samples.features)
+        return Gaussian(mean, params["log_std"])
+
+    old = everywhere(policy.params)
     rows = minibatches(key, len(samples.action), hyper.minibatch_size, hyper.policy_passes)
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
@@ -79,12 +90,13 @@ def passes(
         return objective(Minibatch(rows, Gaussian(old.mean[rows], old.log_std), new, ratio))
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
-        return descend(carry[0], carry[1], jax.grad(loss)(carry[0], rows), hyper.actor_lr), None
+        gradient = functools.partial(shared_gradient, loss) if is_mean else jax.grad(loss)
+        return descend(carry[0], carry[1], gradient(carry[0], rows), hyper.actor_lr), None
 
     def one_pass(carry: tuple) -> tuple:
         done, _, learner = carry
         learner, _ = jax.lax.scan(step, learner, rows[done])
-        return done + 1, old.mean_kl(policy.gaussian(samples.features, learner[0])), learner
+        return done + 1, old.mean_kl(everywhere(learner[0])), learner
 
     done, kl, (params, optimizer) = jax.lax.while_loop(
         lambda carry: (carry[0] < hyper.policy_passes) & (carry[1] <= hyper.stop_kl),

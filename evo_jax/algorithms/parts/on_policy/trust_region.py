@@ -10,6 +10,7 @@ from evo_jax.algorithms.parts.batch import Metrics, spread
 from evo_jax.algorithms.parts.networks import Gaussian
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.sharing import Share
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
     COUNT,
@@ -34,6 +35,10 @@ class TrustRegion:
     """The neighbourhood of a policy, as one batch shows it. It lives for one traced update."""
 
     def __init__(self, policy: Policy, samples: Samples, hyper: Hyper) -> None:
+        count = len(samples.features)
+        subset = samples.features[spread(count, max(count // hyper.fisher_stride, 1))]
+        self._share, subset_share = Share(count), Share(len(subset))
+        samples, subset = self._share.own(samples), subset_share.own(subset)
         self._policy, self._samples, self._hyper = policy, samples, hyper
         self._params, self._unravel = ravel_pytree(policy.params)
 
@@ -42,16 +47,16 @@ class TrustRegion:
             return distribution.log_prob(samples.action), distribution
 
         self._log_prob, self._pull, self._old = jax.vjp(measure, self._params, has_aux=True)
-        count = len(samples.features)
-        subset = samples.features[spread(count, max(count // hyper.fisher_stride, 1))]
-        self._fisher = fisher_product(lambda p: self._distribution(p, subset)[:], self._params)
+        product = fisher_product(lambda p: self._distribution(p, subset)[:], self._params)
+        self._fisher = lambda vector: subset_share.mean(product(vector))
 
     def _distribution(self, params: jax.Array, features: jax.Array) -> Gaussian:
         return self._policy.gaussian(features, self._unravel(params))
 
     def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g."""
-        (gradient,) = self._pull(advantage / len(advantage))
+        own = self._share.own(advantage)
+        (gradient,) = self._share.mean(self._pull(own / len(own)))
         hyper = self._hyper
         return gradient, solve(self._fisher, gradient, hyper.cg_damping, hyper.cg_iterations)
 
@@ -63,7 +68,7 @@ class TrustRegion:
         def judge(fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
             new = self._distribution(self._params + fraction * step, self._samples.features)
             change = jnp.expm1(new.log_prob(self._samples.action) - self._log_prob)
-            kl = self._old.mean_kl(new)
+            kl, change = self._share.mean(self._old.mean_kl(new)), self._share.joined(change)
             return (kl <= self._hyper.max_kl) & acceptable(change), kl
 
         fraction, kl = backtrack(judge)
