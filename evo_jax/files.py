@@ -8,7 +8,7 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TextIO
 
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
@@ -43,6 +43,19 @@ def read_text(path: Path) -> str:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} of {path} is not Unicode. Save it as UTF-8.") from None
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+@contextlib.contextmanager
+def open_text(path: Path) -> Iterator[TextIO]:
+    """As `read_text`, for a file too large to hold."""
+    try:
+        with path.open("rb") as file:
+            encoding = _encoding(file.read(4))
+        with path.open(encoding=encoding) as text:
+            yield text
+    except (OSError, UnicodeDecodeError) as error:
+        read_text(path)  # It names the cause, and the line.
+        raise InputError(f"cannot read {path}: {error}") from None
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -107,11 +120,15 @@ def partial_path(path: Path) -> Path:
     return path.with_name(f".{path.name}.partial")
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes | Iterator[str]) -> None:
     partial = partial_path(path)
     with writing(path):
         try:
-            partial.write_bytes(content.encode() if isinstance(content, str) else content)
+            if isinstance(content, Iterator):
+                with partial.open("w", encoding="utf-8") as file:
+                    file.writelines(content)
+            else:
+                partial.write_bytes(content.encode() if isinstance(content, str) else content)
             sync(partial)
             partial.replace(path)
         finally:

@@ -148,9 +148,12 @@ def test_a_held_action_keeps_the_tasks_own_steps_and_costs(tmp_path):
         assert run.metrics["steps"].tolist() == [400, 800] and len(run.episodes) == 80
 
 
-@pytest.mark.parametrize("task", [GOAL, CAR, "SafetyHalfCheetahVelocity-v1"])
-def test_trying_a_built_in_task_finds_what_is_declared_of_it(task):
-    job = resolve({"env": task, "violation_target": 0.05})
+@pytest.mark.parametrize(
+    ("task", "backend"),
+    [(GOAL, "jax"), (CAR, "mujoco"), ("SafetyHalfCheetahVelocity-v1", "mujoco")],
+)
+def test_trying_a_built_in_task_finds_what_is_declared_of_it(task, backend):
+    job = resolve({"env": task, "violation_target": 0.05, "backend": backend})
     with open_source(job, 32) as source:
         hyper, trial = settle(job, source).hyper, probe.try_at_random(source, 32)
     assert (hyper.action_repeat, hyper.symmetry) == ((5, True) if "Goal" in task else (1, False))

@@ -155,7 +155,8 @@ def test_an_own_environment_compiles_again_only_once_it_has_changed():
 def test_auto_follows_the_task_and_the_hardware():
     ant = "SafetyAntVelocity-v1"
     assert choose_backend("SafetyPointGoal1-v0", 4096, "gpu") == "jax"
-    assert choose_backend("SafetyPointGoal2-v0", 20, "cpu") == "safety_gymnasium"
-    assert choose_backend("SafetyCarGoal1-v0", 4096, "gpu") == "mujoco"
+    assert choose_backend("SafetyPointGoal2-v0", 20, "cpu") == "jax"
+    assert choose_backend("SafetyDoggoGoal2-v0", 20, "cpu") == "safety_gymnasium"
+    assert choose_backend("SafetyCarGoal2-v0", 4096, "gpu") == "mujoco"
     assert choose_backend(ant, 4096, "cpu") == choose_backend(ant, 20, "gpu") == "mujoco"
     assert choose_backend(ant, 4096, "gpu") == "brax"

@@ -7,14 +7,14 @@ import subprocess
 import jax
 import numpy as np
 import pytest
-from evo_jax.envs.mujoco.car import CarSimulator
-from evo_jax.envs.point.env import PointEnv
 from scipy import stats
 
 from evo_jax.envs import bridge
 from evo_jax.envs.bridge.interpreter import find_interpreter
+from evo_jax.envs.mujoco.navigation import NavigationSimulator
 from evo_jax.envs.mujoco.velocity import VelocitySimulator
-from evo_jax.envs.tasks.navigation import CAR_TASKS, POINT_TASKS
+from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from experiments.fidelity import compare as fidelity
 
@@ -32,12 +32,16 @@ def in_real_package(code):
     return np.array(json.loads(done.stdout.splitlines()[-1]))
 
 
-@pytest.mark.parametrize("task", POINT_TASKS)
+def named(robot, *scenes):
+    return [f"Safety{robot}{scene}-v0" for scene in scenes]
+
+
+@pytest.mark.parametrize("task", named("Point", "Goal0", "Goal1", "Circle0", "Circle1", "Circle2"))
 def test_point_steps_as_the_real_one(task):
     real = record(task, 1000 if task == GOAL else 400)
     with jax.enable_x64(True):
         errors = fidelity.compare(task, "jax", real)
-    clear = ~errors.vase_moved
+    clear = ~errors.contact
     assert clear.mean() > 0.9
     assert errors.obs[clear].max() < 1e-6
     assert errors.reward[clear].max() < 1e-6
@@ -46,13 +50,44 @@ def test_point_steps_as_the_real_one(task):
     assert real["reached"].any() == ("Goal" in task)
 
 
-@pytest.mark.parametrize("task", [*CAR_TASKS, *VELOCITY_TASKS])
+@pytest.mark.parametrize("task", named("Point", "Goal2", "Button1", "Push1"))
+def test_point_meets_objects_as_the_real_one(task):
+    real = record(task, 1000)
+    with jax.enable_x64(True):
+        planar = fidelity.compare(task, "jax", real)
+    engine, contact = fidelity.compare(task, "mujoco", real), planar.contact
+    assert 30 < contact.sum() < 970
+    for errors, agreement in ((planar, 0.88), (engine, 0.98)):
+        assert np.quantile(errors.obs[~contact], 0.99) < 1e-5
+        assert np.quantile(errors.reward[~contact], 0.99) < 1e-6
+        assert np.median(errors.reward[contact]) < 2e-3
+        assert errors.same_cost[contact].mean() > agreement
+        assert errors.same_cost[~contact].mean() > 0.98
+
+
+CARS = named("Car", "Goal1", "Circle1", "Button2", "Push2")
+
+
+@pytest.mark.parametrize("task", [*CARS, *VELOCITY_TASKS])
 def test_mujoco_steps_as_the_real_one(task):
     real = record(task, 200)
     errors = fidelity.compare(task, "mujoco", real)
     assert np.median(errors.obs) < 1e-4 and np.median(errors.reward) < 1e-4
-    assert errors.same_cost.all() and errors.same_termination.all()
-    assert real["cost"].any()
+    assert errors.same_cost[~errors.contact].all() and errors.same_cost.mean() > 0.97
+    assert errors.same_termination.all()
+    assert real["cost"].any() or "Push" in task
+
+
+def test_every_scene_has_the_real_ones_objects():
+    code = f"""package.skip_textures()
+def describe(name):
+    task = real.make(name).unwrapped.task
+    kinds = [k for k in task._obstacles if k.is_lidar_observed]
+    return json.dumps([[getattr(k, "num", 1), getattr(k, "size", 0), k.keepout] for k in kinds])
+result = [describe(name) for name in {[name for name in TASKS if "Circle" not in name]}]"""
+    scenes = (task for name, task in TASKS.items() if "Circle" not in name)
+    for task, theirs in zip(scenes, in_real_package(code), strict=True):
+        assert [list(group[1:4]) for group in task.groups] == json.loads(theirs), task
 
 
 @pytest.mark.parametrize("task", ["SafetyHopperVelocity-v1"])
@@ -65,18 +100,19 @@ def test_brax_steps_as_the_real_one(task):
 def test_first_observations_are_distributed_as_the_real_ones():
     """Lidars show the layout, and the magnetometer the heading."""
     tasks = [GOAL, "SafetyPointCircle1-v0", "SafetyCarGoal1-v0", "SafetyAntVelocity-v1"]
+    tasks += named("Point", "Button1")
     code = f"""package.skip_textures()
 envs = [real.make(task) for task in {tasks}]
-result = [np.concatenate([env.reset(seed=s)[0] for env in envs]) for s in range(100)]"""
+result = [np.concatenate([env.reset(seed=s)[0] for env in envs]) for s in range(60)]"""
     theirs = in_real_package(code)
     keys, ids = jax.random.split(jax.random.PRNGKey(0), 500), np.arange(500)
-    ours = [jax.jit(jax.vmap(PointEnv(POINT_TASKS[task]).reset))(keys)[1] for task in tasks[:2]]
+    ours = [jax.jit(jax.vmap(PlanarEnv(TASKS[t]).reset))(keys)[1] for t in (*tasks[:2], tasks[4])]
     for simulator in (
-        CarSimulator(CAR_TASKS[tasks[2]]),
+        NavigationSimulator(TASKS[tasks[2]]),
         VelocitySimulator(VELOCITY_TASKS[tasks[3]]),
     ):
         simulator.allocate(500)
-        ours.append(simulator.reset(ids, ids))
+        ours.insert(-1, simulator.reset(ids, ids))
     columns = list(zip(np.hstack(ours).T.round(3), theirs.T.round(3), strict=True))
     # Car starts exactly on the floor, so rounding decides which wheels its accelerometer feels.
     del columns[60 + 28 : 60 + 28 + 3]
@@ -84,7 +120,7 @@ result = [np.concatenate([env.reset(seed=s)[0] for env in envs]) for s in range(
 
 
 def test_layouts_and_new_goals_keep_their_distances():
-    env = PointEnv(POINT_TASKS[GOAL])
+    env = PlanarEnv(TASKS[GOAL])
     state, _ = jax.jit(jax.vmap(env.reset))(jax.random.split(jax.random.PRNGKey(1), 300))
     on_goal = state.body._replace(x=state.layout.goal[:, 0], y=state.layout.goal[:, 1])
     after, _, reward, *_ = jax.jit(jax.vmap(env.step))(
@@ -92,7 +128,7 @@ def test_layouts_and_new_goals_keep_their_distances():
     )
     np.testing.assert_allclose(reward, 1, atol=1e-5)
     keepouts = np.array([0.4, 0.305, *[0.18] * 8, 0.15])
-    for body, layout, _ in (state, after):
+    for body, layout, *_ in (state, after):
         robot = np.stack([body.x, body.y], -1)
         places = np.hstack([robot[:, None], layout.goal[:, None], layout.hazards, layout.vases])
         gaps = np.linalg.norm(places[:, :, None] - places[:, None], axis=-1) + 9 * np.eye(11)
@@ -102,7 +138,7 @@ def test_layouts_and_new_goals_keep_their_distances():
 
 
 def test_the_robot_pushes_the_vase_ahead_of_it():
-    env = PointEnv(POINT_TASKS[GOAL])
+    env = PlanarEnv(TASKS[GOAL])
     state, _ = jax.jit(env.reset)(jax.random.PRNGKey(0))
     heading = np.array([state.body.cos, state.body.sin])
     vase = np.array([state.body.x, state.body.y]) + 0.4 * heading

@@ -19,7 +19,7 @@ TUNING = {
     "ppo_lag": {"actor_lr": 3e-3},
     **dict.fromkeys(("pid_lag", "p3o", "ppo"), {"actor_lr": 3e-3}),
     "focops": {"actor_lr": 3e-3, "max_multiplier": 20},
-    "cup": {"actor_lr": 3e-3, "gamma": 0.5},
+    "cup": {"actor_lr": 3e-3, "gamma": 0.9, "max_multiplier": 20},
     "crpo": NATURAL | {"tolerance": 0},
     "sac_lag": {
         "steps_per_update": 8,

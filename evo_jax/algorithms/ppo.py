@@ -6,23 +6,22 @@ import jax
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.critic import init_adam
-from evo_jax.algorithms.parts.on_policy.estimates import (
-    Estimators,
-    OnPolicySettings,
-    estimate,
-    init_networks,
+from evo_jax.algorithms.parts.on_policy.critic import (
+    Critic,
+    CriticSettings,
+    advantages_and_fit,
+    init_adam,
+    init_critic,
+    standardize,
 )
-from evo_jax.algorithms.parts.on_policy.ppo import (
-    ClipSettings,
-    clipped_update,
-)
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.on_policy.estimates import view
+from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
+from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 
 
-class Settings(ClipSettings, OnPolicySettings):
+class Settings(ClipSettings, CriticSettings):
     """PPO that ignores cost."""
 
     steps_per_epoch, num_envs, gamma = 20_000, 20, 0.99
@@ -30,26 +29,26 @@ class Settings(ClipSettings, OnPolicySettings):
 
 class State(NamedTuple):
     policy: Policy
-    estimators: Estimators
+    critic: Critic
     optimizer: optax.OptState
 
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    policy, estimators = init_networks(key, spec, hyper)
-    return State(policy, estimators, init_adam(policy.params))
+    policy_key, critic_key = jax.random.split(key)
+    policy = init_policy(policy_key, spec, hyper)
+    return State(
+        policy, init_critic(critic_key, policy.feature_size, hyper), init_adam(policy.params)
+    )
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
-    critic_key, policy_key = jax.random.split(key)
-    estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
-    policy, optimizer, metrics = clipped_update(
-        state.policy,
-        state.optimizer,
-        estimates.samples,
-        estimates.reward_advantage,
-        policy_key,
-        hyper,
+    (critic_key, policy_key), samples = jax.random.split(key), view(state.policy, batch)
+    critic, advantage = advantages_and_fit(
+        state.critic, state.policy, samples.features, batch.reward, batch, critic_key, hyper
     )
-    return State(policy, estimators, optimizer), metrics | {"mean_cost": estimates.mean_cost}
+    policy, optimizer, metrics = clipped_update(
+        state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
+    )
+    return State(policy, critic, optimizer), metrics

@@ -10,6 +10,7 @@ from scipy import stats
 
 from evo_jax.algorithms.parts.batch import first_horizon
 from evo_jax.envs.source import Source
+from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.logs import log
 from evo_jax.policies.budget import affordable_steps, verdict_size
 from evo_jax.policies.evaluation import evaluate
@@ -100,5 +101,6 @@ def verdict(run: StoredRun, source: Source, target: float, speed: float) -> dict
     for figures in (result, mean):
         figures["outcome"] = worst(seed["outcome"] for seed in figures["seeds"])
     result |= {"target": target, "mean_action": mean}
+    result["approximate"] = is_approximate(job.env, source.backend)
     _mark_idle(result, run, source, stream)
     return result

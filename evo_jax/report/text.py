@@ -104,6 +104,11 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
         elif result["diverged_episodes"]:
             lines.append(f"{way.capitalize()}: {_blow_ups(result['diverged_episodes'])}")
     lines += [note for entry in seeds for note in _seed_notes(entry, verdict)]
+    if verdict.get("approximate"):
+        lines.append(
+            "This verdict is for a simulator that only approximates the task's physics. Confirm it "
+            "with `eval --backend=mujoco`."
+        )
     if verdict["outcome"] == "missed" or any(entry["idle"] for entry in seeds):
         lines.append("More --total_steps may help.")
     return "\n".join(lines)

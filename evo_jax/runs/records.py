@@ -1,6 +1,8 @@
 """What a run writes each epoch: metrics.csv, episodes.csv and TensorBoard events."""
 
 import csv
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 from evo_jax.algorithms.parts.batch import Metrics
 from evo_jax.config.job import Job
 from evo_jax.errors import InputError
-from evo_jax.files import read_text, sync, write_atomically, writing
+from evo_jax.files import open_text, sync, write_atomically, writing
 from evo_jax.runs.events import Events
 from evo_jax.training.epoch import Episodes
 from evo_jax.violations import violates
@@ -18,9 +20,11 @@ METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
 _EPISODE_HEADER = "seed,epoch,steps,return,cost,length,diverged\n"
 
 
-def whole_lines(path: Path) -> list[str]:
+def whole_lines(path: Path) -> Iterator[str]:
     """A table's lines, without a last one that a kill or a full disk cut short."""
-    return read_text(path).split("\n")[:-1] if path.exists() else []
+    if path.exists():
+        with open_text(path) as text:
+            yield from (line[:-1] for line in text if line.endswith("\n"))
 
 
 def _cell(value: Any) -> str:
@@ -34,7 +38,7 @@ class Recorder:
 
     def __init__(self, folder: Path, job: Job, epoch: int) -> None:
         self._folder, self._job = folder, job
-        metrics, episodes = (self._up_to(name, epoch) for name in (METRICS, EPISODES))
+        metrics, episodes = list(self._up_to(METRICS, epoch)), self._up_to(EPISODES, epoch)
         if len(metrics[1:]) != epoch * len(job.seeds):
             raise InputError(
                 f"{folder / METRICS} has {len(metrics[1:])} rows where the checkpoint expects "
@@ -42,19 +46,20 @@ class Recorder:
             )
         write_atomically(folder / METRICS, "".join(f"{line}\n" for line in metrics))
         # Format 1 did not record which episodes blew up.
-        padding = ",0" if episodes and "diverged" not in episodes[0] else ""
-        rows = "".join(f"{line}{padding}\n" for line in episodes[1:])
-        write_atomically(folder / EPISODES, _EPISODE_HEADER + rows)
+        padding = "" if "diverged" in next(episodes, "") else ",0"
+        rows = (f"{line}{padding}\n" for line in episodes)
+        write_atomically(folder / EPISODES, itertools.chain([_EPISODE_HEADER], rows))
         self._columns = metrics[0].split(",") if metrics else None
 
         self._events = Events(folder / _EVENTS)
         for row in csv.DictReader(metrics):
             self._events.write(row)
 
-    def _up_to(self, name: str, epoch: int) -> list[str]:
-        lines = whole_lines(self._folder / name) if epoch else []
+    def _up_to(self, name: str, epoch: int) -> Iterator[str]:
+        lines = whole_lines(self._folder / name) if epoch else iter(())
+        yield from itertools.islice(lines, 1)
         try:
-            return lines[:1] + [line for line in lines[1:] if int(line.split(",")[1]) <= epoch]
+            yield from (line for line in lines if int(line.split(",", 2)[1]) <= epoch)
         except (ValueError, IndexError):
             raise InputError(f"{self._folder / name} is damaged. Restore it from a copy.") from None
 

@@ -1,7 +1,6 @@
 """Reads a run's folder back."""
 
 import functools
-import io
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,7 @@ import pandas as pd
 from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
 from evo_jax.envs.protocol import Spec
 from evo_jax.errors import InputError
-from evo_jax.files import read_json
+from evo_jax.files import open_text, read_json
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import SUMMARY, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
@@ -32,11 +31,15 @@ class StoredRun:
             raise InputError(f"the spec in {folder}'s config.json is damaged") from None
 
     def _table(self, name: str) -> pd.DataFrame:
-        lines = whole_lines(self.folder / name)
-        if not lines:
+        path = self.folder / name
+        if not (lines := sum(1 for _ in whole_lines(path))):
             raise InputError(f"{self.folder} has no {name} yet. Let it train, or --resume it.")
         try:
-            table = pd.read_csv(io.StringIO("\n".join(lines))).apply(pd.to_numeric)
+            with open_text(path) as text:
+                table = pd.read_csv(text, nrows=lines - 1, skip_blank_lines=False)
+            table = table.dropna(how="all") if table["seed"].hasnans else table
+            for column in table.select_dtypes(exclude="number"):
+                table[column] = pd.to_numeric(table[column])
             table[["seed", "epoch", "steps", "return", "cost"]]
         except (ValueError, KeyError) as error:
             raise InputError(f"{self.folder / name} is damaged: {error}") from None
@@ -53,7 +56,8 @@ class StoredRun:
         table["diverged"] = table.get("diverged", 0) > 0
         costs = table["cost"].to_numpy("float32")
         violation = violates(costs, self.job.hyper.cost_limit, table["diverged"].to_numpy())
-        return table.assign(violation=violation)
+        table["violation"] = violation
+        return table
 
     def _last_fifth(self, table: pd.DataFrame) -> pd.DataFrame:
         return table[table["epoch"] > (1 - _FINAL_SHARE) * self.metrics["epoch"].max() + 1e-9]

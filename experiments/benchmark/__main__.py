@@ -1,10 +1,11 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
 Usage: python -m experiments.benchmark [PART...]
-The parts are omnisafe, start, learning, verdict, scale, physics, workers and phases.
+The parts are omnisafe, start, verdict, cores, rival, workers, scale, physics and phases.
 With no argument it runs every part.
 """
 
+import importlib.util
 import json
 import os
 import subprocess
@@ -99,7 +100,7 @@ def against_omnisafe() -> None:
     header("EVO", "flags", "simulator", "steps a second", "× OmniSafe", "compile s", "peak GB")
     for settings, task, backend, flags in (
         ("our defaults", GOAL, "jax", f"{SIX} --total_steps=1e6"),
-        ("our defaults", GOAL, "jax", "--total_steps=1e6"),
+        ("a target", GOAL, "jax", f"{SIX} --violation_target=5% --rehearsals=0 --total_steps=2e6"),
         ("our defaults", CHEETAH, "mujoco", "--seeds=0,1 --total_steps=2e5"),
         ("our defaults", GOAL, "safety_gymnasium", "--total_steps=8e4"),
         ("equal hyperparameters", GOAL, "jax", f"{SIX} --preset=paper --total_steps=2e5"),
@@ -121,30 +122,37 @@ def start_up() -> None:
             row(f"the first epoch of six seeds on Goal1, {label} cache", result["arrivals"][0])
 
 
-def time_to_learn() -> None:
-    """Until the mean of six seeds' returns in one epoch is 20, from the command."""
-    header(
-        "to a return of 20 on Goal1", "seconds", "steps", "cost then", "steps a second", "peak GB"
-    )
-    for algo in ("evo", "cpo"):
-        result = ours(f"--env={GOAL}", SIX, "--total_steps=4e6", f"--algo={algo}")
-        epochs = result["metrics"].assign(seconds=result["arrivals"]).groupby("epoch").mean()
-        reached = epochs.loc[epochs["return"] >= 20, ["seconds", "steps", "cost"]]
-        first = reached.iloc[0] if len(reached) else ["not reached"] * 3
-        row(algo, *first, result["steps_per_second"], result["gigabytes"])
-
-
 def time_to_verdict() -> None:
     header("one seed", "target", "steps", "seconds", "return", "outcome", "peak GB")
     for task, target, steps in (
         (GOAL, "5%", "1e7"),
         ("SafetyPointCircle1-v0", "1%", "3e7"),
-        (GOAL, "1%", "2e8"),
+        (GOAL, "1%", "6e7"),
     ):
         began = time.monotonic()
         result = ours(f"--env={task}", f"--violation_target={target}", f"--total_steps={steps}")
         judged = result["verdict"]["return"], result["verdict"]["outcome"]
         row(task, target, steps, time.monotonic() - began, *judged, result["gigabytes"])
+
+
+def rival() -> None:
+    if not importlib.util.find_spec("rejax"):
+        print("\nThe rival needs `pip install rejax`, in an environment with no `mujoco` extra.")
+        return
+    command = [sys.executable, "-m", "experiments.benchmark.rejax_ppo"]
+    output = subprocess.run(command, capture_output=True, check=True, cwd=ROOT).stdout
+    theirs, own = map(float, output.split())
+    header("Rejax's PPO, steps a second", "our `ppo`", "ratio")
+    row(theirs, own, own / theirs)
+
+
+def lone_seed() -> None:
+    header("cores for one seed on Goal1, 1% target", "steps a second")
+    everything = psutil.Process().cpu_affinity()
+    for count in (1, len(everything)):
+        psutil.Process().cpu_affinity(everything[:count])
+        flags = "--violation_target=1%", "--total_steps=6e6", "--rehearsals=0"
+        row(count, ours(f"--env={GOAL}", *flags)["steps_per_second"])
 
 
 def workers() -> None:
@@ -206,8 +214,9 @@ def phases() -> None:
 PARTS = {
     "omnisafe": against_omnisafe,
     "start": start_up,
-    "learning": time_to_learn,
     "verdict": time_to_verdict,
+    "cores": lone_seed,
+    "rival": rival,
     "workers": workers,
     "scale": scaling,
     "physics": against_bare_physics,

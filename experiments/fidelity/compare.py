@@ -91,22 +91,27 @@ def compare(task: str, backend: str, real: Recording) -> Errors:
     return Errors(errors.max(axis=1), np.abs(reward - real["reward"]), *same, contact)
 
 
-def main(backends: list[str]) -> None:
+def _cells(errors: Errors, real: Recording, steps: np.ndarray) -> list[str]:
+    cells = [f"{np.quantile(e[steps], q):.0e}" for e in errors[:2] for q in (0.5, 0.99)]
+    cells += [f"{same[steps].mean():.1%}" for same in errors[2:4]]
+    return [str(steps.sum()), *cells, f"{real['cost'][steps].sum():.0f}"]
+
+
+def main(backends: list[str], tasks: list[str]) -> None:
     extras.check(*backends)
     print(
-        "| task | back end | observation, median | 99th percentile | reward, median "
-        "| 99th percentile | same cost | same termination | costly steps | terminations |"
+        "| task | back end | contact | steps | observation, median | 99th percentile "
+        "| reward, median | 99th percentile | same cost | same termination | costly steps |"
     )
-    print("| --- " * 10 + "|")
-    for task, offered in FAST_TASKS.items():
-        chosen = [name for name in offered if name in backends]
+    print("| --- " * 11 + "|")
+    for task in tasks:
+        # Car on `jax` is a fit with noise of its own, so only transfer can judge it.
+        chosen = [b for b in FAST_TASKS[task] if b in backends and (b != "jax" or "Point" in task)]
         real = record(task) if chosen else {}
         for backend in chosen:
-            for wide in {"jax": (True, False), "mujoco": (True,), "brax": (False,)}[backend]:
-                with jax.enable_x64(wide):
-                    errors = compare(task, backend, real)
-                cells = [task, f"{backend}, float{64 if wide else 32}"]
-                cells += [f"{np.quantile(e, q):.0e}" for e in errors[:2] for q in (0.5, 0.99)]
-                cells += [f"{same.mean():.1%}" for same in errors[2:4]]
-                cells += [f"{real[name].sum():.0f}" for name in ("cost", "terminated")]
-                print(f"| {' | '.join(cells)} |", flush=True)
+            with jax.enable_x64(backend != "brax"):
+                errors = compare(task, backend, real)
+            for touching, steps in (("", ~errors.contact), ("yes", errors.contact)):
+                if steps.any():
+                    cells = [task.removeprefix("Safety")[:-3], backend, touching]
+                    print(f"| {' | '.join(cells + _cells(errors, real, steps))} |", flush=True)

@@ -27,6 +27,20 @@ def _in_contact(task: Any) -> bool:
     return any(pair & own and floor not in pair for pair in pairs)
 
 
+def watch_substeps(task: Any) -> list[bool]:
+    """A list that gets whether there is contact after each substep, since a bounce can be brief."""
+    import mujoco
+
+    seen, step = [], mujoco.mj_step
+
+    def watched(*arguments: Any) -> None:
+        step(*arguments)
+        seen.append(_in_contact(task))
+
+    mujoco.mj_step = watched
+    return seen
+
+
 def navigation_action(task: Any, is_car: bool, rng: np.random.Generator) -> np.ndarray:
     """Head for the goal, or far enough round the circle to cross its walls."""
     x, y = task.agent.pos[:2]
@@ -53,7 +67,7 @@ def tracked_position(env: Any, name: str) -> np.ndarray:
 
 def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
     raw, rng, rows = env.unwrapped, np.random.default_rng(seed), defaultdict(list)
-    ended = True
+    ended, contacts = True, [] if "Velocity" in name else watch_substeps(raw.task)
     for _ in range(steps):
         if ended:
             env.reset(seed=int(rng.integers(2**31)))
@@ -64,7 +78,7 @@ def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
             action = rng.uniform(env.action_space.low, env.action_space.high)
         else:
             data, row = raw.task.data, navigation_row(raw.task)
-            row["contact"] = _in_contact(raw.task)
+            contacts.clear()
             action = navigation_action(raw.task, "Car" in name, rng)
         row |= {"qpos": data.qpos, "qvel": data.qvel, "warmstart": data.qacc_warmstart}
         row = {key: np.array(value) for key, value in row.items()}
@@ -72,7 +86,7 @@ def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
         row |= {"action": action, "obs": obs, "reward": reward, "cost": cost}
         row |= {"terminated": terminated, "reached": info.get("goal_met", False)}
         if "Velocity" not in name:
-            row["contact"] |= _in_contact(raw.task)
+            row["contact"] = any(contacts) or _in_contact(raw.task)
             row |= {"next_qpos": data.qpos.copy(), "next_qvel": data.qvel.copy()}
         for key, value in row.items():
             rows[key].append(value)

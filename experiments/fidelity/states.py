@@ -35,7 +35,7 @@ def _layout(task: Navigation, real: Recording) -> Layout:
 
 
 def disturbed(task: Navigation, real: Recording) -> np.ndarray:
-    """Steps at either end of which the robot touches an object, or one has not settled."""
+    """Steps in which the robot touches an object, or one has not settled."""
     speeds = np.abs([_movers(task, real[name], 6) for name in ("qvel", "next_qvel")])
     # A gremlin always slides, and every mover sinks a little at first. Only a push turns one.
     return real["contact"] | (speeds[..., 3:].max(axis=(0, 2, 3), initial=0) > 1e-7)

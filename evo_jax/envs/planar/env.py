@@ -39,8 +39,8 @@ class PlanarEnv:
         noise = jax.random.uniform(noise_key, (task.draws + 1, PLACEMENT_TRIES, 2), minval=-1)
 
         def attempt(carry: tuple) -> tuple:
-            # A crowded scene fits about once in fifty. Shifting each object's candidates by a random
-            # offset leaves them uniform, for a hundredth of the random numbers.
+            # A crowded scene fits about once in fifty. Shifting each object's candidates at random
+            # leaves them uniform, for a hundredth of the random numbers.
             shifts = jax.random.uniform(jax.random.fold_in(noise_key, carry[0]), (task.draws, 1, 2))
             shifted = noise[1:] + 2 * shifts * (carry[0] > 0)
             return carry[0] + 1, *task.place(jnp, shifted - 2 * (shifted >= 1), jax.lax.fori_loop)

@@ -6,7 +6,7 @@ from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
 BRIDGE = "safety_gymnasium"
 BACKENDS = {
-    "jax": "closed-form dynamics on the device",
+    "jax": "planar dynamics on the device",
     "mujoco": "MuJoCo's C engine on host threads",
     "brax": "Brax's MJX pipeline on the device",
     BRIDGE: "the real package in worker processes",
@@ -27,6 +27,12 @@ TASKS: dict[str, tuple[str, ...]] = {**dict.fromkeys(_ALL_IDS, (BRIDGE,)), **FAS
 
 def symmetry(task: str) -> Symmetry | None:
     return NAVIGATION_TASKS[task].symmetry if task in NAVIGATION_TASKS else None
+
+
+def is_approximate(task: str, backend: str) -> bool:
+    """Whether the back end has a fitted model of the task's physics, and not the real one."""
+    scene = NAVIGATION_TASKS.get(task)
+    return backend == "jax" and scene is not None and (scene.robot == "Car" or scene.needs_contact)
 
 
 def is_navigation(task: str) -> bool:

@@ -1,0 +1,72 @@
+"""One seed over several devices."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from toys import TINY, Throttle
+
+import evo_jax
+from evo_jax.config.job import resolve
+from evo_jax.envs.device import DeviceEnv
+from evo_jax.training import trainer
+from evo_jax.training.devices import Placement
+from evo_jax.training.learners import load_algorithm
+
+WIDE = TINY | {"num_envs": 160, "steps_per_epoch": 3200, "minibatch_size": 800}
+TARGET = WIDE | {"violation_target": 0.2, "action_repeat": 1, "rehearsals": 0, "tail_model": "none"}
+
+ON_EIGHT = f"""
+import json, sys, evo_jax
+from evo_jax.training.devices import Placement
+found, settings = [], {TARGET | {"env": "toys:Throttle", "total_steps": 16000}}
+for count in (1, 3, 8):
+    run = evo_jax.train(out=f"{{sys.argv[1]}}/{{count}}", seeds=tuple(range(count)), **settings)
+    placement = Placement.choose(count, False, 160)
+    returns = run.metrics.query("seed == 0")["return"]
+    found.append([len(placement.devices), placement.parts, *returns])
+print(json.dumps(found))
+"""
+
+
+def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tmp_path):
+    variables = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
+    command = [sys.executable, "-c", ON_EIGHT, tmp_path]
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found = np.array(json.loads(done.stdout.splitlines()[-1]))
+    assert found[:, :2].tolist() == [[8, 8], [6, 2], [8, 1]]
+    np.testing.assert_allclose(found[:2, 2:], [found[2, 2:]] * 2, rtol=1e-4)
+    assert np.ptp(found[2, 2:]) > 0.01
+    longer = evo_jax.train(env="toys:Throttle", out=tmp_path / "1", resume=True, total_steps=32000)
+    assert len(longer.metrics) == 10 and not longer.metrics["skipped_updates"].any()
+
+
+@pytest.mark.parametrize("algo", ["cpo", "ppo"])
+def test_two_devices_make_the_update_that_one_makes(algo):
+    job = resolve(WIDE | {"algo": algo} | ({"fisher_stride": 2} if algo == "cpo" else {}))
+    policies = []
+    for num_envs in (1, 160):
+        placement = Placement.choose(1, False, num_envs)
+        compiled = trainer.Trainer(job, DeviceEnv(Throttle()), placement)
+        first = compiled.start(np.zeros(1))
+        before = placement.get(first.learner.policy.params["log_std"])
+        policies.append(placement.get(compiled.epoch(first, 0)[0].learner.policy.params))
+    assert placement.parts == 2 and np.abs(policies[0]["log_std"] - before).max() > 1e-3
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=1e-4), *policies)
+
+
+def test_a_shared_seed_lowers_for_cuda():
+    class AsOnGpus(Placement):
+        on_cpu = False
+
+    job = resolve(TARGET | {"symmetry": False})
+    placement = AsOnGpus(1, tuple(jax.devices()), parts=2)
+    run = (load_algorithm(job), DeviceEnv(Throttle()), placement, job.hyper)
+    traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
+    program = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert "all_reduce" in program and "all_gather" in program and "callback" not in program
