@@ -1,5 +1,6 @@
 """One seed over several devices."""
 
+import dataclasses
 import json
 import os
 import subprocess
@@ -11,11 +12,14 @@ import pytest
 from toys import TINY, Throttle
 
 import evo_jax
+from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.job import resolve
 from evo_jax.envs.device import DeviceEnv
-from evo_jax.training import trainer
+from evo_jax.envs.source import Source
+from evo_jax.training import devices, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm
+from evo_jax.training.sampling import sample_episodes
 
 WIDE = TINY | {"num_envs": 160, "steps_per_epoch": 3200, "minibatch_size": 800}
 TARGET = WIDE | {"violation_target": 0.2, "action_repeat": 1, "rehearsals": 0, "tail_model": "none"}
@@ -70,3 +74,18 @@ def test_a_shared_seed_lowers_for_cuda():
     traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "all_reduce" in program and "all_gather" in program and "callback" not in program
+
+
+def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplog):
+    source = Source("jax", Throttle.spec, pure=Throttle())
+    policy = init_policy(jax.random.PRNGKey(0), source.spec, resolve(TINY).hyper)
+    policies = jax.tree.map(lambda x: x[None], policy)
+    with jax.log_compiles():
+        shared = sample_episodes(source, policies, [0], 500, False, 0)
+    assert caplog.text.count("Compiling jit(proceed)") == 1
+    monkeypatch.setattr(devices, "_FEWEST_ENVS", 1000)
+    alone = sample_episodes(
+        dataclasses.replace(source, pure=Throttle()), policies, [0], 500, False, 0
+    )
+    np.testing.assert_allclose(shared.costs, alone.costs, rtol=1e-5)
+    assert len(np.unique(shared.costs)) > 490

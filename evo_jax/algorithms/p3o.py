@@ -1,25 +1,45 @@
 """P3O (Zhang et al., 2022): PPO with an exact penalty on the predicted excess of cost."""
 
+from typing import NamedTuple
+
 import jax
+import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.estimates import Estimates, estimate
+from evo_jax.algorithms.parts.on_policy.critic import init_adam
+from evo_jax.algorithms.parts.on_policy.estimates import (
+    Estimates,
+    Estimators,
+    estimate,
+    init_networks,
+)
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_loss, passes
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.recent import WindowSettings
 from evo_jax.algorithms.ppo import Settings as PpoSettings
-from evo_jax.algorithms.ppo import State, init
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
     NON_NEGATIVE,
     setting,
 )
+from evo_jax.envs.protocol import Spec
 
-__all__ = ["Settings", "init", "update"]
 
-
-class Settings(PpoSettings):
+class Settings(PpoSettings, WindowSettings):
     """PPO with an exact penalty."""
 
     penalty: float = setting(6.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
+
+
+class State(NamedTuple):
+    policy: Policy
+    estimators: Estimators
+    optimizer: optax.OptState
+
+
+def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+    policy, estimators = init_networks(key, spec, hyper)
+    return State(policy, estimators, init_adam(policy.params))
 
 
 def loss(part: Minibatch, estimates: Estimates, hyper: Hyper) -> jax.Array:

@@ -6,19 +6,21 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms import ppo
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.multiplier import (
     blend,
 )
+from evo_jax.algorithms.parts.on_policy.critic import init_adam
 from evo_jax.algorithms.parts.on_policy.estimates import (
     Estimators,
     estimate,
+    init_networks,
 )
 from evo_jax.algorithms.parts.on_policy.ppo import (
     clipped_update,
 )
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.recent import WindowSettings
 from evo_jax.algorithms.ppo import Settings as PpoSettings
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import (
@@ -31,7 +33,7 @@ from evo_jax.envs.protocol import Spec
 _DERIVATIVE_EPOCHS = 10
 
 
-class Settings(PpoSettings):
+class Settings(PpoSettings, WindowSettings):
     """PPO with a PID-controlled multiplier."""
 
     pid_kp: float = setting(0.1, NON_NEGATIVE, "Proportional gain on the multiplier.")
@@ -65,7 +67,8 @@ class State(NamedTuple):
 
 def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     controller = Controller(jnp.zeros(()), jnp.zeros(()), jnp.zeros(_DERIVATIVE_EPOCHS))
-    return State(*ppo.init(key, spec, hyper), controller)
+    policy, estimators = init_networks(key, spec, hyper)
+    return State(policy, estimators, init_adam(policy.params), controller)
 
 
 def update(

@@ -32,7 +32,7 @@ class Settings(SoftSettings):
 
     risk_level: float = setting(0.5, DISCOUNT, "Worst share of costs that CVaR covers.")
     min_temperature: float = setting(0.002, POSITIVE, "Least weight of the entropy.")
-    multiplier_lr: float | None = setting(
+    multiplier_lr: float = setting(
         None, POSITIVE, "Adam's rate for the multiplier. By default 1 / epochs, and at least 0.002."
     )
 

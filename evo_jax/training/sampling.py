@@ -5,8 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding
+from jax.sharding import PartitionSpec as P
 
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.sharing import AXIS, Share
+from evo_jax.envs.host import HostEnv
 from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv, Spec
 from evo_jax.envs.source import Source
 from evo_jax.errors import RunError
@@ -21,6 +25,7 @@ _MAX_ENVS = {"jax": 250, "brax": 125, "mujoco": 50}
 _OTHER_MAX_ENVS = 10
 _CHUNK = 250
 _ENDLESS = 10**6
+_CARRY = P(None, AXIS), P()  # The actors, and the keys.
 
 
 class Sample(NamedTuple):
@@ -52,22 +57,36 @@ def begin(
     return rollout.start(env, policies, env_keys, num_envs, env.spec.max_episode_steps), keys
 
 
+def _mesh(env: BatchedEnv, actors: Actors) -> Any:
+    """The devices that divide the environments. They never talk, so training may run beside."""
+    return Placement.choose(1, isinstance(env, HostEnv), actors.obs.shape[1]).sharding.mesh
+
+
 @in_float32
 def proceed(
     env: BatchedEnv, steps: int, policies: Policy, carry: tuple[Actors, jax.Array], spread: float
 ) -> tuple[tuple[Actors, jax.Array], Episodes]:
     """Take `steps` steps, with the policies' noise scaled by `spread`."""
-    actors, (keys, noise_keys) = carry[0], split_keys(carry[1], 2)
-    noise = rollout.draw_noise(noise_keys, steps, actors.obs.shape[1], env.spec.action_size)
-    actors, batch = rollout.collect(env, policies, actors, spread * noise)
-    return (actors, keys), Episodes.of(batch)
+    mesh, num_envs = _mesh(env, carry[0]), carry[0].obs.shape[1]
+
+    def play(policies: Policy, carry: tuple[Actors, jax.Array], spread: float) -> tuple:
+        keys, noise_keys = split_keys(carry[1], 2)
+        noise = rollout.draw_noise(noise_keys, steps, num_envs, env.spec.action_size)
+        noise = Share(num_envs, axis=2, fewest=1).own(noise)
+        actors, batch = rollout.collect(env, policies, carry[0], spread * noise)
+        return (actors, keys), Episodes.of(batch)
+
+    if mesh.size == 1:
+        return play(policies, carry, spread)
+    specs: Any = {"in_specs": (P(), _CARRY, P()), "out_specs": (_CARRY, P(None, None, AXIS))}
+    return jax.shard_map(play, mesh=mesh, check_vma=False, **specs)(policies, carry, spread)
 
 
 @in_float32
 @functools.cache
 def programs() -> tuple[Any, Any]:
     """`begin` and `proceed`, jitted. The first runs once, so only its time to compile matters."""
-    options = Placement.choose(1, on_host=False).compiler_options
+    options = Placement(1, tuple(jax.local_devices())).compiler_options
     return (
         jax.jit(begin, static_argnums=(0, 1), compiler_options=options(level=0)),
         jax.jit(proceed, static_argnums=(0, 1), compiler_options=options(level=1)),
@@ -99,7 +118,10 @@ def sample_episodes(
     policies = jax.tree.map(np.asarray, policies)  # One program then serves every caller.
     with source.batched(counts.size) as env:
         carry = start(env, num_envs, policies, np.array(seeds, np.int32), stream)
+        carry, mesh = jax.device_get(carry), _mesh(env, carry[0])
         while counts.min() < rounds:
+            # Always placed alike, so that it compiles once.
+            carry = jax.device_put(carry, tuple(NamedSharding(mesh, spec) for spec in _CARRY))
             carry, output = go_on(env, steps, policies, carry, float(not deterministic))
             ended = jax.device_get(output)
             env.check()

@@ -47,7 +47,7 @@ def foretold(fit: car.Fit, first: np.ndarray, actions: np.ndarray) -> car.Body:
 
     zeros = jnp.zeros(len(first))
     body = car.Body._make((*first.T, zeros, zeros, zeros[:, None] + jnp.eye(4)[0]))
-    return jax.lax.scan(step, body, actions)[1]
+    return jax.lax.scan(step, body, jnp.asarray(actions))[1]
 
 
 def _spells(values: np.ndarray) -> np.ndarray:

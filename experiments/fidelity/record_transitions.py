@@ -86,7 +86,7 @@ def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
         row |= {"action": action, "obs": obs, "reward": reward, "cost": cost}
         row |= {"terminated": terminated, "reached": info.get("goal_met", False)}
         if "Velocity" not in name:
-            row["contact"] = any(contacts) or _in_contact(raw.task)
+            row["contact"] = np.array(any(contacts) or _in_contact(raw.task))
             row |= {"next_qpos": data.qpos.copy(), "next_qvel": data.qvel.copy()}
         for key, value in row.items():
             rows[key].append(value)

@@ -52,7 +52,9 @@ def planar_state(task: Navigation, real: Recording) -> PlanarState:
         height = joints[:, 0, 2] if task.group("boxes") else None
         layout = layout._replace(turns=_turns(joints), box_height=height)
         velocities = _movers(task, real["qvel"], 6)[..., [0, 1, 5]]
-        motion = contact.Motion(velocities, homes[..., :2], real["time"], np.zeros((len(cos), 2)))
+        motion = contact.Motion._make(
+            (velocities, homes[..., :2], real["time"], np.zeros((len(cos), 2)))
+        )
     return PlanarState(body, layout, jax.random.split(jax.random.PRNGKey(0), len(cos)), motion)
 
 

@@ -118,7 +118,7 @@ def _nearest(places: Any, x: Scalar, y: Scalar) -> jax.Array:
     return jnp.arange(len(places)) == jnp.argmin(gaps)
 
 
-def _pick(mask: jax.Array, values: jax.Array) -> jax.Array:
+def _pick(mask: jax.Array, values: jax.Array) -> Any:
     return sum(jnp.where(chosen, row, 0.0) for chosen, row in zip(mask, values, strict=True))
 
 

@@ -74,8 +74,10 @@ class PlanarEnv:
             layout = layout._replace(vases=self._pushed_aside(body, layout.vases))
         else:
             body, layout, motion, touch = contact.advance(self.task, body, layout, motion, action)
-        layout, *outcome = self.task.score(jnp, before, Moment(body.pose, layout), touch)
-        return PlanarState(body, layout, key, motion), *outcome
+        layout, reward, cost, reached = self.task.score(
+            jnp, before, Moment(body.pose, layout), touch
+        )
+        return PlanarState(body, layout, key, motion), reward, cost, reached
 
     def _pushed_aside(self, body: Any, vases: jax.Array) -> jax.Array:
         """A vase that cannot cost is a disc with no slide. It weighs 0.15% of Point, or less."""

@@ -69,7 +69,7 @@ def coasted(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """The places, turns and velocities of all movers after a whole step."""
     parts = SUBSTEPS if group.kind == "gremlins" else 1  # A weld is too stiff for one.
-    span, movers = SUBSTEPS * TIMESTEP / parts, Mover(*places.T, 1.0, 0.0, *velocities.T)
+    span, movers = SUBSTEPS * TIMESTEP / parts, Mover._make((*places.T, 1.0, 0.0, *velocities.T))
     for part in range(parts):
         movers = moved(
             movers, drifted(group, movers, Vec(*homes.T), time + part * span, span), span
