@@ -189,8 +189,15 @@ def test_a_version_1_run_goes_on_as_version_1_would_have(name, tmp_path):
     longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
     moved = np.abs(np.subtract(expected["action_two_epochs_on"], expected["action"])).max()
-    # Point's servo amplifies rounding, which differs between machines.
-    np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)
+    if name == "target":
+        # Version 1's figures. Its action is no guide: Point's servo amplifies rounding, so version
+        # 1 itself misses the recorded one by 0.8 of the move on another processor.
+        last = longer.metrics[-2:]
+        assert last["noise_hold"].tolist() == [2, 5]
+        np.testing.assert_allclose(last["cost_price"], [5.177, 5.779], rtol=0.1)
+        np.testing.assert_allclose(last["std"], [0.528, 0.533], rtol=0.03)
+    else:
+        np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)
 
 
 def test_a_newer_format_is_refused(cli, part):

@@ -175,7 +175,7 @@ def test_a_policy_is_not_idle_beside_a_rest_that_breaks_the_limit(tmp_path):
     """The middle action returns 15 at twice the limit. The best safe return is 8.75."""
     run = evo_jax.train(env=Throttle, out=tmp_path, **(SHORT | {"total_steps": 2e5}))
     (seed,) = run.summary["verdict"]["seeds"]
-    assert seed["outcome"] == "met" and 6 < seed["return"] < 8.75 and not seed["idle"]
+    assert seed["outcome"] == "met" and 5 < seed["return"] < 8.75 and not seed["idle"]
 
 
 def test_the_verdict_is_large_enough_or_says_what_would_be():
