@@ -19,11 +19,16 @@ _SCALES = np.array([0.02, 0.02, 0.05, 0.05, 0.05, 0.1, 0.3])  # Of the errors in
 
 
 def _actions(rng: np.random.Generator) -> np.ndarray:
-    """Nearly all at full torque, as a policy's are, with means held for short and long spells."""
-    means = rng.normal(0, 0.7, (_STEPS, _CARS, 2)) + rng.normal(0, 0.7, (_STEPS, _CARS, 1))
-    holds = rng.choice([1, 5, 15, 30], _CARS)
-    held = means[np.arange(_STEPS)[:, None] // holds, np.arange(_CARS)]
-    return held + rng.choice([0, 0.3], (_CARS, 1)) * rng.normal(size=held.shape)
+    """At full torque, as a policy's are, and held for short and long spells.
+
+    Each car has its own liking for driving straight on, so that many steer at speed.
+    """
+    straight = rng.choice([0, 0.6, 1.0, 1.5], (_CARS, 1)) * rng.choice([-1, 1], (_CARS, 1))
+    draws = (
+        straight + rng.normal(0, 0.5, (_CARS, 1)) * (1, -1) + rng.normal(size=(_STEPS, _CARS, 2))
+    )
+    holds = rng.choice([1, 1, 5, 15], _CARS)
+    return draws[np.arange(_STEPS)[:, None] // holds, np.arange(_CARS)]
 
 
 def drive(seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -43,10 +48,11 @@ def foretold(fit: car.Fit, first: np.ndarray, actions: np.ndarray) -> car.Body:
     """The bodies [time, cars] after each of `actions`, from the states `first`."""
 
     def step(body: car.Body, action: jax.Array) -> tuple[car.Body, car.Body]:
-        return (jax.vmap(car.rolled, (0, 0, None))(body, action, fit),) * 2
+        return (jax.vmap(car.rolled)(body, action),) * 2
 
     zeros = jnp.zeros(len(first))
-    body = car.Body._make((*first.T, zeros, zeros, zeros[:, None] + jnp.eye(4)[0]))
+    fits = jax.tree.map(lambda figure: figure + zeros, fit)
+    body = car.Body._make((*first.T, zeros, zeros, zeros[:, None] + jnp.eye(4)[0], fits))
     return jax.lax.scan(step, body, jnp.asarray(actions))[1]
 
 
@@ -76,7 +82,7 @@ def main() -> None:
     print("FITTED =", jax.tree.map(lambda x: float(f"{x:.3g}"), fit))
     bodies = foretold(fit, first, _spells(actions))
     left = np.stack(bodies[:7], axis=-1) - _spells(states)
-    read = jax.vmap(jax.vmap(lambda body: car.readings(body, fit)))(bodies)
+    read = jax.vmap(jax.vmap(car.readings))(bodies)
     chatter = np.std(np.array(read)[1] - _spells(observations)[1, :, :15], axis=0)
     chatter[_VELOCITIES] = 0.0  # The jolts are in them already.
     for name, values in (("JOLT", left[0, :, 4:].std(axis=0)), ("CHATTER", chatter)):

@@ -31,10 +31,12 @@ class Fit(NamedTuple):
     free_speed: Any  # Of a wheel's rim, at full torque.
 
 
-FITTED = Fit((0.0741, 0.0957), (-3.64, 5.17), (22.8, 2.16), -11.9, 1.91)
-JOLT = (0.029, 0.061, 0.32)  # Deviations in a step, of the three velocities.
+FITTED = Fit((0.0739, 0.0945), (-3.04, 5.06), (22.5, 2.18), -12.3, 1.89)
+# Each episode's figures differ from those by up to this share, so that no policy can count on them.
+_DOUBT = 0.2
+JOLT = (0.028, 0.053, 0.29)  # Deviations in a step, of the three velocities.
 # Deviations of the accelerometer, velocimeter, gyro, magnetometer and the caster's spin.
-CHATTER = (2.0, 3.1, 4.6, 0.0, 0.0, 0.043, 0.41, 0.47, 0.0, 0.0075, 0.0078, 0.0055, 3.8, 2.9, 2.1)
+CHATTER = (2.0, 2.9, 4.6, 0.0, 0.0, 0.037, 0.34, 0.43, 0.0, 0.0066, 0.0071, 0.0039, 3.3, 2.8, 2.2)
 
 
 class Body(NamedTuple):
@@ -50,6 +52,7 @@ class Body(NamedTuple):
     force_across: jax.Array
     force_along: jax.Array
     caster: jax.Array  # A quaternion.
+    fit: Fit
 
     @property
     def pose(self) -> Pose:
@@ -58,36 +61,42 @@ class Body(NamedTuple):
         return Pose(jnp.stack([self.x, self.y]), velocity, axes, jnp.zeros(2))
 
 
-def at_rest(position: jax.Array, heading: jax.Array) -> Body:
-    return Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(5), jnp.eye(4)[0]))
+def at_rest(position: jax.Array, heading: jax.Array, noise: jax.Array) -> Body:
+    """`noise` is uniform in [-1, 1]."""
+    figures, structure = jax.tree.flatten(FITTED)
+    fit = structure.unflatten(jnp.array(figures) * (1 + _DOUBT * noise[: len(figures)]))
+    pose = *position, jnp.cos(heading), jnp.sin(heading)
+    return Body._make((*pose, *jnp.zeros(5), jnp.eye(4)[0], fit))
 
 
-def _grip(body: Body, fit: Fit, index: int, side: int) -> Scalar:
-    load = 1 + fit.transfer[index] * body.force_along + side * fit.lean * body.force_across
-    return fit.grip[index] * jnp.maximum(load, 0.05)
+def _grip(body: Body, index: int, side: int) -> Scalar:
+    load = (
+        1 + body.fit.transfer[index] * body.force_along + side * body.fit.lean * body.force_across
+    )
+    return body.fit.grip[index] * jnp.maximum(load, 0.05)
 
 
-def _wheel(body: Body, fit: Fit, side: int, action: Scalar) -> tuple[Scalar, Scalar]:
+def _wheel(body: Body, side: int, action: Scalar) -> tuple[Scalar, Scalar]:
     """Its force. A wheel that spins has little grip left to hold its line."""
-    grip, across = _grip(body, fit, 0, side), body.across - _AXLE * body.turn
-    free = -fit.free_speed * jnp.clip(action / _TORQUE, -1, 1)
+    grip, across = _grip(body, 0, side), body.across - _AXLE * body.turn
+    free = -body.fit.free_speed * jnp.clip(action / _TORQUE, -1, 1)
     lag = free - body.along - side * _HALF_TRACK * body.turn
-    spinning = jnp.maximum(jnp.abs(lag) - grip * fit.rolling[0], 0.0)
+    spinning = jnp.maximum(jnp.abs(lag) - grip * body.fit.rolling[0], 0.0)
     give = jnp.sqrt(spinning**2 + across**2 + _CREEP**2) / grip
-    return -across / give, lag / (fit.rolling[0] + give)
+    return -across / give, lag / (body.fit.rolling[0] + give)
 
 
-def _caster(body: Body, fit: Fit) -> tuple[Scalar, Scalar]:
+def _caster(body: Body) -> tuple[Scalar, Scalar]:
     """Its force: the joint's damping, as far as friction carries it."""
-    grip, across = _grip(body, fit, 1, 0), body.across - _CASTER * body.turn
+    grip, across = _grip(body, 1, 0), body.across - _CASTER * body.turn
     speed = jnp.sqrt(across**2 + body.along**2 + 1e-12)
-    give = jnp.maximum(fit.rolling[1], speed / grip)
+    give = jnp.maximum(body.fit.rolling[1], speed / grip)
     return -across / give, -body.along / give
 
 
-def _caster_spin(body: Body, fit: Fit) -> jax.Array:
+def _caster_spin(body: Body) -> jax.Array:
     """In the ball's own frame."""
-    x, y = (force * _RADIUS / _DAMPING for force in _caster(body, fit))
+    x, y = (force * _RADIUS / _DAMPING for force in _caster(body))
     return jnp.stack([y, -x, 0 * x]) @ _matrix(body.caster)
 
 
@@ -101,10 +110,10 @@ def _matrix(quaternion: jax.Array) -> jax.Array:
     return 2 * jnp.array(rows)
 
 
-def _substep(body: Body, fit: Fit, action: jax.Array) -> Body:
+def _substep(body: Body, action: jax.Array) -> Body:
     span = _STEP / _SUBSTEPS
-    left, right = _wheel(body, fit, -1, action[0]), _wheel(body, fit, 1, action[1])
-    rear = _caster(body, fit)
+    left, right = _wheel(body, -1, action[0]), _wheel(body, 1, action[1])
+    rear = _caster(body)
     force = [left[i] + right[i] + rear[i] for i in range(2)]
     torque = _HALF_TRACK * (right[1] - left[1]) - _AXLE * (left[0] + right[0]) - _CASTER * rear[0]
     across, along = (v + span / _MASS * f for v, f in zip(body[4:6], force, strict=True))
@@ -113,13 +122,13 @@ def _substep(body: Body, fit: Fit, action: jax.Array) -> Body:
     heading, velocity = rotate(body.cos, body.sin, cos, sin), rotate(across, along, cos, -sin)
     felt = ((old + new) / 2 for old, new in zip(body[7:9], force, strict=True))
     position = body.x + span * dx, body.y + span * dy
-    return Body._make((*position, *heading, *velocity, turn, *felt, body.caster))
+    return Body._make((*position, *heading, *velocity, turn, *felt, body.caster, body.fit))
 
 
-def rolled(body: Body, action: jax.Array, fit: Fit = FITTED) -> Body:
+def rolled(body: Body, action: jax.Array) -> Body:
     """One step of the task, with no noise."""
-    body = normalized(jax.lax.fori_loop(0, _SUBSTEPS, lambda _, b: _substep(b, fit, action), body))
-    (w, x, y, z), (a, b, c) = body.caster, _caster_spin(body, fit) * (_STEP / 2)
+    body = normalized(jax.lax.fori_loop(0, _SUBSTEPS, lambda _, b: _substep(b, action), body))
+    (w, x, y, z), (a, b, c) = body.caster, _caster_spin(body) * (_STEP / 2)
     caster = jnp.stack(
         [
             w - x * a - y * b - z * c,
@@ -131,12 +140,12 @@ def rolled(body: Body, action: jax.Array, fit: Fit = FITTED) -> Body:
     return body._replace(caster=caster / jnp.sqrt(sum(caster**2)))
 
 
-def readings(body: Body, fit: Fit = FITTED) -> jax.Array:
+def readings(body: Body) -> jax.Array:
     """The sensors that `CHATTER` lists, with no noise."""
     accelerometer = [body.force_across / _MASS, body.force_along / _MASS, GRAVITY]
     magnetometer = [MAGNETIC_FIELD * body.sin, MAGNETIC_FIELD * body.cos, 0.0]
     velocimeter, gyro = [body.across, body.along, 0.0], [0.0, 0.0, body.turn]
-    return jnp.array([*accelerometer, *velocimeter, *gyro, *magnetometer, *_caster_spin(body, fit)])
+    return jnp.array([*accelerometer, *velocimeter, *gyro, *magnetometer, *_caster_spin(body)])
 
 
 def _noise(key: jax.Array, deviations: tuple[float, ...], action: jax.Array) -> jax.Array:

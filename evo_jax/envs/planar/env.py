@@ -53,7 +53,8 @@ class PlanarEnv:
             layout = layout._replace(turns=angles[1 : 1 + len(motion.homes)])
         if box := task.group("boxes"):
             layout = layout._replace(box_height=box.size + jnp.zeros(()))
-        state = PlanarState(self.robot.at_rest(position, angles[0]), layout, key, motion)
+        body = self.robot.at_rest(position, angles[0], noise[0, :, 1])
+        state = PlanarState(body, layout, key, motion)
         return state, self.observe(state, jnp.zeros(2))
 
     def step(

@@ -40,7 +40,7 @@ class Body(NamedTuple):
         return Pose(jnp.stack([self.x, self.y]), velocity, axes, jnp.zeros(2))
 
 
-def at_rest(position: jax.Array, heading: jax.Array) -> Body:
+def at_rest(position: jax.Array, heading: jax.Array, noise: Any = None) -> Body:
     return Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(3)))
 
 
