@@ -85,7 +85,7 @@ def test_a_reset_on_mujoco_depends_on_its_seed_alone():
 
 def test_a_verdict_on_a_fitted_simulator_says_so_and_mujoco_can_check_it(tmp_path):
     settings = TINY | {"violation_target": 0.5, "rehearsals": 0, "total_steps": 800}
-    run = evo_jax.train(env="SafetyCarCircle1-v0", out=tmp_path, **settings)
+    run = evo_jax.train(env="SafetyCarCircle1-v0", backend="jax", out=tmp_path, **settings)
     assert "only approximates" in describe_verdict(run.summary["verdict"])
     assert run.evaluate(2, backend="mujoco")["episodes"] == 2
     assert not is_approximate("SafetyPointGoal1-v0", "jax")

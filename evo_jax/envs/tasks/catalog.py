@@ -1,7 +1,7 @@
 """The task ids, and the back ends that can simulate each."""
 
 from evo_jax.envs.symmetry import Symmetry
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS, Circle, Navigation
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
 BRIDGE = "safety_gymnasium"
@@ -16,10 +16,18 @@ ROBOTS = ("Point", "Car", "Doggo", "Racecar", "Ant")
 LEVELLED = ("Goal", "Circle", "Button", "Push", "Race", "FadingEasy", "FadingHard")
 _SCENES = [f"{scene}{level}" for scene in LEVELLED for level in range(3)] + ["Run0"]
 
-FAST_TASKS = {
-    name: ("jax",) * (task.robot == "Point" or not task.needs_contact) + ("mujoco", BRIDGE)
-    for name, task in sorted(NAVIGATION_TASKS.items())
-} | dict.fromkeys(VELOCITY_TASKS, ("mujoco", "brax", BRIDGE))
+
+def _backends(task: Navigation) -> tuple[str, ...]:
+    """The first is `auto`'s choice."""
+    if task.robot == "Car" and task.needs_contact:
+        return "mujoco", BRIDGE
+    if task.robot == "Car" and isinstance(task, Circle):  # Its policies violate more in MuJoCo.
+        return "mujoco", "jax", BRIDGE
+    return "jax", "mujoco", BRIDGE
+
+
+FAST_TASKS = {name: _backends(task) for name, task in sorted(NAVIGATION_TASKS.items())}
+FAST_TASKS |= dict.fromkeys(VELOCITY_TASKS, ("mujoco", "brax", BRIDGE))
 _ALL_IDS = [f"Safety{robot}{scene}-v0" for robot in ROBOTS for scene in _SCENES]
 _ALL_IDS += [task.replace("-v1", "-v0") for task in VELOCITY_TASKS]
 TASKS: dict[str, tuple[str, ...]] = {**dict.fromkeys(_ALL_IDS, (BRIDGE,)), **FAST_TASKS}
