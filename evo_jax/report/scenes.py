@@ -1,6 +1,7 @@
 """What each kind of task looks like: a snapshot of its simulator, and the picture of one."""
 
 import contextlib
+import dataclasses
 import io
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from PIL import Image, ImageDraw
 
+from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
-from evo_jax.envs.tasks.catalog import TASKS, is_navigation
+from evo_jax.envs.tasks.catalog import TASKS, is_approximate, is_navigation
 from evo_jax.errors import InputError, RunError, blamed
 from evo_jax.report.floor import disc, place, shapes
+from evo_jax.runs.stored import StoredRun
 
 SIZE = 360
 COSTLY = "#d62728"
@@ -108,6 +111,13 @@ def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
 
     with contextlib.closing(renderer):
         yield Camera(20, lambda index: simulator.batch.qpos[index].copy(), draw)
+
+
+def filmed_job(run: StoredRun) -> Job:
+    """On the fastest back end, unless that only approximates the one that it trained on."""
+    fastest = TASKS.get(run.job.env, ("auto",))[0]
+    backend = run.backend if is_approximate(run.job.env, fastest) else fastest
+    return dataclasses.replace(run.job, backend=backend)
 
 
 def camera(task: str, source: Source) -> contextlib.AbstractContextManager[Camera]:
