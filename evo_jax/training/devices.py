@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from typing import Any
 
@@ -25,6 +26,20 @@ def use_every_core() -> None:
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", cores())
+
+
+@functools.cache
+def _patience() -> dict[str, Any]:
+    """XLA aborts when one device waits long for another, as in a suspended run.
+
+    Older versions lack the option that prevents it.
+    """
+    option = {"xla_cpu_collective_call_terminate_timeout_seconds": 10**8}
+    try:
+        jax.jit(lambda: 0).lower().compile(dict(option))
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return option
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,8 +83,8 @@ class Placement:
             # With a device on every core, sharing out a product only takes another's time.
             "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
         }
-        if self.parts > 1:  # XLA would abort a run that was suspended for 40 seconds.
-            options["xla_cpu_collective_call_terminate_timeout_seconds"] = 10**8
+        if self.parts > 1 and self.on_cpu:
+            options |= _patience()
         chosen = os.environ.get("XLA_FLAGS", "")
         return {k: v for k, v in options.items() if self.on_cpu and k not in chosen}
 
