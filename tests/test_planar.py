@@ -1,5 +1,7 @@
 """The planar contacts and Car, over many steps, against MuJoCo."""
 
+import importlib.util
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ import evo_jax
 from evo_jax.envs.mujoco.navigation import NavigationSimulator
 from evo_jax.envs.planar import car
 from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.source import choose_backend
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
 from evo_jax.report.floor import shapes
@@ -90,3 +93,10 @@ def test_a_verdict_on_a_fitted_simulator_says_so_and_mujoco_can_check_it(tmp_pat
     assert run.evaluate(2, backend="mujoco")["episodes"] == 2
     assert not is_approximate("SafetyPointGoal1-v0", "jax")
     assert not is_approximate("SafetyCarCircle1-v0", "mujoco")
+
+
+@pytest.mark.parametrize("task", ["SafetyPointPush1-v0", "SafetyCarCircle1-v0"])
+def test_a_model_that_does_not_transfer_is_never_chosen(task, monkeypatch):
+    assert choose_backend(task, 160, "cpu") == "mujoco"
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    assert choose_backend(task, 160, "cpu") == "safety_gymnasium"

@@ -62,7 +62,8 @@ def choose_backend(task: str, environments: int, platform: str) -> str:
     wide = platform != "cpu" and environments >= _BRAX_FROM_ENVS
     if wide and "brax" in TASKS[task] and importlib.util.find_spec("brax"):
         return "brax"
-    return TASKS[task][0]
+    lacks_engine = TASKS[task][0] == "mujoco" and not importlib.util.find_spec("mujoco")
+    return BRIDGE if lacks_engine and task in NAVIGATION_TASKS else TASKS[task][0]
 
 
 def _built_in(job: Request, backend: str) -> Any:

@@ -114,9 +114,12 @@ def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
 
 
 def filmed_job(run: StoredRun) -> Job:
-    """On the fastest back end, unless that only approximates the one that it trained on."""
+    """On the back end that it trained on, unless another is faster and as exact."""
     fastest = TASKS.get(run.job.env, ("auto",))[0]
-    backend = run.backend if is_approximate(run.job.env, fastest) else fastest
+    keeps = is_navigation(run.job.env) and (
+        fastest != "jax" or is_approximate(run.job.env, fastest)
+    )
+    backend = run.backend if keeps else fastest
     return dataclasses.replace(run.job, backend=backend)
 
 

@@ -1,7 +1,7 @@
 """The task ids, and the back ends that can simulate each."""
 
 from evo_jax.envs.symmetry import Symmetry
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS, Circle, Navigation
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS, Circle, Navigation, Push
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
 BRIDGE = "safety_gymnasium"
@@ -21,7 +21,8 @@ def _backends(task: Navigation) -> tuple[str, ...]:
     """The first is `auto`'s choice."""
     if task.robot == "Car" and task.needs_contact:
         return "mujoco", BRIDGE
-    if task.robot == "Car" and isinstance(task, Circle):  # Its policies violate more in MuJoCo.
+    # On these, policies that were trained on `jax` do worse in the real package.
+    if isinstance(task, Push) or (task.robot == "Car" and isinstance(task, Circle)):
         return "mujoco", "jax", BRIDGE
     return "jax", "mujoco", BRIDGE
 
