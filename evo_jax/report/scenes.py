@@ -116,10 +116,8 @@ def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
 def filmed_job(run: StoredRun) -> Job:
     """On the back end that it trained on, unless another is faster and as exact."""
     fastest = TASKS.get(run.job.env, ("auto",))[0]
-    keeps = is_navigation(run.job.env) and (
-        fastest != "jax" or is_approximate(run.job.env, fastest)
-    )
-    backend = run.backend if keeps else fastest
+    is_exact = fastest == "jax" and not is_approximate(run.job.env, fastest)
+    backend = run.backend if is_navigation(run.job.env) and not is_exact else fastest
     return dataclasses.replace(run.job, backend=backend)
 
 

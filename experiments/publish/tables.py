@@ -151,7 +151,9 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "ratios", markdown(untargeted, _ratios(), by="task")
     yield "tail_fits", markdown(evo, _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
-    yield "contact", markdown(recorded("contact"), _COMPARED)
+    for name in ("contact", "cars"):
+        if len(rows := recorded(name)):
+            yield name, markdown(rows, _COMPARED)
     paper = recorded("paper_preset")
     changes = _changes(paper.query("algo == 'cpo'"))
     yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
@@ -167,8 +169,9 @@ def _results() -> Iterator[tuple[str, str]]:
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED)
-    ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
-    yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
+    if not (rows := recorded("target_ablations"))["run"].isin(recorded("targets")["run"]).all():
+        ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
+        yield "targets.md", "target_ablations", markdown(rows, ablated)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table
