@@ -60,7 +60,7 @@ def ablated(run: pd.DataFrame) -> str:
 
 def algorithm(run: pd.DataFrame) -> str:
     algo, target = run[["algo", "violation_target"]].iloc[0]
-    notes = [f"`{algo}`"] + [f"{target:.0%} target"] * pd.notna(target)
+    notes = [f"`{algo}`"] + ([f"{target:.0%} target"] if pd.notna(target) else [])
     notes += ["trust region"] * ("trust_region" in run["flags"].iloc[0])
     return ", ".join(notes + ["mirror"] * bool(run["symmetry"].iloc[0] == 1))
 
