@@ -17,7 +17,7 @@ REFUSALS = [
     ("--cost_limt=3", "Did you mean '--cost_limit'"),
     ("--preset=papr", "Did you mean 'paper'"),
     ("trian", "Did you mean 'train'"),
-    ("--backend=mujoco", "--backend=jax or safety_gymnasium"),
+    ("--backend=brax", "--backend=jax or mujoco or safety_gymnasium"),
     ("--violation_target=5", "(0, 1)"),
     ("--cost_limit=-1", "at least 0"),
     ("--cost_limit=nan", "at least 0"),

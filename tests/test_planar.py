@@ -51,7 +51,7 @@ def test_a_vase_slides_and_costs_until_it_stops():
 def test_a_box_turns_away_from_the_side_that_is_pushed():
     state, _ = rammed("SafetyPointPush1-v0", "boxes", [0.22, -0.22], 70)
     left, right = np.array(state.layout.turns[:, 0])
-    assert left > 0.05 and right == pytest.approx(-left, abs=0.02)
+    assert left > 0.05 and right == pytest.approx(-left, rel=0.1)
     outlines = shapes("SafetyPointPush1-v0", jax.tree.map(lambda x: np.array(x[0]), state.layout))
     assert [shape.name for shape in outlines].count("box") == 5
 
