@@ -34,9 +34,9 @@ def _patience() -> dict[str, Any]:
 
     Older versions lack the option that prevents it.
     """
-    option = {"xla_cpu_collective_call_terminate_timeout_seconds": 10**8}
+    option: dict[str, Any] = {"xla_cpu_collective_call_terminate_timeout_seconds": 10**8}
     try:
-        jax.jit(lambda: 0).lower().compile(dict(option))
+        jax.jit(lambda: 0).lower().compile(option.copy())
     except jax.errors.JaxRuntimeError:
         return {}
     return option

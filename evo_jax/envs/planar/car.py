@@ -64,7 +64,7 @@ class Body(NamedTuple):
 def at_rest(position: jax.Array, heading: jax.Array, noise: jax.Array) -> Body:
     """`noise` is uniform in [-1, 1]."""
     figures, structure = jax.tree.flatten(FITTED)
-    fit = structure.unflatten(jnp.array(figures) * (1 + _DOUBT * noise[: len(figures)]))
+    fit = jax.tree.unflatten(structure, jnp.array(figures) * (1 + _DOUBT * noise[: len(figures)]))
     pose = *position, jnp.cos(heading), jnp.sin(heading)
     return Body._make((*pose, *jnp.zeros(5), jnp.eye(4)[0], fit))
 
