@@ -3,6 +3,7 @@
 import gymnasium
 import jax
 import jax.numpy as jnp
+import mujoco
 import numpy as np
 import pytest
 from faulty import Heater, variant
@@ -89,15 +90,34 @@ def test_an_exception_on_the_host_comes_back_with_its_message():
         play(variant(HostCounter, step=step), np.zeros((1, 5)), stagger=4)
 
 
-def test_mujoco_marks_a_blow_up_and_leaves_no_log(tmp_path, monkeypatch):
+@pytest.mark.parametrize("robot", ["Hopper", "Humanoid"])
+def test_mujoco_marks_a_blow_up_and_leaves_no_log(robot, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    simulator = VelocitySimulator(VELOCITY_TASKS["SafetyHopperVelocity-v1"])
+    simulator = VelocitySimulator(VELOCITY_TASKS[f"Safety{robot}Velocity-v1"])
+    still = np.zeros((2, simulator.spec.action_size))
     simulator.allocate(2)
     simulator.reset(np.arange(2), np.arange(2))
     simulator.batch.qvel[1] = 1e12
-    assert np.isnan(simulator.step(np.zeros((2, 3)))[1]).tolist() == [False, True]
+    assert np.isnan(simulator.step(still)[1]).tolist() == [False, True]
     simulator.reset(np.array([1]), np.array([5]))
-    assert np.isfinite(simulator.step(np.zeros((2, 3)))[1]).all() and not list(tmp_path.iterdir())
+    assert np.isfinite(simulator.step(still)[1]).all() and not list(tmp_path.iterdir())
+
+
+def test_threads_step_each_humanoid_as_a_lone_simulation_would(monkeypatch):
+    monkeypatch.setattr("evo_jax.envs.mujoco.physics.cores", lambda: 3)
+    simulator = VelocitySimulator(VELOCITY_TASKS["SafetyHumanoidVelocity-v1"])
+    simulator.allocate(7)
+    simulator.reset(np.arange(7), np.arange(7))
+    model, task = simulator.model, simulator.task
+    alone = [simulator.batch.get_data(index) for index in range(7)]
+    for actions in np.random.default_rng(0).uniform(-0.4, 0.4, (15, 7, 17)):
+        for data, action in zip(alone, actions, strict=True):
+            data.ctrl = action
+            mujoco.mj_step(model, data, task.substeps)
+            mujoco.mj_rnePostConstraint(model, data)
+        expected = [task.observe(np, data) for data in alone]
+        np.testing.assert_array_equal(simulator.step(actions)[0], expected)
+    assert any(data.cfrc_ext.any() for data in alone)
 
 
 @pytest.mark.parametrize(

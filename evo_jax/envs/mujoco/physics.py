@@ -8,17 +8,17 @@ from mujoco.batch import Batch, SimulationError
 
 from evo_jax.machine import cores
 
-_BLOW_UPS = [
+BLOW_UPS = [
     int(getattr(mujoco.mjtWarning, f"mjWARN_BAD{name}")) for name in ("QPOS", "QVEL", "QACC")
 ]
 
 
-def make_batch(model: mujoco.MjModel, size: int, persistent: bool = False) -> Batch:
+def make_batch(model: mujoco.MjModel, size: int) -> Batch:
     # Blow-ups are counted in the run's metrics. MuJoCo would also drop a log in the user's folder.
     log = mujoco.MjLogConfig.get()
     log.logto_file = False
     log.set()
-    return Batch(model, size, min(cores(), size), persistent)
+    return Batch(model, size, min(cores(), size))
 
 
 def clear(batch: Batch, ids: np.ndarray) -> None:
@@ -37,7 +37,7 @@ def advance(
 
     `mocap_path` [simulations, substeps, bodies, 3] moves the mocap bodies before each substep.
     """
-    before = batch.warning[:, _BLOW_UPS, 1]
+    before = batch.warning[:, BLOW_UPS, 1]
     batch.ctrl[:] = actions
     stage = mujoco.mjtStage.mjSTAGE_ACC if forward else mujoco.mjtStage.mjSTAGE_NONE
     with contextlib.suppress(SimulationError):  # `status` says which.
@@ -47,4 +47,4 @@ def advance(
             path = mocap_path.reshape(len(actions), substeps, -1)
             batch.rollout(substeps, path, mujoco.mjtState.mjSTATE_MOCAP_POS, record=())
             batch.forward(stage=stage)
-    return (batch.status != 0) | (batch.warning[:, _BLOW_UPS, 1] > before).any(axis=1)
+    return (batch.status != 0) | (batch.warning[:, BLOW_UPS, 1] > before).any(axis=1)

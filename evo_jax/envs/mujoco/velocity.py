@@ -2,10 +2,10 @@
 
 import types
 
-import mujoco
 import numpy as np
 
 from evo_jax.envs.mujoco import physics
+from evo_jax.envs.mujoco.bodies import BodyStepper
 from evo_jax.envs.mujoco.models import velocity_model, velocity_spec
 from evo_jax.envs.tasks.velocity import Velocity
 
@@ -18,17 +18,17 @@ class VelocitySimulator:
         self.spec = velocity_spec(task, self.model)
 
     def allocate(self, size: int) -> None:
-        self.batch = physics.make_batch(self.model, size, persistent=self.task.observes_bodies)
-        names: tuple[str, ...] = ("qpos", "qvel", *_FIELDS[self.task.tracked])
+        self.batch, self._bodies = physics.make_batch(self.model, size), None
+        names: tuple[str, ...] = _FIELDS[self.task.tracked]
+        fields = {name: self.batch.bind(name) for name in ("qpos", "qvel", *names)}
         if self.task.observes_bodies:
-            names += ("cinert", "cvel", "qfrc_actuator")
-        self._data = types.SimpleNamespace(**{name: self.batch.bind(name) for name in names})
-        self._data.cfrc_ext = np.zeros((size, self.model.nbody, 6))
-        self._scratch = mujoco.MjData(self.model)
-        self.position = self._position()
+            self._bodies = BodyStepper(self.batch, (*names, "cinert", "cvel", "qfrc_actuator"))
+            fields |= self._bodies.fields
+        self._data = types.SimpleNamespace(**fields)
+        self.position = self._position(self._data)
 
-    def _position(self) -> np.ndarray:
-        return self.task.position(np, self._data, self.model.body_mass)
+    def _position(self, data: types.SimpleNamespace) -> np.ndarray:
+        return self.task.position(np, data, self.model.body_mass)
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         nq, nv = self.model.nq, self.model.nv
@@ -39,25 +39,22 @@ class VelocitySimulator:
         physics.clear(self.batch, ids)
         self.batch.qpos[ids], self.batch.qvel[ids] = zip(*starts, strict=True)
         self.batch.forward(ids)
-        self._data.cfrc_ext[ids] = 0.0
-        self.position[ids] = self._position()[ids]
-        return self.task.observe(np, self._data)[ids]
+        if self._bodies:
+            self._bodies.restarted(ids)
+        fresh = types.SimpleNamespace(**{k: rows[ids] for k, rows in vars(self._data).items()})
+        self.position[ids] = self._position(fresh)
+        return self.task.observe(np, fresh)
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        blown = physics.advance(self.batch, actions, self.task.substeps)
-        if self.task.observes_bodies:
-            self._read_contact_forces()
-        before, self.position = self.position, self._position()
+        if self._bodies:
+            blown = self._bodies.advance(actions, self.task.substeps)
+        else:
+            blown = physics.advance(self.batch, actions, self.task.substeps)
+        before, self.position = self.position, self._position(self._data)
         velocity = (self.position - before) / (self.task.substeps * self.model.opt.timestep)
         reward, cost, fallen = self.task.score(np, velocity, self._data, actions)
         reward[blown] = np.nan
         return self.task.observe(np, self._data), reward, cost, fallen, np.zeros_like(fallen)
-
-    def _read_contact_forces(self) -> None:
-        """The package sums the contacts of Runge-Kutta's last stage, which no batched call does."""
-        for index, forces in enumerate(self._data.cfrc_ext):
-            mujoco.mj_rnePostConstraint(self.model, self.batch.get_data(index, self._scratch))
-            forces[:] = self._scratch.cfrc_ext
 
     def close(self) -> None:
         """The batch's threads end with it."""
