@@ -12,6 +12,7 @@ import pytest
 from toys import TINY, Throttle
 
 import evo_jax
+from evo_jax.algorithms.parts import sharing
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.job import resolve
 from evo_jax.envs.device import DeviceEnv
@@ -23,6 +24,7 @@ from evo_jax.training.sampling import sample_episodes
 
 WIDE = TINY | {"num_envs": 160, "steps_per_epoch": 3200, "minibatch_size": 800}
 TARGET = WIDE | {"violation_target": 0.2, "action_repeat": 1, "rehearsals": 0, "tail_model": "none"}
+TARGET |= {"hidden_sizes": (128, 128)}  # Large enough that devices share its gradient.
 
 ON_EIGHT = f"""
 import json, sys, evo_jax
@@ -50,30 +52,34 @@ def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tm
     assert len(longer.metrics) == 10 and not longer.metrics["skipped_updates"].any()
 
 
-@pytest.mark.parametrize("algo", ["cpo", "ppo"])
-def test_two_devices_make_the_update_that_one_makes(algo):
+@pytest.mark.parametrize("algo", ["cpo", "ppo", "ppo_lag"])
+def test_two_devices_make_the_update_that_one_makes(algo, monkeypatch):
+    monkeypatch.setattr(sharing, "_LEAST_GRADIENT", 1)
     job = resolve(WIDE | {"algo": algo} | ({"fisher_stride": 2} if algo == "cpo" else {}))
-    policies = []
+    learners = []
     for num_envs in (1, 160):
         placement = Placement.choose(1, False, num_envs)
         compiled = trainer.Trainer(job, DeviceEnv(Throttle()), placement)
         first = compiled.start(np.zeros(1))
         before = placement.get(first.learner.policy.params["log_std"])
-        policies.append(placement.get(compiled.epoch(first, 0)[0].learner.policy.params))
-    assert placement.parts == 2 and np.abs(policies[0]["log_std"] - before).max() > 1e-3
-    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=1e-4), *policies)
+        learners.append(placement.get(compiled.epoch(first, 0)[0].learner))
+    assert placement.parts == 2
+    assert np.abs(learners[0].policy.params["log_std"] - before).max() > 1e-3
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, 1e-4, 1e-4), *learners)
 
 
-def test_a_shared_seed_lowers_for_cuda():
+@pytest.mark.parametrize("settings", [TARGET | {"symmetry": False}, WIDE | {"algo": "ppo"}])
+def test_a_shared_seed_lowers_for_cuda(settings):
     class AsOnGpus(Placement):
         on_cpu = False
 
-    job = resolve(TARGET | {"symmetry": False})
+    job = resolve(settings)
     placement = AsOnGpus(1, tuple(jax.devices()), parts=2)
     run = (load_algorithm(job), DeviceEnv(Throttle()), placement, job.hyper)
     traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
-    assert "all_reduce" in program and "all_gather" in program and "callback" not in program
+    assert "all_gather" in program and "callback" not in program
+    assert ("all_reduce" in program) == ("violation_target" in settings)
 
 
 def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplog):

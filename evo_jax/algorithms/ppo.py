@@ -9,7 +9,8 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.critic import (
     Critic,
     CriticSettings,
-    advantages_and_fit,
+    advantages,
+    fit_critic,
     init_adam,
     init_critic,
     standardize,
@@ -17,6 +18,7 @@ from evo_jax.algorithms.parts.on_policy.critic import (
 from evo_jax.algorithms.parts.on_policy.estimates import view
 from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
 from evo_jax.algorithms.parts.policy import Policy, init_policy
+from evo_jax.algorithms.parts.sharing import side_by_side
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 
@@ -45,10 +47,13 @@ def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
 ) -> tuple[State, Metrics]:
     (critic_key, policy_key), samples = jax.random.split(key), view(state.policy, batch)
-    critic, advantage = advantages_and_fit(
-        state.critic, state.policy, samples.features, batch.reward, batch, critic_key, hyper
+    advantage, targets = advantages(
+        state.critic, state.policy, samples.features, batch.reward, batch, hyper
     )
-    policy, optimizer, metrics = clipped_update(
-        state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
+    critic, (policy, optimizer, metrics) = side_by_side(
+        lambda: fit_critic(state.critic, samples.features, targets, critic_key, hyper),
+        lambda: clipped_update(
+            state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
+        ),
     )
     return State(policy, critic, optimizer), metrics

@@ -10,7 +10,7 @@ Operator = Callable[[jax.Array], jax.Array]
 _BLOCK_ROWS = 1000
 
 
-def _blocks(inputs: jax.Array) -> jax.Array:
+def blocks(inputs: jax.Array) -> jax.Array:
     """On a CPU, equal blocks whose products stay in the cache. Elsewhere, one."""
     most = len(inputs) // _BLOCK_ROWS if jax.default_backend() == "cpu" else 1
     count = next((n for n in range(most, 1, -1) if len(inputs) % n == 0), 1)
@@ -28,8 +28,9 @@ def fisher_product(
     current parameters the Hessian is exactly JᵀMJ, with M = 1/σ² for a mean and 2 for a log
     deviation, which needs no second derivative of the network.
     """
-    blocks = _blocks(inputs)
-    linearized = jax.lax.map(lambda x: jax.linearize(lambda p: gaussian(p, x), params), blocks)
+    linearized = jax.lax.map(
+        lambda x: jax.linearize(lambda p: gaussian(p, x), params), blocks(inputs)
+    )
 
     def product(vector: jax.Array) -> jax.Array:
         def of_block(block: tuple) -> jax.Array:

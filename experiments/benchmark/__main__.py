@@ -100,11 +100,14 @@ def rival() -> None:
         print("\nThe rival needs `pip install rejax`, in an environment with no `mujoco` extra.")
         return
     command = [sys.executable, "-m", "experiments.benchmark.rejax_ppo"]
-    theirs, own = (
-        float(subprocess.check_output([*command, who], cwd=ROOT)) for who in ("theirs", "ours")
-    )
-    header("Rejax's PPO, steps a second", "our `ppo`", "ratio")
-    row(theirs, own, own / theirs)
+    header("cores", "Rejax's PPO, steps a second", "our `ppo`", "ratio")
+    for count in (1, cores()):
+        with on_cores(count):
+            theirs, own = (
+                float(subprocess.check_output([*command, who], cwd=ROOT))
+                for who in ("theirs", "ours")
+            )
+        row(count, theirs, own, own / theirs)
 
 
 def back_ends() -> None:
@@ -121,7 +124,7 @@ def back_ends() -> None:
 def lone_seed() -> None:
     header("cores for one seed on Goal1, 1% target", "steps a second")
     flags = "--violation_target=1%", "--total_steps=6e6", "--rehearsals=0"
-    for count in (1, len(psutil.Process().cpu_affinity())):
+    for count in (1, cores()):
         with on_cores(count):
             row(count, ours(f"--env={GOAL}", *flags)["steps_per_second"])
 

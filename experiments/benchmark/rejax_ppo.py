@@ -25,7 +25,7 @@ from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.trainer import Trainer
 
 _ENV = DeviceEnv(PlanarEnv(NAVIGATION_TASKS["SafetyPointGoal1-v0"]))
-_ENVS, _STEPS, _MINIBATCH, _PASSES, _EPOCHS = 40, 20_000, 500, 4, 10
+_ENVS, _STEPS, _MINIBATCH, _PASSES, _EPOCHS = 40, 20_000, 500, 4, 40
 
 
 class Rival(rejax.PPO):

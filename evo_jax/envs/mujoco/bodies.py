@@ -40,7 +40,7 @@ class BodyStepper:
         self._work(own, waiting, substeps, warnings)
         for other in others:
             other.result()
-        return warnings[:, BLOW_UPS].any(axis=1)
+        return warnings[:, BLOW_UPS].sum(axis=1) > 0
 
     def _work(
         self, data: mujoco.MjData, waiting: Iterator[int], substeps: int, warnings: np.ndarray

@@ -16,6 +16,7 @@ from evo_jax.algorithms.parts.on_policy.critic import (
 )
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.recent import CostWindow, WindowSettings, init_window, mean_cost
+from evo_jax.algorithms.parts.sharing import map_pair
 from evo_jax.config.hyper import Hyper
 from evo_jax.envs.protocol import Spec
 
@@ -67,7 +68,7 @@ def estimate(
         return advantages_and_fit(pair[0], policy, samples.features, pair[1], batch, key, hyper)
 
     signals = jnp.stack([batch.reward, batch.cost])
-    critics, (reward, cost) = jax.lax.map(fit, (estimators.critics, signals))
+    critics, (reward, cost) = map_pair(fit, (estimators.critics, signals))
     actions = horizon(batch, policy.spec, hyper) / hyper.action_repeat
     window, mean = mean_cost(estimators.window, batch, actions)
     estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean, actions)
