@@ -5,6 +5,7 @@ FOLDER is the --out of those sweeps, and a SWEEP is a file's name without .toml.
 row in experiments/results.csv. Rows of runs that FOLDER does not hold stay as they are.
 """
 
+import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -25,7 +26,12 @@ from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
 _EVAL_EPISODES = {"jax": 1000, "mujoco": 100}  # For each seed.
-_REAL_EPISODES = 300  # For each run.
+# Sweeps that are scored on another back end too: which, its columns' prefix, and a run's episodes.
+_ELSEWHERE = {
+    "transfer": ("safety_gymnasium", "real_", 300),
+    "contact": ("mujoco", "mujoco_", 120),
+    "cars": ("mujoco", "mujoco_", 120),
+}
 
 
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
@@ -53,15 +59,15 @@ def _kept(cell: Cell, name: str, measure: Callable[[Cell], pd.DataFrame]) -> pd.
 
 def rows(cell: Cell) -> pd.DataFrame:
     table = _kept(cell, "published.csv", _measured)
-    if cell.name in (one.name for one in cells("transfer", cell.folder.parent)):
-        return table.join(_kept(cell, "transfer.csv", _in_real_package))
+    for sweep, way in _ELSEWHERE.items():
+        if cell.name in (one.name for one in cells(sweep, cell.folder.parent)):
+            table = table.join(_kept(cell, f"{sweep}.csv", functools.partial(_scored, *way)))
     return table
 
 
-def _in_real_package(cell: Cell) -> pd.DataFrame:
-    episodes = _REAL_EPISODES // len(cell.job.seeds)
-    scored = evo_jax.load(cell.folder).evaluate(episodes, backend="safety_gymnasium")
-    return pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix("real_")
+def _scored(backend: str, prefix: str, episodes: int, cell: Cell) -> pd.DataFrame:
+    scored = evo_jax.load(cell.folder).evaluate(episodes // len(cell.job.seeds), backend=backend)
+    return pd.DataFrame(scored["seeds"])[[*MEASURES, "episodes"]].add_prefix(prefix)
 
 
 def _measured(cell: Cell) -> pd.DataFrame:

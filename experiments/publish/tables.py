@@ -152,8 +152,7 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "tail_fits", markdown(evo, _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
     for name in ("contact", "cars"):
-        if len(rows := recorded(name)):
-            yield name, markdown(rows, _COMPARED)
+        yield name, markdown(recorded(name), _COMPARED | {"on `mujoco`": columns.scored("mujoco")})
     paper = recorded("paper_preset")
     changes = _changes(paper.query("algo == 'cpo'"))
     yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
