@@ -111,13 +111,15 @@ def rival() -> None:
 
 
 def back_ends() -> None:
-    steps = {"jax": "2e6", "mujoco": "2e5", "safety_gymnasium": "5e4"}
-    header("one seed with a target, steps a second", *steps)
+    ways = {
+        "jax, with a target": f"--backend=jax {TARGET} --total_steps=1e6",
+        "jax": "--backend=jax --total_steps=4e5",
+        "mujoco": "--backend=mujoco --total_steps=4e4",
+        "the real package": "--backend=safety_gymnasium --steps_per_epoch=8000 --total_steps=8000",
+    }
+    header("one seed of EVO, steps a second", *ways)
     for task in ("PointGoal2", "PointButton1", "PointPush1", "CarGoal1"):
-        flags = f"--env=Safety{task}-v0", *TARGET.split()
-        runs = (
-            ours(*flags, f"--backend={name}", f"--total_steps={n}") for name, n in steps.items()
-        )
+        runs = (ours(f"--env=Safety{task}-v0", *flags.split()) for flags in ways.values())
         row(task, *(run["steps_per_second"] for run in runs))
 
 
