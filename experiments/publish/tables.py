@@ -14,7 +14,7 @@ from experiments.publish.results import ROOT, recorded
 
 Columns = dict[str, Column]
 
-_IN_THE_PAPER = ("evo", "cpo", "ppo_lag", "rcpo", "saute", "simmer", "wcsac")
+_ON_POLICY = ("evo", "cpo", "ppo_lag", "rcpo", "saute", "simmer")
 _NAMED: Columns = {"task": columns.task, "algorithm": columns.algorithm}
 _SIZE: Columns = {"seeds": columns.seeds, "steps": columns.steps}
 _LAST_FIFTH: Columns = {
@@ -117,7 +117,7 @@ def _changes(references: pd.DataFrame) -> Columns:
     }
 
 
-def _ratios() -> Columns:
+def _ratios(algorithms: tuple[str, ...]) -> Columns:
     """For a task's rows."""
 
     def by_seed(task: pd.DataFrame, algo: str) -> pd.Series:
@@ -133,7 +133,7 @@ def _ratios() -> Columns:
 
     return {
         "task": columns.task,
-        **{f"`{algo}`": of(algo) for algo in _IN_THE_PAPER},
+        **{f"`{algo}`": of(algo) for algo in algorithms},
         "EVO ÷ CPO": ours,
         "in the paper": lambda task: f"{operator.truediv(*PAPER_RATIOS[columns.task(task)]):.2f}",
     }
@@ -148,11 +148,12 @@ def _results() -> Iterator[tuple[str, str]]:
     evo = untargeted.query("algo == 'evo'")
     yield "against_evo", markdown(point.query("algo != 'evo'"), _NAMED | _changes(evo))
     yield "across_tasks", _across_tasks(others)
-    yield "ratios", markdown(untargeted, _ratios(), by="task")
+    yield "ratios", markdown(untargeted, _ratios((*_ON_POLICY, "wcsac")), by="task")
     yield "tail_fits", markdown(evo, _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
     for name in ("contact", "cars"):
         yield name, markdown(recorded(name), _COMPARED | {"on `mujoco`": columns.scored("mujoco")})
+    yield "car_ratios", markdown(recorded("cars"), _ratios(_ON_POLICY), by="task")
     paper = recorded("paper_preset")
     changes = _changes(paper.query("algo == 'cpo'"))
     yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
