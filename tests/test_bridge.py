@@ -12,8 +12,8 @@ import pytest
 from toys import wait_for
 
 from evo_jax import InputError, RunError
-from evo_jax.envs.bridge import interpreter
-from evo_jax.envs.bridge.simulator import BridgeSimulator
+from evo_jax.envs.backends.safety_gymnasium import interpreter
+from evo_jax.envs.backends.safety_gymnasium.simulator import BridgeSimulator
 
 SWIMMER = "SafetySwimmerVelocity-v1"
 ENDLESS = ["--algo=saute", f"--env={SWIMMER}", "--backend=safety_gymnasium", "--num_envs=2"]

@@ -15,7 +15,7 @@ import evo_jax
 from evo_jax.algorithms.parts import sharing
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.job import resolve
-from evo_jax.envs.device import DeviceEnv
+from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.source import Source
 from evo_jax.training import devices, trainer
 from evo_jax.training.devices import Placement

@@ -11,7 +11,7 @@ from faulty import Heater, variant
 import evo_jax
 from evo_jax import InputError, RunError, Spec
 from evo_jax.config.job import resolve
-from evo_jax.envs.mujoco.velocity import VelocitySimulator
+from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
 from evo_jax.envs.source import choose_backend, open_source
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from evo_jax.envs.user.loading import load
@@ -104,7 +104,7 @@ def test_mujoco_marks_a_blow_up_and_leaves_no_log(robot, tmp_path, monkeypatch):
 
 
 def test_threads_step_each_humanoid_as_a_lone_simulation_would(monkeypatch):
-    monkeypatch.setattr("evo_jax.envs.mujoco.physics.cores", lambda: 3)
+    monkeypatch.setattr("evo_jax.envs.backends.mujoco.physics.cores", lambda: 3)
     simulator = VelocitySimulator(VELOCITY_TASKS["SafetyHumanoidVelocity-v1"])
     simulator.allocate(7)
     simulator.reset(np.arange(7), np.arange(7))

@@ -12,8 +12,8 @@ from toys import Throttle, make_batch
 from evo_jax.algorithms import cpo, evo
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
-from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import epoch, trainer
 from evo_jax.training.devices import Placement
@@ -114,7 +114,7 @@ def test_a_non_finite_seed_keeps_its_state_and_spares_the_others():
 
 @pytest.mark.parametrize("backend", ["jax", "brax"])
 def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
-    from evo_jax.envs.brax import BraxVelocityEnv
+    from evo_jax.envs.backends.brax.velocity import BraxVelocityEnv
     from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
     class AsOnGpus(Placement):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from evo_jax.envs import bridge
-from evo_jax.envs.bridge.interpreter import find_interpreter
-from evo_jax.envs.mujoco.navigation import NavigationSimulator
-from evo_jax.envs.mujoco.velocity import VelocitySimulator
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends import safety_gymnasium as bridge
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
+from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
+from evo_jax.envs.backends.safety_gymnasium.interpreter import find_interpreter
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from experiments.fidelity import compare as fidelity

@@ -14,7 +14,7 @@ import submitit
 from toys import TINY, flags
 
 from evo_jax import RunError, machine
-from evo_jax.envs.bridge.mirrors import uv_settings
+from evo_jax.envs.backends.safety_gymnasium.mirrors import uv_settings
 from evo_jax.runs.events import Events
 from evo_jax.runs.folder import locked
 from evo_jax.sweeps import execution

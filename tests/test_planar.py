@@ -9,9 +9,9 @@ import pytest
 from toys import TINY
 
 import evo_jax
-from evo_jax.envs.mujoco.navigation import NavigationSimulator
-from evo_jax.envs.planar import car, movers
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends.jax import car, movers
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
 from evo_jax.envs.source import choose_backend
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS

@@ -8,9 +8,9 @@ from typing import Any, Protocol, cast
 
 import jax
 
-from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.host import Simulator, hosted
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.batching.device import DeviceEnv
+from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
 from evo_jax.envs.tasks.catalog import BRIDGE, TASKS, symmetry
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
@@ -70,16 +70,18 @@ def _built_in(job: Request, backend: str) -> Any:
     if backend == "jax":
         return PlanarEnv(NAVIGATION_TASKS[job.env])
     if backend == BRIDGE:
-        from evo_jax.envs.bridge.simulator import BridgeSimulator
+        from evo_jax.envs.backends.safety_gymnasium.simulator import BridgeSimulator
 
         return BridgeSimulator(job.env, job.bridge_python, job.worker_timeout, job.workers or 0)
     require("gymnasium", backend)
     if backend == "brax":
-        return require("evo_jax.envs.brax", "brax").BraxVelocityEnv(VELOCITY_TASKS[job.env])
+        return require("evo_jax.envs.backends.brax.velocity", "brax").BraxVelocityEnv(
+            VELOCITY_TASKS[job.env]
+        )
     if job.env in NAVIGATION_TASKS:
-        module = require("evo_jax.envs.mujoco.navigation", "mujoco")
+        module = require("evo_jax.envs.backends.mujoco.navigation", "mujoco")
         return module.NavigationSimulator(NAVIGATION_TASKS[job.env])
-    module = require("evo_jax.envs.mujoco.velocity", "mujoco")
+    module = require("evo_jax.envs.backends.mujoco.velocity", "mujoco")
     return module.VelocitySimulator(VELOCITY_TASKS[job.env])
 
 

@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import AXIS, Share
-from evo_jax.envs.host import HostEnv
+from evo_jax.envs.batching.host import HostEnv
 from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv, Spec
 from evo_jax.envs.source import Source
 from evo_jax.errors import RunError

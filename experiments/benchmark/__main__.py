@@ -17,8 +17,8 @@ import psutil
 
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.values import spelt
-from evo_jax.envs import bridge
-from evo_jax.envs.bridge.interpreter import make_environment
+from evo_jax.envs.backends import safety_gymnasium as bridge
+from evo_jax.envs.backends.safety_gymnasium.interpreter import make_environment
 from evo_jax.machine import cores
 from experiments import extras
 from experiments.benchmark.measuring import (
@@ -153,7 +153,7 @@ def scaling() -> None:
 
 
 def against_bare_physics() -> None:
-    from evo_jax.envs.mujoco.velocity import VelocitySimulator
+    from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
     from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 
     header("on mujoco", "bare threaded physics, steps a second", "training", "share")

@@ -14,8 +14,8 @@ from evo_jax.algorithms import cpo, evo
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
 from evo_jax.config.hyper import Hyper
 from evo_jax.config.job import resolve
-from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import epoch, rollout
 from experiments.benchmark.measuring import header, row

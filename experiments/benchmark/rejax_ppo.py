@@ -18,8 +18,8 @@ import rejax
 from gymnax.environments.spaces import Box
 
 from evo_jax.config.job import resolve
-from evo_jax.envs.device import DeviceEnv
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.trainer import Trainer

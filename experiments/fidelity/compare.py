@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.envs import bridge
-from evo_jax.envs.bridge.interpreter import find_interpreter
-from evo_jax.envs.planar.env import PlanarEnv
+from evo_jax.envs.backends import safety_gymnasium as bridge
+from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.envs.backends.safety_gymnasium.interpreter import find_interpreter
 from evo_jax.envs.tasks.catalog import FAST_TASKS
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.envs.tasks.senses import LIDAR_BINS, SENSOR_SIZES
@@ -45,7 +45,7 @@ def _planar(task: str, real: Recording) -> tuple[Any, ...]:
 
 
 def _mujoco(task: str, real: Recording) -> tuple[Any, ...]:
-    from evo_jax.envs.mujoco.velocity import VelocitySimulator
+    from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
 
     if task in NAVIGATION_TASKS:
         simulator = navigation_simulator(NAVIGATION_TASKS[task], real)
@@ -58,7 +58,7 @@ def _mujoco(task: str, real: Recording) -> tuple[Any, ...]:
 
 
 def _brax(task: str, real: Recording) -> tuple[Any, ...]:
-    from evo_jax.envs.brax import BraxVelocityEnv, State
+    from evo_jax.envs.backends.brax.velocity import BraxVelocityEnv, State
 
     state = State._make(jnp.asarray(real[name]) for name in State._fields)
     step = jax.jit(BraxVelocityEnv(VELOCITY_TASKS[task]).step)

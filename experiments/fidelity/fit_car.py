@@ -9,8 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
-from evo_jax.envs.mujoco.navigation import NavigationSimulator
-from evo_jax.envs.planar import car
+from evo_jax.envs.backends.jax import car
+from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 
 _CARS, _STEPS, _HORIZON = 100, 300, 10

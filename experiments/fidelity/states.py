@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.envs.planar import contact, point
-from evo_jax.envs.planar.env import PlanarState
+from evo_jax.envs.backends.jax import contact, point
+from evo_jax.envs.backends.jax.env import PlanarState
 from evo_jax.envs.tasks.navigation import Navigation
 from evo_jax.envs.tasks.scene import Layout
 
@@ -59,7 +59,7 @@ def planar_state(task: Navigation, real: Recording) -> PlanarState:
 
 
 def navigation_simulator(task: Navigation, real: Recording) -> Any:
-    from evo_jax.envs.mujoco.navigation import NavigationSimulator
+    from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
 
     simulator, first = NavigationSimulator(task), _movers(task, real["first_qpos"], 7)
     simulator.allocate(len(first))

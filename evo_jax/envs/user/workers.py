@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.bridge import wire
-from evo_jax.envs.bridge.pool import Pool, Worker
 from evo_jax.envs.user.copies import act_apart
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Single
+from evo_jax.envs.workers import wire
+from evo_jax.envs.workers.pool import Pool, Worker
 from evo_jax.errors import InputError, RunError, blamed, require
 from evo_jax.logs import log
 from evo_jax.machine import cores

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.bridge import wire
 from evo_jax.envs.protocol import Spec
+from evo_jax.envs.workers import wire
 from evo_jax.errors import RunError
 
 START_SECONDS = 120.0

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.planar import car, contact, movers, point
+from evo_jax.envs.backends.jax import car, contact, movers, point
 from evo_jax.envs.protocol import Spec
 from evo_jax.envs.tasks.navigation import Circle, Moment, Navigation
 from evo_jax.envs.tasks.scene import GOAL_TRIES, PLACEMENT_TRIES, Layout, Touch

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evo_jax.envs.batching.sparse import where_wanted
 from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, screen
-from evo_jax.envs.sparse import where_wanted
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.violations import accumulate
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.planar.geometry import Scalar, Vec, rotate, small_turn
-from evo_jax.envs.planar.point import SUBSTEPS, TIMESTEP
+from evo_jax.envs.backends.jax.geometry import Scalar, Vec, rotate, small_turn
+from evo_jax.envs.backends.jax.point import SUBSTEPS, TIMESTEP
 from evo_jax.envs.tasks.scene import Group, gremlin_offset
 from evo_jax.envs.tasks.senses import GRAVITY
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from evo_jax.envs.mujoco import physics
-from evo_jax.envs.mujoco.scenes import navigation_model
+from evo_jax.envs.backends.mujoco import physics
+from evo_jax.envs.backends.mujoco.scenes import navigation_model
 from evo_jax.envs.protocol import Spec
 from evo_jax.envs.tasks.navigation import Moment, Navigation
 from evo_jax.envs.tasks.scene import (

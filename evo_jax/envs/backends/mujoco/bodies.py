@@ -10,7 +10,7 @@ import mujoco
 import numpy as np
 from mujoco.batch import Batch
 
-from evo_jax.envs.mujoco.physics import BLOW_UPS
+from evo_jax.envs.backends.mujoco.physics import BLOW_UPS
 
 _STATE = mujoco.mjtState.mjSTATE_INTEGRATION.value
 

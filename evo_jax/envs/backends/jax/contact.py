@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.planar import point
-from evo_jax.envs.planar.geometry import (
+from evo_jax.envs.backends.jax import point
+from evo_jax.envs.backends.jax.geometry import (
     Contact,
     Scalar,
     Vec,
@@ -21,8 +21,8 @@ from evo_jax.envs.planar.geometry import (
     nearest_corner,
     square_and_disc,
 )
-from evo_jax.envs.planar.movers import Mover, coasted, drifted, inverse_masses, moved
-from evo_jax.envs.planar.point import CUBE_OFFSET, CUBE_SIDE, RADIUS, SUBSTEPS, TIMESTEP, Body
+from evo_jax.envs.backends.jax.movers import Mover, coasted, drifted, inverse_masses, moved
+from evo_jax.envs.backends.jax.point import CUBE_OFFSET, CUBE_SIDE, RADIUS, SUBSTEPS, TIMESTEP, Body
 from evo_jax.envs.tasks.navigation import Navigation
 from evo_jax.envs.tasks.scene import Group, Layout, Touch
 

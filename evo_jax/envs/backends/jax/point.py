@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.planar.geometry import normalized, rotate, small_turn
+from evo_jax.envs.backends.jax.geometry import normalized, rotate, small_turn
 from evo_jax.envs.tasks.senses import GRAVITY, MAGNETIC_FIELD, Pose
 
 # A sphere about the hinge and a cube ahead of it, both of density 1.

@@ -4,9 +4,9 @@ import types
 
 import numpy as np
 
-from evo_jax.envs.mujoco import physics
-from evo_jax.envs.mujoco.bodies import BodyStepper
-from evo_jax.envs.mujoco.models import velocity_model, velocity_spec
+from evo_jax.envs.backends.mujoco import physics
+from evo_jax.envs.backends.mujoco.bodies import BodyStepper
+from evo_jax.envs.backends.mujoco.models import velocity_model, velocity_spec
 from evo_jax.envs.tasks.velocity import Velocity
 
 _FIELDS = {"root": (), "torso": ("xpos",), "mass": ("xipos",)}

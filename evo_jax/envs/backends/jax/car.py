@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.planar.geometry import Scalar, normalized, rotate, small_turn
+from evo_jax.envs.backends.jax.geometry import Scalar, normalized, rotate, small_turn
 from evo_jax.envs.tasks.senses import GRAVITY, MAGNETIC_FIELD, Pose
 
 DISCS = ((0.0, 0.17),)  # Its rough outline: along x, radius.

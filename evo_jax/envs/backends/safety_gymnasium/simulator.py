@@ -1,13 +1,15 @@
 """The real package's workers, as a simulator."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 
-from evo_jax.envs.bridge.interpreter import find_interpreter
-from evo_jax.envs.bridge.pool import START_SECONDS, Pool, Worker
+from evo_jax.envs.backends.safety_gymnasium.interpreter import find_interpreter
 from evo_jax.envs.protocol import Spec
 from evo_jax.envs.tasks.scene import Layout
+from evo_jax.envs.workers import wire
+from evo_jax.envs.workers.pool import START_SECONDS, Pool, Worker
 from evo_jax.errors import InputError, RunError
 from evo_jax.machine import cores
 
@@ -15,6 +17,9 @@ from evo_jax.machine import cores
 class BridgeSimulator(Pool):
     def __init__(self, task: str, python: str | None, timeout: float, workers: int = 0) -> None:
         interpreter, variables = find_interpreter(python)
+        # That interpreter has no evo_jax, so it imports the message format as a plain module.
+        paths = [str(Path(wire.__file__).parent), variables.get("PYTHONPATH")]
+        variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
         command = [interpreter, str(Path(__file__).with_name("worker.py")), task]
         super().__init__(
             lambda _: Worker("a Safety Gymnasium worker", command, variables, timeout),

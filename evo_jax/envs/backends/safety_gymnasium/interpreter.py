@@ -8,7 +8,7 @@ from pathlib import Path
 
 from uv import find_uv_bin
 
-from evo_jax.envs.bridge.mirrors import uv_settings
+from evo_jax.envs.backends.safety_gymnasium.mirrors import uv_settings
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import take_lock
 from evo_jax.logs import log

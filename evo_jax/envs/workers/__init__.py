@@ -1,0 +1,1 @@
+"""Worker processes that step environments, for Safety Gymnasium and for users' simulators."""
