@@ -1,4 +1,4 @@
-"""Trust-region optimisation on flat parameter vectors. Knows nothing of tasks."""
+"""Trust-region optimisation on flat parameter vectors, independent of tasks and networks."""
 
 from evo_jax.optim.constrained import constrained_step
 

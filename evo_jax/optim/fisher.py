@@ -1,4 +1,4 @@
-"""Fisher-vector products of a diagonal Gaussian, and solves with them."""
+"""Fisher-vector products for a diagonal Gaussian policy, and a conjugate gradient solver."""
 
 from collections.abc import Callable
 
@@ -11,7 +11,11 @@ _BLOCK_ROWS = 1000
 
 
 def blocks(inputs: jax.Array) -> jax.Array:
-    """On a CPU, equal blocks whose products stay in the cache. Elsewhere, one."""
+    """Split `inputs` [n, ...] into equal blocks, and return them as [blocks, n / blocks, ...].
+
+    On a CPU the blocks are as small as possible with at least 1000 rows each, so that their matrix
+    products stay in the cache. On other devices, or if n has no such divisor, there is one block.
+    """
     most = len(inputs) // _BLOCK_ROWS if jax.default_backend() == "cpu" else 1
     count = next((n for n in range(most, 1, -1) if len(inputs) % n == 0), 1)
     return inputs.reshape(count, -1, *inputs.shape[1:])
@@ -22,32 +26,50 @@ def fisher_product(
     params: jax.Array,
     inputs: jax.Array,
 ) -> Operator:
-    """v ↦ Hv, for the Hessian H of the KL divergence averaged over samples and dimensions.
+    """Build the function v ↦ Hv, where H is the Hessian of the mean KL divergence.
 
-    `gaussian` maps the parameters and n inputs to means [n, d] and log deviations [d]. At the
-    current parameters the Hessian is exactly JᵀMJ, with M = 1/σ² for a mean and 2 for a log
-    deviation, which needs no second derivative of the network.
+    The mean is over samples and action dimensions. At the current parameters the Hessian is exactly
+    JᵀMJ, where J is the Jacobian of `gaussian`, and the diagonal M is 1/σ² for a mean and 2 for a
+    log standard deviation. So no second derivative of the network is needed.
+
+    Args:
+        gaussian: Maps the parameters and m inputs to means [m, d] and log standard deviations [d].
+        params: The current parameters, [p].
+        inputs: The inputs to average over, [n, ...].
+
+    Returns:
+        A function from a vector v [p] to Hv [p].
     """
     linearized = jax.lax.map(
         lambda x: jax.linearize(lambda p: gaussian(p, x), params), blocks(inputs)
     )
 
     def product(vector: jax.Array) -> jax.Array:
-        def of_block(block: tuple) -> jax.Array:
-            (mean, log_std), push = block
-            mean_change, log_std_change = push(vector)
+        def block_product(block: tuple) -> jax.Array:
+            (mean, log_std), jvp = block
+            mean_change, log_std_change = jvp(vector)
             precision = jnp.exp(-2 * log_std) / mean.size
-            weighed = mean_change * precision, 2 * log_std_change / log_std.size
-            return jax.linear_transpose(push, params)(weighed)[0]
+            weighted = mean_change * precision, 2 * log_std_change / log_std.size
+            return jax.linear_transpose(jvp, params)(weighted)[0]
 
-        return jax.lax.map(of_block, linearized).mean(axis=0)
+        return jax.lax.map(block_product, linearized).mean(axis=0)
 
     return product
 
 
 def solve(product: Operator, gradient: jax.Array, damping: float, iterations: int) -> jax.Array:
-    """(H + damping I)⁻¹ gradient, by conjugate gradient."""
-    # At unit length, a vanishing gradient cannot underflow the solver's inner products.
+    """Approximate (H + damping · I)⁻¹ gradient by conjugate gradient.
+
+    Args:
+        product: The function v ↦ Hv, such as `fisher_product` returns.
+        gradient: The right-hand side, [p].
+        damping: Added to the diagonal of H.
+        iterations: The maximum number of conjugate gradient iterations.
+
+    Returns:
+        The natural gradient, [p].
+    """
+    # Normalise the gradient, so that a tiny one cannot underflow the solver's inner products.
     length = jnp.maximum(jnp.linalg.norm(gradient), 1e-20)
     solution, _ = cg(lambda v: product(v) + damping * v, gradient / length, maxiter=iterations)
     return solution * length

@@ -1,4 +1,4 @@
-"""Backtracking along a proposed step."""
+"""Backtracking line search along a proposed step."""
 
 from collections.abc import Callable
 
@@ -12,19 +12,25 @@ _TRIES = 15
 def backtrack(
     judge: Callable[[jax.Array], tuple[jax.Array, jax.Array]],
 ) -> tuple[jax.Array, jax.Array]:
-    """The first of the fractions 1, 0.8, 0.8², ... of a step that `judge` accepts.
+    """Find the first of the step fractions 1, 0.8, 0.8², ... that `judge` accepts, in 15 tries.
 
-    `judge` maps a fraction to whether it is acceptable and to a measurement, such as its KL.
-    Returns the fraction and its measurement, or zeros if none is accepted.
+    Args:
+        judge: Maps a fraction to two scalars: whether that fraction of the step is acceptable, and
+            a measurement of it, such as its KL divergence.
+
+    Returns:
+        The accepted fraction and its measurement. Both are 0 if no fraction is accepted.
     """
 
     def attempt(carry: tuple) -> tuple:
-        tries = carry[0]
+        tries, *_ = carry
         fraction = _SHRINK ** tries.astype(float)
         return tries + 1, fraction, *judge(fraction)
 
+    def keep_trying(carry: tuple) -> jax.Array:
+        tries, _, accepted, _ = carry
+        return (tries < _TRIES) & ~accepted
+
     start = (jnp.array(0), jnp.zeros(()), jnp.array(False), jnp.zeros(()))
-    _, fraction, accepted, measured = jax.lax.while_loop(
-        lambda carry: (carry[0] < _TRIES) & ~carry[2], attempt, start
-    )
+    _, fraction, accepted, measured = jax.lax.while_loop(keep_trying, attempt, start)
     return jnp.where(accepted, fraction, 0.0), jnp.where(accepted, measured, 0.0)

@@ -1,4 +1,4 @@
-"""The generalized Pareto distribution and its fit. Knows nothing of reinforcement learning."""
+"""The generalized Pareto distribution (GPD) and its fit to the tail of a sample."""
 
 from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD

@@ -1,4 +1,4 @@
-"""Weighted maximum likelihood for the GPD."""
+"""Weighted maximum likelihood estimation of the generalized Pareto distribution (GPD)."""
 
 import chex
 import jax
@@ -17,10 +17,11 @@ _OPTIMIZER = optax.adam(optax.exponential_decay(0.5, _ITERATIONS, 0.01), b1=0.5,
 
 
 def _profile(position: jax.Array, x: jax.Array, weights: jax.Array) -> GPD:
-    """The likeliest GPD with ξ/σ = exp(position) - 1, for samples scaled into [0, 1].
+    """Return the most likely GPD with ξ/σ = exp(position) - 1 (the profile likelihood).
 
-    Given θ = ξ/σ the best shape is the mean of log(1 + θx), which leaves one unknown.
-    Since θ > -1, every sample lies inside the support wherever the search goes.
+    The samples `x` [n] lie in [0, 1], and `weights` [n] sum to 1. Given θ = ξ/σ, the best shape is
+    the weighted mean of log(1 + θx), which leaves θ as the only unknown. Since θ > -1, every sample
+    lies inside the support wherever the search goes.
     """
     theta = jnp.expm1(jnp.clip(position, -12.0, 25.0))
     scale = weights @ (x * log1p_ratio(theta * x))
@@ -31,15 +32,17 @@ def _profile(position: jax.Array, x: jax.Array, weights: jax.Array) -> GPD:
 
 @in_float32
 def fit_gpd(excesses: ArrayLike, weights: ArrayLike | None = None) -> GPD:
-    """Maximise Σ w log p(x) with Adam, from the moment estimate.
+    """Fit a GPD by maximising Σ w log p(x) with Adam, from the method-of-moments estimate.
 
     Args:
-        excesses: [n] amounts by which samples exceed a threshold. Those not above 0 are ignored.
-        weights: [n] non-negative weights or a mask. A sample of weight 0 may hold anything.
+        excesses: The amounts by which samples exceed a threshold, [n]. Only the positive ones,
+            called peaks, are used.
+        weights: Non-negative weights or a mask, [n]. A sample of weight 0 is ignored, even if it is
+            NaN. Default: equal weights.
 
     Returns:
-        The fit, with its shape in [-0.9, 2]. With fewer than five peaks it is the exponential
-        distribution of the same mean, and with none its scale is next to 0.
+        The fitted distribution, with its shape in [-0.9, 2]. With fewer than five peaks it is the
+        exponential distribution with their mean, and with none its scale is almost 0.
     """
     x = jnp.asarray(excesses, float)
     w = jnp.ones_like(x) if weights is None else jnp.asarray(weights, x.dtype)
@@ -61,10 +64,10 @@ def fit_gpd(excesses: ArrayLike, weights: ArrayLike | None = None) -> GPD:
         return -w @ _profile(position, x, w).log_prob(x)
 
     def step(carry: tuple, _: None) -> tuple[tuple, tuple[jax.Array, jax.Array]]:
-        position, optimizer = carry
-        value, slope = jax.value_and_grad(loss)(position)
-        change, optimizer = _OPTIMIZER.update(slope, optimizer)
-        return (position + change, optimizer), (position, value)
+        position, optimizer_state = carry
+        value, gradient = jax.value_and_grad(loss)(position)
+        update, optimizer_state = _OPTIMIZER.update(gradient, optimizer_state)
+        return (position + update, optimizer_state), (position, value)
 
     _, (positions, losses) = jax.lax.scan(step, (start, _OPTIMIZER.init(start)), None, _ITERATIONS)
     best = _profile(positions[jnp.argmin(jnp.nan_to_num(losses, nan=jnp.inf))], x, w)

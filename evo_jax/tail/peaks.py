@@ -1,4 +1,4 @@
-"""Peaks over a threshold: a GPD for the tail of a whole sample."""
+"""The peaks-over-threshold method: a GPD fitted to the samples that exceed a threshold."""
 
 from typing import NamedTuple
 
@@ -8,13 +8,20 @@ import jax.numpy as jnp
 from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD
 
-# Unbounded, the margin explodes once the share of peaks falls to the exploitation range.
+# Without these caps, the margin can diverge as the fraction of peaks falls to ν (see `margin`).
 _MAX_LEVEL = 0.995
 _MAX_MARGIN_IN_PEAKS = 1.5
 
 
 class Tail(NamedTuple):
-    """The samples above `threshold` (q_μ) are a `share` (1 - μ) of all, and follow `gpd`."""
+    """A model of the upper tail of a sample. A peak is a sample's excess over the threshold.
+
+    Attributes:
+        threshold: q_μ, the value above which the tail starts.
+        share: 1 - μ, the weighted fraction of the samples that exceed the threshold.
+        gpd: The distribution fitted to the peaks.
+        largest_peak: The largest peak, or 0 if there is none.
+    """
 
     threshold: jax.Array
     share: jax.Array
@@ -22,20 +29,31 @@ class Tail(NamedTuple):
     largest_peak: jax.Array
 
     def margin(self, exploitation_range: jax.Array) -> jax.Array:
-        """The GPD's quantile at the level ν / (1 - μ), for the exploitation range ν."""
+        """Return EVO's safety margin, the GPD's quantile at the level ν / (1 - μ).
+
+        ν is the scalar `exploitation_range`. The margin is measured from the threshold. The level
+        is capped at 0.995, and the margin at 1.5 times the largest peak.
+        """
         level = jnp.clip(exploitation_range / jnp.maximum(self.share, 1e-12), 0.0, _MAX_LEVEL)
         return jnp.minimum(self.gpd.quantile(level), _MAX_MARGIN_IN_PEAKS * self.largest_peak)
 
     def extremity(self, samples: jax.Array, margin: jax.Array) -> jax.Array:
-        """Each sample's level ω under the GPD if it lies beyond the margin, and otherwise 0."""
+        """Score how extreme each of `samples` [n] is, and return the scores ω [n].
+
+        The score is the GPD's CDF at the sample's excess over the threshold if that excess is
+        greater than `margin`, and 0 otherwise.
+        """
         excess = samples - self.threshold
         return jnp.where(excess > margin, self.gpd.cdf(excess), 0.0)
 
 
 def fit_tail(samples: jax.Array, weights: jax.Array, threshold: jax.Array) -> Tail:
-    """Fit the excesses of `samples` [n], with `weights` [n], over `threshold`."""
+    """Fit a GPD to the excesses of `samples` [n] over the scalar `threshold`.
+
+    `weights` [n] are non-negative, and samples of weight 0 are ignored.
+    """
     excess = jnp.where(weights > 0, samples - threshold, 0.0)
-    # Rounding in a mean of equal samples must not turn them all into peaks.
+    # If the threshold is the mean of equal samples, rounding must not make them all peaks.
     peak_weights = weights * (excess > 1e-5 * jnp.abs(threshold))
     share = peak_weights.sum() / jnp.maximum(weights.sum(), 1e-30)
     largest = jnp.max(jnp.where(peak_weights > 0, excess, 0.0))
@@ -43,12 +61,15 @@ def fit_tail(samples: jax.Array, weights: jax.Array, threshold: jax.Array) -> Ta
 
 
 def weighted_quantile(samples: jax.Array, weights: jax.Array, level: float) -> jax.Array:
-    """The smallest sample with at least `level` of the weight at or below it."""
+    """Return the weighted quantile of `samples` [n], given `weights` [n].
+
+    This is the smallest sample with at least the fraction `level` of the weight at or below it.
+    """
     order = jnp.argsort(samples)
     below = jnp.cumsum(weights[order])
     return samples[order[jnp.argmax(below >= level * below[-1])]]
 
 
 def effective_size(weights: jax.Array) -> jax.Array:
-    """Kish's effective sample size, (Σ w)² / Σ w²."""
+    """Return Kish's effective sample size, (Σ w)² / Σ w², for `weights` [n]."""
     return weights.sum() ** 2 / jnp.maximum(weights @ weights, 1e-30)
