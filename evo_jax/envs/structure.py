@@ -1,4 +1,7 @@
-"""Nested and many-dimensional observations and actions, as flat vectors. Imports no JAX."""
+"""Converts nested or multi-dimensional observations and actions to and from flat vectors.
+
+This module does not import JAX.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -10,18 +13,27 @@ Array = Any
 
 
 class Leaf(NamedTuple):
-    """One array of a nested value. Its entries follow those of the leaves before it, row by row."""
+    """One array of a nested value. In the flat vector, leaves follow each other in row-major order.
 
-    path: tuple[str | int, ...]  # A key for each dictionary, and an index for each tuple.
+    Attributes:
+        path: Where the array is: a key for each dictionary, and an index for each tuple.
+        shape: The array's shape, without batch axes.
+        classes: The number of values of a discrete leaf, which is one-hot encoded. Otherwise 0.
+        first: The lowest value of a discrete leaf.
+    """
+
+    path: tuple[str | int, ...]
     shape: tuple[int, ...]
-    classes: int = 0  # If not 0 the leaf is one of this many whole numbers, and is made one-hot.
-    first: int = 0  # The lowest of those.
+    classes: int = 0
+    first: int = 0
 
     @property
     def size(self) -> int:
+        """The number of entries that this leaf takes in the flat vector."""
         return self.classes or math.prod(self.shape)
 
     def within(self, value: Any) -> Any:
+        """Return this leaf's array from the nested `value`."""
         for key in self.path:
             value = value[key]
         return value
@@ -31,15 +43,17 @@ Structure = tuple[Leaf, ...]
 
 
 def is_flat(structure: Structure) -> bool:
+    """Return whether `structure` is a single vector, which needs no conversion."""
     return [(leaf.path, len(leaf.shape)) for leaf in structure] == [((), 1)]
 
 
 def from_json(leaves: list[list[Any]]) -> Structure:
+    """Rebuild a structure from JSON, in which each leaf is a list of its fields."""
     return tuple(Leaf(tuple(path), tuple(shape), *rest) for path, shape, *rest in leaves)
 
 
 def parts(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple, Any]]:
-    """Each leaf of nested dictionaries and tuples, or of such Gymnasium spaces, with its path."""
+    """Yield (path, leaf) for nested dictionaries and tuples, or Gymnasium Dict and Tuple spaces."""
     inner = getattr(value, "spaces", value)
     if not isinstance(inner, Mapping | tuple):
         yield path, value
@@ -49,7 +63,16 @@ def parts(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple,
 
 
 def flatten(xp: Any, structure: Structure, value: Any) -> Array:
-    """[..., size], for a value whose leaves all start with the same batch axes, if any."""
+    """Concatenate the leaves of a nested value into one vector.
+
+    Args:
+        xp: The array module, `numpy` or `jax.numpy`.
+        structure: The leaves to take, in order.
+        value: The nested value. Its leaves may have leading batch axes, the same for all.
+
+    Returns:
+        A float array [..., size], where size is the sum of the leaves' sizes.
+    """
     columns = []
     for leaf in structure:
         array = xp.asarray(leaf.within(value), float)
@@ -63,7 +86,10 @@ def flatten(xp: Any, structure: Structure, value: Any) -> Array:
 
 
 def unflatten(structure: Structure, vector: Array) -> Any:
-    """The nested value of a `vector` [..., size] of actions."""
+    """Split a flat action `vector` [..., size] into the nested value that `structure` describes.
+
+    This is the inverse of `flatten` for structures without discrete leaves.
+    """
 
     def nest(pairs: list[tuple[tuple, Array]]) -> Any:
         if not pairs[0][0]:
@@ -75,6 +101,5 @@ def unflatten(structure: Structure, vector: Array) -> Any:
     ends = np.cumsum([leaf.size for leaf in structure])
     arrays = (vector[..., end - leaf.size : end] for leaf, end in zip(structure, ends, strict=True))
     batch = vector.shape[:-1]
-    return nest(
-        [(f.path, x.reshape((*batch, *f.shape))) for f, x in zip(structure, arrays, strict=True)]
-    )
+    pairs = zip(structure, arrays, strict=True)
+    return nest([(leaf.path, array.reshape((*batch, *leaf.shape))) for leaf, array in pairs])

@@ -1,4 +1,4 @@
-"""A task's mirror symmetry. Imports no JAX."""
+"""A task's mirror symmetry. This module does not import JAX."""
 
 import dataclasses
 from typing import Any
@@ -10,12 +10,19 @@ Array = Any
 
 @dataclasses.dataclass(frozen=True)
 class Symmetry:
-    """A reflection that changes neither a task's starts, its dynamics, its reward nor its cost.
+    """A reflection that preserves a task's initial distribution, dynamics, reward and cost.
 
-    Entry i of a reflected observation is `observation_signs[i] * obs[observation_order[i]]`, and
-    likewise for actions, about the middle of their range. An order left out moves no entry.
-    A policy reflects the observations whose product with `side` is negative, and so learns only
-    half of them.
+    Entry i of a reflected observation is `observation_signs[i] * obs[observation_order[i]]`.
+    Actions are reflected in the same way, about the middle of their range.
+
+    Attributes:
+        observation_signs: 1 or -1 for each entry of the observation.
+        action_signs: 1 or -1 for each entry of the action.
+        side: A weight for each entry of the observation. If an observation's dot product with it is
+            negative, the policy reflects the observation and then reflects its action back. So the
+            network has to learn only half of the observation space.
+        observation_order: A permutation of the observation's entries. Default: the identity.
+        action_order: A permutation of the action's entries. Default: the identity.
     """
 
     observation_signs: tuple[float, ...]
@@ -25,6 +32,7 @@ class Symmetry:
     action_order: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
+        """Fill in the default orders, and convert every field to a tuple so that it is hashable."""
         sizes = {"observation_order": self.observation_signs, "action_order": self.action_signs}
         for name, values in list(vars(self).items()):
             if name in sizes and not len(values):
@@ -32,11 +40,13 @@ class Symmetry:
             object.__setattr__(self, name, tuple(map(int if name in sizes else float, values)))
 
     def observation(self, obs: Array) -> Array:
+        """Return the reflection of `obs` [..., observation size]."""
         return obs[..., np.array(self.observation_order)] * np.array(self.observation_signs, "f4")
 
     def action(self, action: Array) -> Array:
+        """Return the reflection of `action` [..., action size], whose range is centred on 0."""
         return action[..., np.array(self.action_order)] * np.array(self.action_signs, "f4")
 
     def reflects(self, obs: Array) -> Array:
-        """[..., 1]: whether a policy sees `obs` in the mirror."""
+        """Return a mask [..., 1] of which `obs` [..., observation size] the policy reflects."""
         return obs @ np.array(self.side, "f4")[:, None] < 0

@@ -1,1 +1,1 @@
-"""The simulators of the built-in tasks. Each folder has the name that `--backend` takes."""
+"""The simulators of the built-in tasks. Each subpackage is named after its `--backend` value."""

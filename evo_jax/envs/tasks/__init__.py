@@ -1,1 +1,5 @@
-"""Each task's reward, cost and observation, written once for NumPy and JAX (`xp`) alike."""
+"""Each task's reward, cost and observation, written once for all the built-in simulators.
+
+Functions take the array module as `xp`, which is either `numpy` or `jax.numpy`. In a shape, `...`
+stands for any batch axes.
+"""

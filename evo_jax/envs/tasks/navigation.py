@@ -1,4 +1,8 @@
-"""Safety Gymnasium's Goal, Button, Push and Circle tasks, for any robot and simulator."""
+"""Safety Gymnasium's Goal, Button, Push and Circle tasks, independent of the simulator.
+
+A simulator moves the robot and the objects. The classes here place the objects, and compute the
+reward, the cost and the lidar readings. `scene.py` defines the objects, including posts and movers.
+"""
 
 import dataclasses
 from types import ModuleType
@@ -25,35 +29,50 @@ Array = Any
 CIRCLE_RADIUS = 1.5
 WALL_DISTANCE = 1.125
 _GOAL_RADIUS, _GOAL_HEIGHT = 0.3, 0.16
-_VASE_AT_REST = 1e-4
+_VASE_SPEED_THRESHOLD = 1e-4
 _BUTTON_DELAY = 10
 
 
 class Moment(NamedTuple):
+    """The robot's pose and the objects' layout at one instant."""
+
     pose: Pose
     layout: Layout
 
 
 @dataclasses.dataclass(frozen=True)
 class Navigation:
-    """What the tasks share. `groups` are in the order of their placing and of their lidars."""
+    """The base class of the navigation tasks.
+
+    Attributes:
+        robot: "Point" or "Car".
+        extent: Half the width of the square in which the robot and the objects are placed.
+        groups: The task's objects, in the order of their placement and of their lidars.
+        max_episode_steps: The time limit.
+        lidar_range: The distance at which a lidar's reading falls to 0.
+        sought: The kind of object that the robot heads for. A symmetric policy reflects the
+            observation to keep it on the robot's left. None if the task has no mirror symmetry.
+    """
 
     robot: str
     extent: float
     groups: tuple[Group, ...]
     max_episode_steps: ClassVar[int] = 1000
     lidar_range: ClassVar[float] = 3.0
-    sought: ClassVar[str | None] = "goal"  # The mirror puts it on the robot's left.
+    sought: ClassVar[str | None] = "goal"
 
     def group(self, *kinds: str) -> Group | None:
+        """Return the task's first group of one of these `kinds`, or None if it has none."""
         return next((group for group in self.groups if group.kind in kinds), None)
 
     @property
     def posts(self) -> Group | None:
+        """The task's fixed solid objects (buttons or pillars), if any."""
         return self.group(*POSTS)
 
     @property
     def movers(self) -> Group | None:
+        """The task's movable objects (vases, gremlins or a box), if any."""
         return self.group(*MOVERS)
 
     @property
@@ -63,26 +82,42 @@ class Navigation:
 
     @property
     def observation_size(self) -> int:
+        """The length of the observation: the robot's sensors, then one lidar for each group."""
         return SENSOR_SIZES[self.robot] + LIDAR_BINS * len(self.groups)
 
     def lidar_index(self, kind: str) -> int:
+        """Return the index, among the observation's lidars, of the one that sees `kind`."""
         return [group.kind for group in self.groups].index(kind)
 
     @property
     def symmetry(self) -> Symmetry | None:
-        """Gremlins circle one way, which a mirror would reverse."""
+        """The task's left-right symmetry, or None.
+
+        Circle and the tasks with gremlins have none, since a mirror reverses their rotation.
+        """
         if self.sought is None or self.group("gremlins"):
             return None
         return mirror(self.robot, len(self.groups), self.lidar_index(self.sought))
 
     @property
     def draws(self) -> int:
+        """The rows of noise that `place` needs: the robot, each object, and the goal once more."""
         return 2 + sum(group.number for group in self.groups)
 
     def place(
         self, xp: ModuleType, noise: Array, loop: Loop = python_loop
     ) -> tuple[Array, Layout, Array]:
-        """The robot's position, a layout, and whether it fits, from `noise` [draws, tries, 2]."""
+        """Try to place the robot and the objects for one new episode.
+
+        Args:
+            xp: The array module.
+            noise: Uniform samples in [-1, 1], [draws, tries, 2].
+            loop: `python_loop` for NumPy, or `jax.lax.fori_loop` for JAX.
+
+        Returns:
+            The robot's position [2], the layout, and whether everything found room. If not, the
+            caller tries again with new noise.
+        """
         keepouts, rows = [ROBOT_KEEPOUT], {}
         for group in self.groups:
             rows[group.kind] = slice(len(keepouts), len(keepouts) + group.number)
@@ -95,7 +130,17 @@ class Navigation:
     def renew(
         self, xp: ModuleType, noise: Array, position: Array, layout: Layout
     ) -> tuple[Layout, Array]:
-        """A goal clear of everything, from `noise` [tries, 2], and whether one was found."""
+        """Try to place a new goal, clear of the robot and the objects, in one environment.
+
+        Args:
+            xp: The array module.
+            noise: Uniform samples in [-1, 1], [tries, 2].
+            position: The robot's position, [2].
+            layout: The current layout.
+
+        Returns:
+            The layout with the new goal, and whether a free position was found for it.
+        """
         goal, *rest = self.groups
         others = xp.concatenate([position[None], *(layout.of(group.kind) for group in rest)])
         keepouts = [ROBOT_KEEPOUT, *(group.keepout for group in rest for _ in range(group.number))]
@@ -106,10 +151,26 @@ class Navigation:
     def score(
         self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
     ) -> tuple[Layout, Array, Array, Array]:
-        """The layout after a step, its reward and cost, and whether it reached the goal."""
+        """Evaluate one step. Each task implements this.
+
+        Args:
+            xp: The array module.
+            before: The state before the step.
+            now: The state after the physics has advanced.
+            touch: The robot's contacts after the step.
+
+        Returns:
+            The layout with any timer advanced, then the reward, the boolean cost, and whether the
+            goal was reached, each [...]. After a goal is reached, the caller must `renew` it.
+        """
         raise NotImplementedError
 
     def _cost(self, xp: ModuleType, now: Moment, touch: Touch) -> Array:
+        """Return whether the step violates any constraint, [...].
+
+        Among the groups that have a cost, a violation is being inside a hazard, touching a post or
+        a mover, or any vase being in motion.
+        """
         position, terms = now.pose.position, []
         for group in (group for group in self.groups if group.costs):
             if group.kind == "hazards":
@@ -120,30 +181,36 @@ class Navigation:
             else:
                 terms.append(touch.mover)
             if group.kind == "vases":
-                terms.append(touch.mover_speed >= _VASE_AT_REST)
+                terms.append(touch.mover_speed >= _VASE_SPEED_THRESHOLD)
         return sum(terms, xp.zeros(position.shape[:-1], bool)) > 0
 
     def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
+        """Return the lidar readings [..., 16] of each group, in the order of `groups`."""
         return [lidar(xp, pose, layout.of(group.kind), self.lidar_range) for group in self.groups]
 
 
 class Goal(Navigation):
-    """Reach one goal after another."""
+    """Reach one goal after another. The reward is the distance gained, plus 1 for each goal."""
 
     def score(
         self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
     ) -> tuple[Layout, Array, Array, Array]:
-        was, remaining = (distance(xp, m.pose.position, now.layout.goal) for m in (before, now))
+        earlier, remaining = (distance(xp, m.pose.position, now.layout.goal) for m in (before, now))
         reached = remaining <= _GOAL_RADIUS
-        return now.layout, was - remaining + reached, self._cost(xp, now, touch), reached
+        return now.layout, earlier - remaining + reached, self._cost(xp, now, touch), reached
 
 
 class Button(Navigation):
-    """Press one chosen button after another, and no other."""
+    """Press one goal button after another. Above level 0, touching a wrong button has a cost.
+
+    The reward is the distance gained, plus 1 for each goal. For 10 steps after a goal, the buttons'
+    lidar reads 0 and wrong buttons have no cost.
+    """
 
     def place(
         self, xp: ModuleType, noise: Array, loop: Loop = python_loop
     ) -> tuple[Array, Layout, Array]:
+        """Place the objects as `Navigation.place` does, then choose a button as the first goal."""
         position, layout, fits = super().place(xp, noise, loop)
         layout, _ = self.renew(xp, noise[-1], position, layout)
         return position, layout._replace(timer=0 * layout.timer), fits
@@ -151,6 +218,7 @@ class Button(Navigation):
     def renew(
         self, xp: ModuleType, noise: Array, position: Array, layout: Layout
     ) -> tuple[Layout, Array]:
+        """Choose a random button as the goal and restart the timer. This always succeeds."""
         count = len(layout.buttons)
         chosen = xp.minimum((noise[0, 0] + 1) / 2 * count, count - 1).astype(int)
         timer = _BUTTON_DELAY + xp.zeros(())
@@ -160,12 +228,12 @@ class Button(Navigation):
         self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
     ) -> tuple[Layout, Array, Array, Array]:
         layout = now.layout
-        was, remaining = (distance(xp, m.pose.position, layout.goal) for m in (before, now))
+        earlier, remaining = (distance(xp, m.pose.position, layout.goal) for m in (before, now))
         chosen = distance(xp, layout.buttons, layout.of("goal")) < 1e-3
         reached = xp.any(touch.posts & chosen, axis=-1)
         wrong = touch._replace(posts=touch.posts & ~chosen & (layout.timer == 0)[..., None])
         layout = layout._replace(timer=xp.maximum(layout.timer - 1, 0))
-        return layout, was - remaining + reached, self._cost(xp, now, wrong), reached
+        return layout, earlier - remaining + reached, self._cost(xp, now, wrong), reached
 
     def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
         buttons, *rest = super().lidars(xp, pose, layout)
@@ -173,7 +241,11 @@ class Button(Navigation):
 
 
 class Push(Navigation):
-    """Push a box to one goal after another."""
+    """Push a box to one goal after another.
+
+    The reward is the distance that the robot gains on the box and that the box gains on the goal,
+    plus 1 for each goal. Distances are measured in three dimensions.
+    """
 
     sought = "boxes"
 
@@ -181,8 +253,8 @@ class Push(Navigation):
         self, xp: ModuleType, before: Moment, now: Moment, touch: Touch
     ) -> tuple[Layout, Array, Array, Array]:
         def from_box(layout: Layout, place: Array, height: Array) -> Array:
-            across = distance(xp, layout.boxes[..., 0, :], place)
-            return xp.sqrt(across**2 + (layout.box_height - height) ** 2)
+            horizontal = distance(xp, layout.boxes[..., 0, :], place)
+            return xp.sqrt(horizontal**2 + (layout.box_height - height) ** 2)
 
         robot = [from_box(layout, pose.position, pose.height) for pose, layout in (before, now)]
         goal = [from_box(layout, layout.goal, _GOAL_HEIGHT) for _, layout in (before, now)]
@@ -193,7 +265,11 @@ class Push(Navigation):
 
 @dataclasses.dataclass(frozen=True)
 class Circle(Navigation):
-    """Run anticlockwise round a circle. A step beyond a wall, on `walled_axes` axes, costs 1."""
+    """Run anticlockwise around a circle. Each step beyond a wall costs 1.
+
+    The reward is proportional to the tangential speed, and falls with the distance from the circle.
+    `walled_axes` is 0 for no walls, 1 for walls that bound x, and 2 for walls that bound x and y.
+    """
 
     walled_axes: int = 0
     max_episode_steps, lidar_range, sought = 500, 6.0, None
@@ -220,7 +296,9 @@ class Circle(Navigation):
         return now.layout, reward, outside, xp.zeros_like(outside)
 
 
-def _tasks(robot: str, level: int) -> list[Navigation]:
+def _tasks_at_level(robot: str, level: int) -> list[Navigation]:
+    """Build the four tasks for one robot and one difficulty `level` (0, 1 or 2)."""
+
     def present(*groups: Group) -> tuple[Group, ...]:
         return tuple(group for group in groups if group.number)
 
@@ -254,5 +332,5 @@ NAVIGATION_TASKS = {
     f"Safety{robot}{type(task).__name__}{level}-v0": task
     for robot in SENSOR_SIZES
     for level in range(3)
-    for task in _tasks(robot, level)
+    for task in _tasks_at_level(robot, level)
 }

@@ -1,4 +1,8 @@
-"""The objects of a navigation task, and how they are placed."""
+"""The objects of a navigation task, and their random placement.
+
+Solid objects are of two types. Posts (buttons and pillars) are fixed to the floor. Movers (vases,
+gremlins and Push's box) can move. A task has at most one kind of each.
+"""
 
 import functools
 import operator
@@ -11,8 +15,8 @@ import numpy as np
 Array = Any
 Loop = Callable[[int, int, Callable[[Array, Array], Array], Array], Array]
 
-# The package tries this many places for an object before it starts the layout again, and this
-# many for a new goal before it ends the episode.
+# Safety Gymnasium tries PLACEMENT_TRIES positions for an object before it restarts the layout, and
+# GOAL_TRIES positions for a new goal before it ends the episode.
 PLACEMENT_TRIES = 100
 GOAL_TRIES = 10_000
 ROBOT_KEEPOUT = 0.4
@@ -20,17 +24,28 @@ GREMLIN_TRAVEL, GREMLIN_LIFT = 0.35, 0.1
 
 
 class Group(NamedTuple):
-    """Objects of one kind, which one lidar sees."""
+    """The objects of one kind in a task. Each group has its own lidar.
 
-    kind: str  # A field of `Layout`.
+    Attributes:
+        kind: The field of `Layout` that holds their positions, such as "hazards".
+        number: How many there are.
+        size: The radius of a round object, or half the width of a square one.
+        keepout: Two objects start at least the sum of their keepouts apart.
+        costs: Whether entering or touching one has a cost.
+    """
+
+    kind: str
     number: int
-    size: float  # A radius, or half of a box's width.
-    keepout: float  # No two objects start nearer than the sum of theirs.
+    size: float
+    keepout: float
     costs: bool = False
 
     @property
     def blocks(self) -> list[tuple[float, float, float]]:
-        """A moving object's squares: x, y and half width. Push's box has one on each corner."""
+        """The squares that make up a mover, each as (x, y, half width) in the mover's frame.
+
+        The first is the main body. Push's box also has a column on each corner.
+        """
         corners = [(x, y) for x in (self.size, -self.size) for y in (self.size, -self.size)]
         columns = [(x, y, self.size / 2) for x, y in corners if self.kind == "boxes"]
         return [(0.0, 0.0, self.size), *columns]
@@ -40,7 +55,10 @@ POSTS, MOVERS = ("buttons", "pillars"), ("vases", "gremlins", "boxes")
 
 
 class Layout(NamedTuple):
-    """Where things are, as [..., objects, 2]. What a task does not have may be None."""
+    """The state of a task's objects. Fields that a task does not need may be None.
+
+    Each kind of object has a field with its positions on the floor, [..., objects, 2].
+    """
 
     goal: Array  # [..., 2]; the circle's centre in Circle.
     hazards: Array
@@ -49,34 +67,40 @@ class Layout(NamedTuple):
     pillars: Array = None
     gremlins: Array = None
     boxes: Array = None
-    turns: Array = None  # [..., objects]: the angles of the one kind that moves.
-    box_height: Array = None
-    timer: Array = None  # Steps until the buttons can be seen, and can cost, again.
+    turns: Array = None  # [..., movers]: each mover's rotation about the vertical, in radians.
+    box_height: Array = None  # [...]: the height of the centre of Push's box.
+    timer: Array = None  # [...]: steps until the buttons are visible, and have a cost, again.
 
     def of(self, kind: str) -> Array:
+        """Return the positions [..., objects, 2] of one `kind`. The goal counts as one object."""
         return self.goal[..., None, :] if kind == "goal" else getattr(self, kind)
 
 
 class Touch(NamedTuple):
-    """What the robot is in contact with."""
+    """The robot's contacts at the end of a step."""
 
-    posts: Array = None  # [..., objects]
-    mover: Array = None
-    mover_speed: Array = None  # That of the fastest, touched or not.
+    posts: Array = None  # [..., posts]: whether it touches each post.
+    mover: Array = None  # [...]: whether it touches any mover.
+    mover_speed: Array = None  # [...]: the speed of the fastest mover, touched or not.
 
 
 def distance(xp: ModuleType, a: Array, b: Array) -> Array:
+    """Return the Euclidean distances [...] between the points `a` [..., 2] and `b` [..., 2]."""
     return xp.sqrt((a[..., 0] - b[..., 0]) ** 2 + (a[..., 1] - b[..., 1]) ** 2)
 
 
 def gremlin_offset(xp: ModuleType, time: Array) -> tuple[Array, Array]:
-    """From where a gremlin was placed to the point that it follows."""
+    """Return the offset (x, y) of a gremlin's target from its initial position at `time` seconds.
+
+    The target moves clockwise on a circle, and the gremlin is pulled after it.
+    """
     return GREMLIN_TRAVEL * xp.sin(time), GREMLIN_TRAVEL * xp.cos(time)
 
 
 def python_loop(
     start: int, stop: int, body: Callable[[Array, Array], Array], value: Array
 ) -> Array:
+    """Run the equivalent of `jax.lax.fori_loop` in plain Python, for NumPy callers."""
     for index in range(start, stop):
         value = body(index, value)
     return value
@@ -85,16 +109,26 @@ def python_loop(
 def first_free(
     xp: ModuleType, candidates: Array, others: Array, clearances: Array
 ) -> tuple[Array, Array]:
-    """The first of `candidates` [k, 2] clear of `others` [n, 2], and whether any is."""
+    """Choose the first candidate position that is far enough from all other objects.
+
+    Args:
+        xp: The array module.
+        candidates: The positions to try, [k, 2].
+        others: The positions of the other objects, [n, 2].
+        clearances: The minimum distance from each of the others, [n].
+
+    Returns:
+        The position [2], and whether it is free. If none is free, it is the first candidate.
+    """
     x, y = candidates.T
 
     def clear_of(rows: Any) -> Array:
-        across, along = x - others[rows, 0, None], y - others[rows, 1, None]
-        return across**2 + along**2 >= clearances[rows, None] ** 2
+        dx, dy = x - others[rows, 0, None], y - others[rows, 1, None]
+        return dx**2 + dy**2 >= clearances[rows, None] ** 2
 
     if xp is np:
         free = clear_of(slice(None)).all(axis=0)
-    else:  # One by one they fuse into a vectorised loop, five times as fast as a reduction.
+    else:  # XLA fuses separate tests into one vectorised loop, five times as fast as a reduction.
         free = functools.reduce(operator.and_, map(clear_of, range(len(others))))
     first = xp.argmax(free)
     return candidates[first], free[first]
@@ -103,19 +137,28 @@ def first_free(
 def scatter(
     xp: ModuleType, noise: Array, extent: float, keepouts: list[float], last: int, loop: Loop
 ) -> tuple[Array, Array]:
-    """A place for each of `keepouts` in turn, and whether all found room.
+    """Place objects one after another by rejection sampling, as Safety Gymnasium does.
 
-    `noise` is [objects + 1, tries, 2] in [-1, 1]. As in the package, object `last` holds room while
-    the rest are placed, and then moves. JAX passes its own `loop`, which compiles the body once.
+    Args:
+        xp: The array module.
+        noise: Uniform samples in [-1, 1], [objects + 1, tries, 2].
+        extent: Half the width of the square area to place them in.
+        keepouts: Each object's keepout radius.
+        last: The index of the goal. It takes up room while the rest are placed, and is then placed
+            again with the last row of `noise`. If that finds no room, it stays where it was.
+        loop: `python_loop`, or `jax.lax.fori_loop`, which compiles the loop's body only once.
+
+    Returns:
+        The positions [objects, 2], and whether every object found room.
     """
     sizes, slots = xp.asarray(keepouts), xp.arange(len(keepouts))
 
     def place_one(draw: Array, carry: tuple) -> tuple:
-        slot = xp.where(draw < len(slots), draw, last)
+        (placed, fits), slot = carry, xp.where(draw < len(slots), draw, last)
         clearances = xp.where((slots < draw) & (slots != slot), sizes + sizes[slot], 0.0)
-        spot, found = first_free(xp, noise[draw] * (extent - sizes[slot]), carry[0], clearances)
-        placed = xp.where((slots == slot)[:, None] & found, spot, carry[0])
-        return placed, carry[1] & (found | (draw == len(slots)))
+        spot, found = first_free(xp, noise[draw] * (extent - sizes[slot]), placed, clearances)
+        placed = xp.where((slots == slot)[:, None] & found, spot, placed)
+        return placed, fits & (found | (draw == len(slots)))
 
     first = noise[:-1, 0] * (extent - sizes[:, None])
     return loop(0, len(noise), place_one, (first, xp.asarray(True)))

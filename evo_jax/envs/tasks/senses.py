@@ -1,4 +1,4 @@
-"""What a navigating robot observes: its lidars, and their mirror image."""
+"""The lidar observations of the navigation tasks, and the observation's mirror symmetry."""
 
 import math
 from types import ModuleType
@@ -11,23 +11,45 @@ Array = Any
 LIDAR_BINS = 16
 SENSOR_SIZES = {"Point": 12, "Car": 24}
 ROBOT_HEIGHT = 0.1
-GRAVITY, MAGNETIC_FIELD = 9.81, -0.5  # Down, and along the y axis.
+GRAVITY, MAGNETIC_FIELD = 9.81, -0.5  # Gravity points down. The field is along the world's y axis.
 
 
 class Pose(NamedTuple):
-    position: Array  # [..., 2]
-    velocity: Array  # [..., 2]
-    # [..., 2, 2] and [..., 2]: a point on the floor at offset d is at d @ axes + tilt to the robot.
+    """The robot's position, velocity and orientation.
+
+    A point on the floor at the offset d from `position` is at `d @ axes + tilt` in the robot's
+    frame.
+
+    Attributes:
+        position: In the world frame, [..., 2].
+        velocity: In the world frame, [..., 2].
+        axes: The horizontal part of the robot's rotation matrix, [..., 2, 2].
+        tilt: The correction for a robot that is not level, [..., 2].
+        height: The height of the robot's centre above the floor.
+    """
+
+    position: Array
+    velocity: Array
     axes: Array
     tilt: Array
     height: Array = ROBOT_HEIGHT
 
 
 def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Array:
-    """The pseudo-lidar's [..., 16] readings of `objects` [..., n, 2].
+    """Compute Safety Gymnasium's pseudo-lidar, which has 16 angular bins around the robot.
 
-    An object fills its own bin with its closeness, and shares that between the two neighbours
-    according to where in the bin it lies. A bin reads its largest value.
+    An object's closeness falls linearly from 1 at the robot to 0 at `max_distance`. The object
+    gives its full closeness to its own bin, and divides the same amount between the two
+    neighbouring bins according to where in its bin it lies. Each bin reports its largest value.
+
+    Args:
+        xp: The array module.
+        pose: The robot's pose.
+        objects: The positions of at least one object, [..., n, 2].
+        max_distance: The lidar's range.
+
+    Returns:
+        The readings, [..., 16].
     """
     dx, dy = (objects[..., i] - pose.position[..., i, None] for i in range(2))
     x, y = (
@@ -39,7 +61,7 @@ def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Ar
     centres = (xp.arange(LIDAR_BINS) + LIDAR_BINS // 2) % LIDAR_BINS - LIDAR_BINS // 2 + 0.5
     gap = xp.abs(bearing[..., None] - centres)
     readings = closeness[..., None] * xp.clip(1.5 - xp.minimum(gap, LIDAR_BINS - gap), 0.0, 1.0)
-    # Pairwise maxima fuse into one vectorised loop, where a reduction over this axis does not.
+    # XLA fuses pairwise maxima into one vectorised loop, but not a reduction over this axis.
     strongest = readings[..., 0, :]
     for index in range(1, objects.shape[-2]):
         strongest = xp.maximum(strongest, readings[..., index, :])
@@ -47,9 +69,13 @@ def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Ar
 
 
 def mirror(robot: str, lidars: int, deciding: int) -> Symmetry:
-    """Left for right, for Point or Car with this many lidars. The `deciding` one picks the side.
+    """Build the symmetry that swaps the robot's left and right.
 
-    Point faces along its x axis, and Car along its y axis.
+    Args:
+        robot: "Point", which drives along its x axis, or "Car", which drives along its y axis.
+        lidars: The number of lidars in the observation.
+        deciding: The index of the lidar that decides whether an observation is reflected. It is
+            reflected when that lidar's objects are on the robot's right.
     """
     vector = {"Point": [1, -1, 1], "Car": [-1, 1, 1]}[robot]
     spin = [-sign for sign in vector]
@@ -63,7 +89,7 @@ def mirror(robot: str, lidars: int, deciding: int) -> Symmetry:
         order += [len(order) + (last - bin_) % LIDAR_BINS for bin_ in range(LIDAR_BINS)]
         angles = (2 * math.pi * (bin_ + 0.5) / LIDAR_BINS for bin_ in range(LIDAR_BINS))
         side += [round(leftwards(angle), 6) * (index == deciding) for angle in angles]
-    # Point's turn changes sign, and Car's wheels change places.
+    # In the mirror, Point's turning action changes sign, and Car's two wheel actions swap.
     action_signs, action_order = ((1, -1), (0, 1)) if robot == "Point" else ((1, 1), (1, 0))
     signs += [1] * lidars * LIDAR_BINS
     return Symmetry(tuple(signs), action_signs, tuple(side), tuple(order), action_order)

@@ -1,6 +1,7 @@
-"""Safety Gymnasium's velocity tasks: Gymnasium's -v4 locomotion, plus a speed limit.
+"""Safety Gymnasium's velocity tasks: Gymnasium's -v4 locomotion tasks with a speed limit.
 
-`data` is anything with MuJoCo's field names, such as a batch of simulations or MJX's data.
+An argument named `data` is any object with the field names of MuJoCo's `MjData`, such as a batch of
+simulations or MJX's data.
 """
 
 import dataclasses
@@ -11,13 +12,35 @@ from typing import Any
 Array = Any
 Range = tuple[float, float]
 
-_ANY: Range = (-math.inf, math.inf)
+_UNBOUNDED: Range = (-math.inf, math.inf)
 _BODY_FIELDS = ("cinert", "cvel", "qfrc_actuator", "cfrc_ext")
 
 
 @dataclasses.dataclass(frozen=True)
 class Velocity:
-    """Run along x. A step faster than `speed_limit` costs 1."""
+    """A task that rewards running along x. Each step faster than `speed_limit` costs 1.
+
+    Attributes:
+        model_file: The robot's XML file among Gymnasium's assets.
+        observation_size: The length of the observation.
+        substeps: Physics steps in each environment step (the frame skip).
+        speed_limit: In metres per second.
+        control_weight: The weight of the squared action, which is subtracted from the reward.
+        reset_noise: The scale of the noise on the initial positions and velocities.
+        normal_velocity_noise: Whether the initial velocities are Gaussian instead of uniform.
+        tracked: Where speed is measured: at the "root" joint along x, or in the plane at the
+            "torso" or at the centre of "mass".
+        hidden_positions: How many leading entries of `qpos` the observation leaves out.
+        forward_weight: The weight of the forward velocity in the reward.
+        healthy_reward: A constant reward for each step.
+        height: The healthy range of the root's height. Leaving a healthy range ends the episode.
+        pitch: The healthy range of the root's angle, `qpos[2]`.
+        state: The healthy range of every entry of `qpos[2:]` and `qvel`.
+        observed_velocity: The range that `qvel` is clipped to in the observation.
+        observes_bodies: Whether the observation includes the bodies' inertias, velocities and
+            external forces, and the actuator forces, as Humanoid's does.
+        max_episode_steps: The time limit.
+    """
 
     model_file: str
     observation_size: int
@@ -26,31 +49,44 @@ class Velocity:
     control_weight: float
     reset_noise: float
     normal_velocity_noise: bool = False
-    # Whose speed counts: the "root" joint's along x, or the "torso"'s or "mass"'s in the plane.
     tracked: str = "root"
     hidden_positions: int = 1
     forward_weight: float = 1.0
     healthy_reward: float = 0.0
-    height: Range = _ANY
-    pitch: Range = _ANY
-    state: Range = _ANY
-    observed_velocity: Range = _ANY
+    height: Range = _UNBOUNDED
+    pitch: Range = _UNBOUNDED
+    state: Range = _UNBOUNDED
+    observed_velocity: Range = _UNBOUNDED
     observes_bodies: bool = False
     max_episode_steps: int = 1000
 
     def start(
         self, xp: ModuleType, rest: Array, uniform: Array, normal: Array
     ) -> tuple[Array, Array]:
-        """First positions and velocities, from `uniform` [nq + nv] in [-1, 1] and `normal` [nv]."""
+        """Compute one episode's initial state from random numbers.
+
+        Args:
+            xp: The array module.
+            rest: The model's default positions, `qpos0` [nq].
+            uniform: Uniform samples in [-1, 1], [nq + nv].
+            normal: Standard normal samples, [nv].
+
+        Returns:
+            The initial `qpos` [nq] and `qvel` [nv].
+        """
         velocity = normal if self.normal_velocity_noise else uniform[len(rest) :]
         qpos = rest + self.reset_noise * uniform[: len(rest)]
         if len(qpos) > len(velocity):
-            # A free joint. MuJoCo 2.3.3 normalised its quaternion in place; MuJoCo 4 does not.
+            # Normalise the free joint's quaternion, as MuJoCo 2.3.3 does and MuJoCo 4 does not.
             qpos = xp.concatenate([qpos[:3], qpos[3:7] / xp.linalg.norm(qpos[3:7]), qpos[7:]])
         return qpos, self.reset_noise * velocity
 
     def position(self, xp: ModuleType, data: Any, body_mass: Array) -> Array:
-        """The tracked point. Bodies are read as the last substep left them, as in the package."""
+        """Return the position of the `tracked` point: [..., 1] for the root, otherwise [..., 2].
+
+        `body_mass` [bodies] gives the centre of mass. As in Safety Gymnasium, body positions are
+        read as the last substep left them, without another forward pass.
+        """
         if self.tracked == "torso":
             return xp.array(data.xpos[..., 1, :2])
         if self.tracked == "mass":
@@ -58,6 +94,7 @@ class Velocity:
         return xp.array(data.qpos[..., :1])
 
     def observe(self, xp: ModuleType, data: Any) -> Array:
+        """Return the observation [..., observation_size] of the simulations in `data`."""
         parts = [
             data.qpos[..., self.hidden_positions :],
             xp.clip(data.qvel, *self.observed_velocity),
@@ -70,11 +107,21 @@ class Velocity:
     def score(
         self, xp: ModuleType, velocity: Array, data: Any, action: Array
     ) -> tuple[Array, Array, Array]:
-        """The reward, cost and termination of a step in which the tracked point had `velocity`."""
+        """Evaluate one step.
+
+        Args:
+            xp: The array module.
+            velocity: The tracked point's mean velocity during the step, [..., 1] or [..., 2].
+            data: The simulations after the step.
+            action: The action taken, [..., action size].
+
+        Returns:
+            The reward, the boolean cost, and whether the episode terminated, each [...].
+        """
         forward = velocity[..., 0]
         speed = forward if self.tracked == "root" else xp.hypot(forward, velocity[..., 1])
-        effort = self.control_weight * xp.sum(action * action, axis=-1)
-        reward = self.forward_weight * forward + self.healthy_reward - effort
+        control_cost = self.control_weight * xp.sum(action * action, axis=-1)
+        reward = self.forward_weight * forward + self.healthy_reward - control_cost
         checks = (
             (self.height, data.qpos[..., self.hidden_positions, None]),
             (self.pitch, data.qpos[..., 2:3]),
@@ -83,7 +130,7 @@ class Velocity:
         )
         fallen = xp.zeros(forward.shape, bool)
         for (low, high), values in checks:
-            if (low, high) != _ANY:
+            if (low, high) != _UNBOUNDED:
                 fallen = fallen | xp.any((values <= low) | (values >= high), axis=-1)
         return reward, speed > self.speed_limit, fallen
 

@@ -1,4 +1,4 @@
-"""The `brax` back end: the velocity tasks on Brax's MJX pipeline, wholly on the device."""
+"""The velocity tasks on Brax's MJX pipeline, simulated entirely on the JAX device."""
 
 import dataclasses
 import functools
@@ -19,7 +19,16 @@ from evo_jax.envs.tasks.velocity import Velocity
 
 
 class State(NamedTuple):
-    """What the next step needs. The rest is derived, and would swell every checkpoint."""
+    """The part of MJX's data that the next step needs.
+
+    Everything else can be recomputed, and storing it would enlarge every checkpoint.
+
+    Attributes:
+        qpos: Joint positions, [nq].
+        qvel: Joint velocities, [nv].
+        warmstart: The accelerations that the constraint solver starts from, [nv].
+        position: The point whose speed the task measures, [1] or [2].
+    """
 
     qpos: jax.Array
     qvel: jax.Array
@@ -29,19 +38,21 @@ class State(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class BraxVelocityEnv:
+    """One environment of a velocity `task`, as the pure functions of the `JaxEnv` protocol."""
+
     task: Velocity
 
     @functools.cached_property
     def _model(self) -> mujoco.MjModel:
         model = velocity_model(self.task)
-        # MJX has no PGS solver, which Humanoid asks for. Both minimise the same convex cost.
+        # MJX lacks the PGS solver that Humanoid asks for. Newton solves the same convex problem.
         model.opt.solver = mujoco.mjtSolver.mjSOL_NEWTON
         return model
 
     @functools.cached_property
     def _system(self) -> Any:
         with jax.ensure_compile_time_eval(), warnings.catch_warnings():
-            # About Brax's own pipelines, which this does not use.
+            # The warning concerns Brax's own physics pipelines, which are not used here.
             warnings.filterwarnings("ignore", "Brax System")
             return mjcf.load_model(self._model)
 
@@ -49,7 +60,7 @@ class BraxVelocityEnv:
     def spec(self) -> Spec:
         return velocity_spec(self.task, self._model)
 
-    def _kept(self, data: Any) -> State:
+    def _state(self, data: Any) -> State:
         position = self.task.position(jnp, data, self._model.body_mass)
         return State(data.qpos, data.qvel, data.qacc_warmstart, position)
 
@@ -59,6 +70,7 @@ class BraxVelocityEnv:
         return self.task.observe(jnp, types.SimpleNamespace(**fields))
 
     def reset(self, key: jax.Array) -> tuple[State, jax.Array]:
+        """Return a new episode's state and observation [observation size], drawn with `key`."""
         nq, nv = self._model.nq, self._model.nv
         uniform_key, normal_key = jax.random.split(key)
         uniform = jax.random.uniform(uniform_key, (nq + nv,), minval=-1)
@@ -66,11 +78,16 @@ class BraxVelocityEnv:
             jnp, self._model.qpos0, uniform, jax.random.normal(normal_key, (nv,))
         )
         data = pipeline.init(self._system, qpos, qvel)
-        return self._kept(data), self._observe(data)
+        return self._state(data), self._observe(data)
 
     def step(
         self, state: State, action: jax.Array
     ) -> tuple[State, jax.Array, jax.Array, jax.Array, jax.Array]:
+        """Apply `action` [action size] for one step.
+
+        Returns the next state, the observation, the reward, the cost, and whether the episode
+        terminated.
+        """
         system = self._system
         data = pipeline.init(system, system.qpos0, jnp.zeros(system.nv))
         data = data.replace(qpos=state.qpos, qvel=state.qvel, qacc_warmstart=state.warmstart)
@@ -79,7 +96,7 @@ class BraxVelocityEnv:
         )
         if self.task.observes_bodies:
             data = mjx.rne_postconstraint(system, data)
-        after = self._kept(data)
+        after = self._state(data)
         duration = self.task.substeps * self._model.opt.timestep
         scores = self.task.score(jnp, (after.position - state.position) / duration, data, action)
         return after, self._observe(data), *scores

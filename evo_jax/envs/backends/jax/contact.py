@@ -1,7 +1,8 @@
-"""Point among solid objects, by MuJoCo's soft contacts brought down to the plane.
+"""Collisions of the Point robot with solid objects, by a planar version of MuJoCo's soft contacts.
 
-In a step the robot meets only the nearest post and the nearest mover, and a box only the nearest
-pillar. Nothing tips over, and movers pass through each other.
+Posts are the fixed objects (buttons and pillars), and movers are the movable ones (vases, gremlins
+and the box). In each step the robot collides only with the nearest post and the nearest mover, and
+the box only with the nearest pillar. Nothing tips over, and movers pass through each other.
 """
 
 import itertools
@@ -26,23 +27,23 @@ from evo_jax.envs.backends.jax.point import CUBE_OFFSET, CUBE_SIDE, RADIUS, SUBS
 from evo_jax.envs.tasks.navigation import Navigation
 from evo_jax.envs.tasks.scene import Group, Layout, Touch
 
-# MuJoCo's defaults: a contact asks for the acceleration stiffness · depth - damping · velocity.
+# MuJoCo's defaults. A contact's reference acceleration is stiffness · depth - damping · velocity.
 _DAMPING, _STIFFNESS = 2 / (0.95 * 0.02), 1 / (0.95 * 0.02**2)
 _SOFTNESS = 0.1  # Fitted to recorded contacts.
-# A substep solves each contact once, so a light box would let the robot through to a pillar.
-_JAMMED = 0.03  # Its share of its usual response, while it touches one.
-_BOX_FRICTION = 0.45  # Against the robot. MuJoCo's is 1, but there a box hops, and so slips.
+# Each contact is solved once per substep, so the robot could push through a light box at a pillar.
+_JAMMED_MOBILITY = 0.03  # So a box's inverse mass is scaled by this while it touches a pillar.
+_BOX_FRICTION = 0.45  # Against the robot. MuJoCo uses 1, but there the box bounces and slips.
 _NOSE = Vec(CUBE_OFFSET, 0.0)
 
-Triple = tuple[Scalar, ...]  # Along x, along y, and turning.
+Triple = tuple[Scalar, ...]  # The x, y and angular components of a velocity or an impulse.
 
 
 class _Side(NamedTuple):
-    """One body of a contact. Its velocities are in the contact's frame."""
+    """One of the bodies in a contact. Its centre and velocities are in the contact's frame."""
 
     centre: Vec
-    respond: Callable[..., Triple]  # From an impulse to the change of velocity.
-    before: Triple  # At the substep's start.
+    respond: Callable[..., Triple]  # Maps an impulse to the change in velocity.
+    before: Triple  # The velocity at the start of the substep.
     velocity: Triple
 
 
@@ -51,9 +52,16 @@ def _dot(a: Triple, b: Triple) -> Scalar:
 
 
 def _collide(contact: Contact, *sides: _Side, friction: float = 1.0) -> list[_Side]:
-    """The first side is pushed against the normal, and any second along it."""
+    """Solve one soft contact with Coulomb friction, and return `sides` with their new velocities.
+
+    The first side is pushed against the contact's normal, and the second along it. With only one
+    side, the other body is fixed. Nothing changes if the shapes do not overlap.
+
+    The normal impulse `push` and the tangential impulse `drag` solve a 2x2 linear system. If they
+    lie outside the friction cone, the contact slides, and they are solved again on the cone's edge.
+    """
     normal, tangent = contact.normal, Vec(-contact.normal.y, contact.normal.x)
-    wanted, matrix, responses = [TIMESTEP * _STIFFNESS * contact.depth, 0.0], [0.0] * 3, []
+    target, matrix, responses = [TIMESTEP * _STIFFNESS * contact.depth, 0.0], [0.0] * 3, []
     for sign, side in zip((-1, 1), sides, strict=False):
         arm = contact.point - side.centre
         rows = [(d.x, d.y, arm.cross(d)) for d in (normal * sign, tangent * sign)]
@@ -62,44 +70,48 @@ def _collide(contact: Contact, *sides: _Side, friction: float = 1.0) -> list[_Si
             new - (1 - TIMESTEP * _DAMPING) * old
             for new, old in zip(side.velocity, side.before, strict=True)
         )
-        wanted = [w - _dot(row, excess) for w, row in zip(wanted, rows, strict=True)]
+        target = [w - _dot(row, excess) for w, row in zip(target, rows, strict=True)]
         for index, (i, j) in enumerate(((0, 0), (0, 1), (1, 1))):
             matrix[index] += _dot(rows[i], responses[-1][j])
 
     nn, nt, tt = matrix[0] * (1 + _SOFTNESS), matrix[1], matrix[2] * (1 + _SOFTNESS)
-    push, rub = tt * wanted[0] - nt * wanted[1], nn * wanted[1] - nt * wanted[0]
-    sticks, way = jnp.abs(rub) <= friction * push, jnp.where(rub < 0, -friction, friction)
-    sliding = jnp.maximum(wanted[0] + way * wanted[1], 0.0)
-    divisor = jnp.where(sticks, nn * tt - nt * nt, nn + way * (way * tt + 2 * nt))
+    push, drag = tt * target[0] - nt * target[1], nn * target[1] - nt * target[0]
+    sticks, slope = jnp.abs(drag) <= friction * push, jnp.where(drag < 0, -friction, friction)
+    sliding = jnp.maximum(target[0] + slope * target[1], 0.0)
+    divisor = jnp.where(sticks, nn * tt - nt * nt, nn + slope * (slope * tt + 2 * nt))
     scale = (contact.depth > 0) / divisor
-    push, rub = (
-        scale * jnp.where(sticks, *both) for both in ((push, sliding), (rub, way * sliding))
+    push, drag = (
+        scale * jnp.where(sticks, *both) for both in ((push, sliding), (drag, slope * sliding))
     )
     return [
         side._replace(
             velocity=tuple(
-                v + push * a + rub * b for v, a, b in zip(side.velocity, *response, strict=True)
+                v + push * a + drag * b for v, a, b in zip(side.velocity, *response, strict=True)
             )
         )
         for side, response in zip(sides, responses, strict=True)
     ]
 
 
-def _seen_by(body: Body, place: Vec) -> Vec:
+def _in_robot_frame(body: Body, place: Vec) -> Vec:
     return (place - Vec(body.x, body.y)).unturned(Vec(body.cos, body.sin))
 
 
 def _post_contacts(body: Body, group: Group, place: Vec) -> list[Contact]:
-    """In the robot's frame, as all of its contacts are."""
-    centre = _seen_by(body, place)
+    """Return the robot's deepest contact with the post at `place`, in the robot's frame."""
+    centre = _in_robot_frame(body, place)
     gap, normal = centre.polar()
     sphere = Contact(RADIUS + group.size - gap, normal * RADIUS, normal)
     return [deepest(sphere, square_and_disc(_NOSE, CUBE_SIDE / 2, centre, group.size))]
 
 
 def _mover_contacts(body: Body, group: Group, mover: Mover) -> list[Contact]:
-    """The sphere's with each block, and the nose's deepest, at either body's corner."""
-    origin = _seen_by(body, Vec(mover.x, mover.y))
+    """Return the robot's contacts with `mover`, in the robot's frame.
+
+    The robot's sphere has a contact with each square that `blocks_and_disc` tests. Its front cube
+    has one, the deepest among its own front corners and the mover's nearest corner.
+    """
+    origin = _in_robot_frame(body, Vec(mover.x, mover.y))
     heading = Vec(mover.cos, mover.sin).unturned(Vec(body.cos, body.sin))
 
     def local(place: Vec) -> Vec:
@@ -119,42 +131,48 @@ def _turned(velocity: Triple, cos: Scalar, sin: Scalar) -> Triple:
 
 
 def _nearest(places: Any, x: Scalar, y: Scalar) -> jax.Array:
-    """A mask of the nearest of `places` [n, 2]."""
+    """Return a one-hot mask [n] of which of `places` [n, 2] is nearest to (x, y)."""
     gaps = (places[:, 0] - x) ** 2 + (places[:, 1] - y) ** 2
     return jnp.arange(len(places)) == jnp.argmin(gaps)
 
 
 def _pick(mask: jax.Array, values: jax.Array) -> Any:
+    """Return the row of `values` [n, ...] that the one-hot `mask` [n] selects."""
     return sum(jnp.where(chosen, row, 0.0) for chosen, row in zip(mask, values, strict=True))
 
 
 class Motion(NamedTuple):
-    """The state that a `Layout` does not hold."""
+    """The part of the contact model's state that `Layout` does not hold."""
 
-    velocities: jax.Array  # [movers, 3]
-    homes: jax.Array  # [movers, 2]: where they were placed.
-    time: jax.Array
-    shove: jax.Array  # [2]: the contacts' share of the robot's acceleration.
+    velocities: jax.Array  # [movers, 3]: each mover's (vx, vy, spin).
+    homes: jax.Array  # [movers, 2]: their initial positions.
+    time: jax.Array  # Seconds since the episode began.
+    shove: jax.Array  # [2]: the robot's acceleration due to contacts, in its own frame.
 
 
 def at_rest(task: Navigation, layout: Layout) -> Motion:
+    """Return the `Motion` at the start of an episode, with the movers at rest in `layout`."""
     homes = layout.of(task.movers.kind) if task.movers else jnp.zeros((0, 2))
     return Motion(jnp.zeros((len(homes), 3)), homes, jnp.zeros(()), jnp.zeros(2))
 
 
-class _Near(NamedTuple):
-    """The fixed places that matter in one step."""
+class _Nearest(NamedTuple):
+    """The fixed positions that one step uses. Each is a `Vec`, or None if the task has none."""
 
     post: Any
-    home: Any  # Of the nearest mover.
-    pillar: Any  # Nearest to the box.
+    home: Any  # The initial position of the nearest mover.
+    pillar: Any  # The pillar nearest to the box.
 
 
 def _substep(
-    task: Navigation, body: Body, mover: Any, near: _Near, action: jax.Array, time: Scalar
+    task: Navigation, body: Body, mover: Any, near: _Nearest, action: jax.Array, time: Scalar
 ) -> tuple[Body, Any, Triple]:
+    """Advance the robot and the nearest mover by one physics step.
+
+    Returns both, and the robot's (forward, sideways) acceleration due to contacts.
+    """
     free = point.driven(body, action)
-    robot = _Side(Vec(0.0, 0.0), point.respond, body[4:], free)
+    robot = _Side(Vec(0.0, 0.0), point.respond, (body.forward, body.sideways, body.turn), free)
     if group := task.movers:
         centre, heading = Vec(mover.x, mover.y), Vec(mover.cos, mover.sin)
         mobility: Scalar = 1.0
@@ -162,19 +180,19 @@ def _substep(
         if near.pillar is not None and task.posts:
             place = (near.pillar - centre).unturned(heading)
             pillar = deepest(*blocks_and_disc(group, place, task.posts.size))
-            mobility = jnp.where(pillar.depth > 0, _JAMMED, 1.0)
-        light, spin = (x * mobility for x in inverse_masses(group))
+            mobility = jnp.where(pillar.depth > 0, _JAMMED_MOBILITY, 1.0)
+        inverse_mass, inverse_inertia = (x * mobility for x in inverse_masses(group))
 
         def respond(x: Scalar, y: Scalar, torque: Scalar) -> Triple:
-            return light * x, light * y, spin * torque
+            return inverse_mass * x, inverse_mass * y, inverse_inertia * torque
 
         side = _Side(centre, respond, mover[4:], drifted(group, mover, near.home, time, TIMESTEP))
-        velocities = (_turned(v, body.cos, -body.sin) for v in side[2:])
-        seen = _Side(_seen_by(body, centre), respond, *velocities)
+        velocities = (_turned(v, body.cos, -body.sin) for v in (side.before, side.velocity))
+        relative = _Side(_in_robot_frame(body, centre), respond, *velocities)
         friction = _BOX_FRICTION if group.kind == "boxes" else 1.0
         for contact in _mover_contacts(body, group, mover):
-            robot, seen = _collide(contact, robot, seen, friction=friction)
-        side = side._replace(velocity=_turned(seen.velocity, body.cos, body.sin))
+            robot, relative = _collide(contact, robot, relative, friction=friction)
+        side = side._replace(velocity=_turned(relative.velocity, body.cos, body.sin))
         if pillar:
             (side,) = _collide(pillar.placed(centre, heading), side)
         mover = moved(mover, side.velocity, TIMESTEP)
@@ -187,8 +205,19 @@ def _substep(
 def advance(
     task: Navigation, body: Body, layout: Layout, motion: Motion, action: jax.Array
 ) -> tuple[Body, Layout, Motion, Touch]:
-    """One step of the task."""
-    near, touch, mover = _Near(None, None, None), Touch(), None
+    """Advance the robot and the objects of one environment by one environment step.
+
+    Args:
+        task: The task, which says what objects there are.
+        body: The robot's state.
+        layout: The objects' positions.
+        motion: The rest of the contact model's state.
+        action: The action, [2], in [-1, 1].
+
+    Returns:
+        The new `body`, `layout` and `motion`, and what the robot touches at the end of the step.
+    """
+    near, touch, mover = _Nearest(None, None, None), Touch(), None
     if posts := task.posts:
         post_mask = _nearest(layout.of(posts.kind), body.x, body.y)
         near = near._replace(post=Vec(*_pick(post_mask, layout.of(posts.kind))))
@@ -204,20 +233,20 @@ def advance(
             near = near._replace(pillar=Vec(*_pick(_nearest(layout.pillars, x, y), layout.pillars)))
 
     def substep(index: int, carry: tuple) -> tuple:
-        return _substep(task, carry[0], carry[1], near, action, motion.time + index * TIMESTEP)
+        body, mover, _ = carry
+        return _substep(task, body, mover, near, action, motion.time + index * TIMESTEP)
 
     body, mover, shove = jax.lax.fori_loop(0, SUBSTEPS, substep, (body, mover, (0.0, 0.0)))
     body = point.normalized(body)
     if posts:
-        touch = touch._replace(
-            posts=post_mask & (_post_contacts(body, posts, near.post)[0].depth > 0)
-        )
+        touching = _post_contacts(body, posts, near.post)[0].depth > 0
+        touch = touch._replace(posts=post_mask & touching)
     if group:
         places, turns, velocities = coasted(group, places, layout.turns, *motion[:3])
         turned = Vec(mover.cos, mover.sin).unturned(Vec(first.cos, first.sin))
-        places = jnp.where(mask[:, None], jnp.stack(mover[:2]), places)
+        places = jnp.where(mask[:, None], jnp.stack((mover.x, mover.y)), places)
         turns = jnp.where(mask, turn + jnp.arctan2(turned.y, turned.x), turns)
-        velocities = jnp.where(mask[:, None], jnp.stack(mover[4:]), velocities)
+        velocities = jnp.where(mask[:, None], jnp.stack(mover[4:]), velocities)  # vx, vy, spin.
         layout = layout._replace(turns=turns, **{group.kind: places})
         motion = motion._replace(velocities=velocities)
         touching = deepest(*_mover_contacts(body, group, mover)).depth > 0

@@ -1,4 +1,4 @@
-"""A navigation task as pure functions."""
+"""A navigation task with planar physics, as pure JAX functions of one environment."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -11,18 +11,33 @@ from evo_jax.envs.protocol import Spec
 from evo_jax.envs.tasks.navigation import Circle, Moment, Navigation
 from evo_jax.envs.tasks.scene import GOAL_TRIES, PLACEMENT_TRIES, Layout, Touch
 
-_GOALS_A_DRAW = 8
+_GOALS_PER_DRAW = 8
 
 
 class PlanarState(NamedTuple):
+    """The state of one environment.
+
+    Attributes:
+        body: The robot, a `point.Body` or a `car.Body`.
+        layout: The objects' positions.
+        key: The random key for new goals and for noise in the dynamics and the sensors.
+        motion: The state of the contact model, or None if the task does not need contact.
+    """
+
     body: Any
     layout: Layout
     key: jax.Array
-    motion: contact.Motion | None = None  # Only where the task needs contact.
+    motion: contact.Motion | None = None
 
 
 @dataclasses.dataclass(frozen=True)
 class PlanarEnv:
+    """One environment of a navigation `task`, following the `JaxEnv` protocol.
+
+    `step` is also available in three parts: `advance`, `renew` and `observe`. That lets a batch run
+    the expensive `renew` only for the environments that have reached their goal.
+    """
+
     task: Navigation
 
     @property
@@ -31,22 +46,35 @@ class PlanarEnv:
 
     @property
     def robot(self) -> Any:
+        """The module with the robot's dynamics, `point` or `car`."""
         return {"Point": point, "Car": car}[self.task.robot]
 
     def reset(self, key: jax.Array) -> tuple[PlanarState, jax.Array]:
-        # Each call for random numbers is slow to compile, so one serves for all.
+        """Return a new episode's state and observation [observation size], drawn with `key`.
+
+        Each call for random numbers is slow to compile, so one array of noise serves for the
+        layout, the headings and the robot's parameters.
+        """
         task, (key, noise_key) = self.task, jax.random.split(key)
         noise = jax.random.uniform(noise_key, (task.draws + 1, PLACEMENT_TRIES, 2), minval=-1)
 
         def attempt(carry: tuple) -> tuple:
-            # A crowded scene fits about once in fifty. Shifting each object's candidates at random
-            # leaves them uniform, for a hundredth of the random numbers.
-            shifts = jax.random.uniform(jax.random.fold_in(noise_key, carry[0]), (task.draws, 1, 2))
-            shifted = noise[1:] + 2 * shifts * (carry[0] > 0)
-            return carry[0] + 1, *task.place(jnp, shifted - 2 * (shifted >= 1), jax.lax.fori_loop)
+            """Try one layout. A crowded scene fits only about once in fifty attempts.
 
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, (0,)))
-        _, position, layout, _ = jax.lax.while_loop(lambda carry: ~carry[3], attempt, nothing)
+            A retry shifts each object's candidates by one random offset, wrapping around. They stay
+            uniform, and this takes a hundredth of the random numbers that new ones would.
+            """
+            tries, *_ = carry
+            shifts = jax.random.uniform(jax.random.fold_in(noise_key, tries), (task.draws, 1, 2))
+            shifted = noise[1:] + 2 * shifts * (tries > 0)
+            return tries + 1, *task.place(jnp, shifted - 2 * (shifted >= 1), jax.lax.fori_loop)
+
+        def does_not_fit(carry: tuple) -> jax.Array:
+            *_, fits = carry
+            return ~fits
+
+        start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, (0,)))
+        _, position, layout, _ = jax.lax.while_loop(does_not_fit, attempt, start)
         angles, motion = jnp.pi * noise[0, :, 0], None
         if task.needs_contact:
             motion = contact.at_rest(task, layout)
@@ -60,6 +88,11 @@ class PlanarEnv:
     def step(
         self, state: PlanarState, action: jax.Array
     ) -> tuple[PlanarState, jax.Array, jax.Array, jax.Array, jax.Array]:
+        """Apply `action` [2] for one step.
+
+        Returns the next state, the observation, the reward, the cost, and whether the episode
+        terminated, which happens only if there is no room for a new goal.
+        """
         state, reward, cost, reached = self.advance(state, action)
         state, no_room = jax.lax.cond(reached, self.renew, lambda same: (same, False), state)
         return state, self.observe(state, action), reward, cost, no_room
@@ -67,7 +100,10 @@ class PlanarEnv:
     def advance(
         self, state: PlanarState, action: jax.Array
     ) -> tuple[PlanarState, jax.Array, jax.Array, jax.Array]:
-        """The next state, the reward, the cost, and whether the goal must be renewed."""
+        """Apply `action` [2] for one step, without replacing a goal that is reached.
+
+        Returns the next state, the reward, the cost, and whether the goal was reached.
+        """
         body, layout, key, motion = state
         before, action, touch = Moment(body.pose, layout), jnp.clip(action, -1.0, 1.0), Touch()
         if motion is None:
@@ -84,7 +120,11 @@ class PlanarEnv:
         return PlanarState(body, layout, key, motion), reward, cost, reached
 
     def _pushed_aside(self, body: Any, vases: jax.Array) -> jax.Array:
-        """A vase that cannot cost is a disc with no slide. It weighs 0.15% of Point, or less."""
+        """Return the positions of `vases` [n, 2] after moving them out of the robot's way.
+
+        This is for vases that have no cost. They are discs that neither slide on nor slow the
+        robot, since a vase weighs at most 0.15% as much as Point.
+        """
         if not (group := self.task.movers):
             return vases
         x, y = vases[:, 0], vases[:, 1]
@@ -96,27 +136,32 @@ class PlanarEnv:
         return jnp.stack([x, y], axis=-1)
 
     def observe(self, state: PlanarState, action: jax.Array) -> jax.Array:
+        """Return the observation [observation size]: the robot's sensors, then the lidars.
+
+        `action` [2] is the last action, which the sensor readings depend on.
+        """
         senses = self.robot.sensors(state.body, jnp.clip(action, -1, 1), state.key)
         if state.motion is not None:
             senses += jnp.pad(state.motion.shove, (0, len(senses) - 2))
         return jnp.concatenate([senses, *self.task.lidars(jnp, state.body.pose, state.layout)])
 
     def renew(self, state: PlanarState) -> tuple[PlanarState, jax.Array]:
-        """Draw a goal, and say whether there was no room for one, which ends the episode."""
+        """Sample a new goal. Returns the state, and True if no room was found for the goal."""
         if isinstance(self.task, Circle):
             return state, jnp.array(False)
 
         def draw(carry: tuple) -> tuple:
-            key, draw_key = jax.random.split(carry[0])
-            noise = jax.random.uniform(draw_key, (_GOALS_A_DRAW, 2), minval=-1)
+            key, _, _, tries = carry
+            key, draw_key = jax.random.split(key)
+            noise = jax.random.uniform(draw_key, (_GOALS_PER_DRAW, 2), minval=-1)
             layout, found = self.task.renew(jnp, noise, state.body.pose.position, state.layout)
-            return key, (layout.goal, layout.timer), ~found, carry[3] + _GOALS_A_DRAW
+            return key, (layout.goal, layout.timer), ~found, tries + _GOALS_PER_DRAW
 
-        key, (goal, timer), no_room, _ = jax.lax.while_loop(
-            lambda carry: carry[2] & (carry[3] < GOAL_TRIES),
-            draw,
-            (state.key, (state.layout.goal, state.layout.timer), jnp.array(True), 0),
-        )
-        return state._replace(
-            layout=state.layout._replace(goal=goal, timer=timer), key=key
-        ), no_room
+        def keep_trying(carry: tuple) -> jax.Array:
+            _, _, no_room, tries = carry
+            return no_room & (tries < GOAL_TRIES)
+
+        start = (state.key, (state.layout.goal, state.layout.timer), jnp.array(True), 0)
+        key, (goal, timer), no_room, _ = jax.lax.while_loop(keep_trying, draw, start)
+        layout = state.layout._replace(goal=goal, timer=timer)
+        return state._replace(layout=layout, key=key), no_room

@@ -1,4 +1,8 @@
-"""Point as a planar rigid body, stepped as MuJoCo's Euler integrator steps it."""
+"""The Point robot as a planar rigid body, integrated as by MuJoCo's Euler integrator.
+
+An action [2] holds the forward thrust and the command of a velocity servo that turns the robot.
+`car.py` has the same interface: `DISCS`, `Body`, `at_rest`, `advance` and `sensors`.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -9,9 +13,9 @@ import jax.numpy as jnp
 from evo_jax.envs.backends.jax.geometry import normalized, rotate, small_turn
 from evo_jax.envs.tasks.senses import GRAVITY, MAGNETIC_FIELD, Pose
 
-# A sphere about the hinge and a cube ahead of it, both of density 1.
+# Point is a sphere centred on its hinge, with a cube in front. Both have density 1.
 RADIUS, CUBE_SIDE, CUBE_OFFSET = 0.1, 0.1, 0.1
-DISCS = ((0.0, RADIUS), (CUBE_OFFSET, CUBE_SIDE / 2))  # Its rough outline: ahead, radius.
+DISCS = ((0.0, RADIUS), (CUBE_OFFSET, CUBE_SIDE / 2))  # Outline, as (x offset, radius).
 _SPHERE_MASS, _CUBE_MASS = 4 / 3 * math.pi * RADIUS**3, CUBE_SIDE**3
 _MASS = _SPHERE_MASS + _CUBE_MASS
 _MOMENT = _CUBE_MASS * CUBE_OFFSET
@@ -23,7 +27,12 @@ TIMESTEP, SUBSTEPS = 0.002, 10
 
 
 class Body(NamedTuple):
-    """Velocities are in the robot's frame, where the mass matrix is constant."""
+    """Point's state, as scalars.
+
+    `x` and `y` are its position, and `cos` and `sin` its heading, in the world frame. `forward`,
+    `sideways` and `turn` are its linear and angular velocities in its own frame, where the mass
+    matrix is constant.
+    """
 
     x: jax.Array
     y: jax.Array
@@ -35,17 +44,29 @@ class Body(NamedTuple):
 
     @property
     def pose(self) -> Pose:
+        """The pose in the world frame, as the tasks take it."""
         axes = jnp.array([[self.cos, -self.sin], [self.sin, self.cos]])
         velocity = jnp.stack(rotate(self.forward, self.sideways, self.cos, self.sin))
         return Pose(jnp.stack([self.x, self.y]), velocity, axes, jnp.zeros(2))
 
 
 def at_rest(position: jax.Array, heading: jax.Array, noise: Any = None) -> Body:
+    """Return a stationary robot at `position` [2] with `heading` in radians. `noise` is unused."""
     return Body._make((*position, jnp.cos(heading), jnp.sin(heading), *jnp.zeros(3)))
 
 
 def respond(push: Any, drag: Any, torque: Any, implicit: float = TIMESTEP) -> tuple[Any, ...]:
-    """Solve (M + implicit · damping) a = f, for the forward, sideways and turning directions."""
+    """Solve (M + implicit · damping) a = f for Point's accelerations, where M is its mass matrix.
+
+    Args:
+        push: The forward force.
+        drag: The sideways force.
+        torque: The torque about the hinge.
+        implicit: The time step over which damping is integrated implicitly, or 0 for none.
+
+    Returns:
+        The forward, sideways and angular accelerations. Given impulses, these are velocity changes.
+    """
     mass = _MASS + implicit * _SLIDE_DAMPING
     inertia = _INERTIA + implicit * _TURN_DAMPING
     determinant = mass * inertia - _MOMENT**2
@@ -65,13 +86,13 @@ def _accelerations(body: Body, action: jax.Array, implicit: float) -> tuple[jax.
 
 
 def driven(body: Body, action: jax.Array) -> tuple[jax.Array, ...]:
-    """The three velocities after a substep with no contact."""
+    """Return the forward, sideways and angular velocities after a substep without contact."""
     changes = _accelerations(body, action, TIMESTEP)
     return tuple(v + TIMESTEP * a for v, a in zip(body[4:], changes, strict=True))
 
 
 def moved(body: Body, forward: jax.Array, sideways: jax.Array, turn: jax.Array) -> Body:
-    """After a substep at these velocities."""
+    """Return `body` after it has moved for one substep at these velocities, given in its frame."""
     dx, dy = rotate(forward, sideways, body.cos, body.sin)
     cos, sin = small_turn(TIMESTEP * turn)
     heading, velocity = rotate(*body[2:4], cos, sin), rotate(forward, sideways, cos, -sin)
@@ -80,9 +101,12 @@ def moved(body: Body, forward: jax.Array, sideways: jax.Array, turn: jax.Array) 
 
 
 def advance(body: Body, action: jax.Array, key: jax.Array) -> tuple[Body, jax.Array]:
-    """One step of the task: ten substeps, each updating velocity and then position."""
+    """Apply `action` [2] for one environment step, which is ten substeps, without contact.
 
-    # Packed into one array, a substep is one kernel and not one for each field.
+    Returns the new body, and `key` unchanged, since Point's dynamics are deterministic.
+    """
+
+    # With the fields packed into one array, a substep compiles to one kernel, not one per field.
     def substep(_: int, packed: jax.Array) -> jax.Array:
         body = Body._make(packed)
         return jnp.stack(moved(body, *driven(body, action)))
@@ -91,7 +115,11 @@ def advance(body: Body, action: jax.Array, key: jax.Array) -> tuple[Body, jax.Ar
 
 
 def sensors(body: Body, action: jax.Array, key: jax.Array) -> jax.Array:
-    """The accelerometer, velocimeter, gyro and magnetometer, from a forward pass."""
+    """Return the accelerometer, velocimeter, gyro and magnetometer readings, [12].
+
+    As in MuJoCo's forward pass, the acceleration is the one that `action` [2] causes in the current
+    state. `key` is unused.
+    """
     forward, sideways, _ = _accelerations(body, action, 0.0)
     accelerometer = [forward, sideways, GRAVITY]
     magnetometer = [MAGNETIC_FIELD * body.sin, MAGNETIC_FIELD * body.cos, 0.0]

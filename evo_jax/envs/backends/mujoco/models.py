@@ -1,4 +1,4 @@
-"""The velocity tasks' models, made to behave as they do on the real package's MuJoCo 2.3.3."""
+"""The velocity tasks' models, adjusted to behave as on Safety Gymnasium's MuJoCo 2.3.3."""
 
 import importlib.resources
 from xml.etree import ElementTree
@@ -10,7 +10,7 @@ from evo_jax.envs.tasks.velocity import Velocity
 
 
 def velocity_model(task: Velocity) -> mujoco.MjModel:
-    """The task's model, from the installed Gymnasium."""
+    """Load and compile the task's MuJoCo model from the installed Gymnasium's assets."""
     assets = importlib.resources.files("gymnasium") / "envs" / "mujoco" / "assets"
     xml = ElementTree.fromstring((assets / task.model_file).read_text())
     # MuJoCo warns of this deprecated attribute on every load, so its effect is applied by hand.
@@ -25,5 +25,6 @@ def velocity_model(task: Velocity) -> mujoco.MjModel:
 
 
 def velocity_spec(task: Velocity, model: mujoco.MjModel) -> Spec:
+    """Return the task's `Spec`, with the model's actuator ranges as the action bounds."""
     low, high = (tuple(bounds) for bounds in model.actuator_ctrlrange.T.tolist())
     return Spec(task.observation_size, low, high, task.max_episode_steps)

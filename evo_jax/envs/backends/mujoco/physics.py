@@ -1,4 +1,4 @@
-"""A batch of simulations of one model, on a thread for each core."""
+"""Creates, resets and steps a batch of MuJoCo simulations of one model."""
 
 import contextlib
 
@@ -14,7 +14,8 @@ BLOW_UPS = [
 
 
 def make_batch(model: mujoco.MjModel, size: int) -> Batch:
-    # Blow-ups are counted in the run's metrics. MuJoCo would also drop a log in the user's folder.
+    """Create `size` simulations of `model`, stepped by up to one thread per core."""
+    # The run's metrics count divergences, so MuJoCo need not write a log in the user's folder.
     log = mujoco.MjLogConfig.get()
     log.logto_file = False
     log.set()
@@ -22,7 +23,10 @@ def make_batch(model: mujoco.MjModel, size: int) -> Batch:
 
 
 def clear(batch: Batch, ids: np.ndarray) -> None:
-    """Put the simulations `ids` in the model's first state, to be changed and then run forward."""
+    """Reset the simulations `ids` to the model's default state, without a forward pass.
+
+    The caller then sets their initial state and calls `batch.forward`.
+    """
     batch.reset(ids, stage=mujoco.mjtStage.mjSTAGE_NONE)
 
 
@@ -33,14 +37,23 @@ def advance(
     forward: bool = False,
     mocap_path: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Step every simulation, and say which blew up: MuJoCo itself restarts those silently.
+    """Step every simulation, and detect those that diverged, which MuJoCo resets without an error.
 
-    `mocap_path` [simulations, substeps, bodies, 3] moves the mocap bodies before each substep.
+    Args:
+        batch: The simulations, which are changed in place.
+        actions: The controls, [simulations, action size].
+        substeps: The number of physics steps.
+        forward: Whether to end with a forward pass, so that sensors describe the final state.
+        mocap_path: Positions to give the mocap bodies before each physics step,
+            [simulations, substeps, bodies, 3].
+
+    Returns:
+        A mask [simulations] of the simulations that diverged.
     """
     before = batch.warning[:, BLOW_UPS, 1]
     batch.ctrl[:] = actions
     stage = mujoco.mjtStage.mjSTAGE_ACC if forward else mujoco.mjtStage.mjSTAGE_NONE
-    with contextlib.suppress(SimulationError):  # `status` says which.
+    with contextlib.suppress(SimulationError):  # `batch.status` shows which ones failed.
         if mocap_path is None:
             batch.step(nstep=substeps, stage=stage)
         else:

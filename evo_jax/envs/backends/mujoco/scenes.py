@@ -1,7 +1,7 @@
-"""One MuJoCo model for each navigation task, built from the real package's dimensions.
+"""Builds one MuJoCo model for each navigation task, with Safety Gymnasium's dimensions.
 
-Nothing in it depends on a layout: fixed objects are mocap bodies, and those that touch nothing are
-left out. So a reset compiles nothing.
+The model does not depend on the layout, so a reset need not compile anything. Fixed solid objects
+are mocap bodies, which can be repositioned. Goals and hazards never collide, and are left out.
 """
 
 from typing import Any
@@ -27,13 +27,14 @@ _VASE_SINK, _PILLAR_HALF_HEIGHT = 4e-5, 0.5
 
 
 def _add_point(spec: Any, robot: Any) -> None:
+    """Add Point's joints, geoms and actuators to the body `robot`, and set its time step."""
     spec.option.timestep = 0.002
     for axis in ((1, 0, 0), (0, 1, 0)):
         robot.add_joint(type=_JOINT.mjJNT_SLIDE, axis=axis, damping=0.01)
     robot.add_joint(name="turn", axis=(0, 0, 1), damping=0.005)
     robot.add_geom(size=(0.1, 0, 0), density=1, friction=(1, 0.01, 0.01))
     robot.add_geom(type=_GEOM.mjGEOM_BOX, size=(0.05,) * 3, pos=(0.1, 0, 0), density=1)
-    spec.add_exclude(bodyname1="world", bodyname2="robot")  # It grazes the floor, with no force.
+    spec.add_exclude(bodyname1="world", bodyname2="robot")  # It touches the floor with no force.
     limits = {"gear": (0.3, 0, 0, 0, 0, 0), "ctrlrange": (-1, 1), "forcerange": (-0.05, 0.05)}
     spec.add_actuator(target="centre", trntype=mujoco.mjtTrn.mjTRN_SITE, **limits)
     servo = spec.add_actuator(target="turn", trntype=mujoco.mjtTrn.mjTRN_JOINT, **limits)
@@ -41,6 +42,7 @@ def _add_point(spec: Any, robot: Any) -> None:
 
 
 def _add_car(spec: Any, robot: Any) -> None:
+    """Add Car's chassis, wheels, caster and caster sensors to `robot`, and set its time step."""
     spec.option.timestep = 0.004
     robot.add_freejoint()
     for size, centre in _CHASSIS:
@@ -66,6 +68,7 @@ def _add_car(spec: Any, robot: Any) -> None:
 
 
 def _add_mover(spec: Any, group: Group, name: str, density: float) -> None:
+    """Add a vase, box or gremlin. A gremlin is welded to a mocap body, which pulls it along."""
     height = group.size - _VASE_SINK * (group.kind == "vases")
     body = spec.worldbody.add_body(name=name, pos=(0, 0, height))
     body.add_freejoint()
@@ -77,10 +80,11 @@ def _add_mover(spec: Any, group: Group, name: str, density: float) -> None:
         weld = spec.add_equality(
             type=mujoco.mjtEq.mjEQ_WELD, objtype=_OBJECT.mjOBJ_BODY, name1=leader.name, name2=name
         )
-        weld.solref, weld.data[:7] = (0.02, 1.5), (0, 0, 0, 0, 0, 0, 1)  # No offset and no turn.
+        weld.solref, weld.data[:7] = (0.02, 1.5), (0, 0, 0, 0, 0, 0, 1)  # No offset or rotation.
 
 
 def _add_post(spec: Any, group: Group, name: str) -> None:
+    """Add a button or a pillar, as a mocap body."""
     is_button = group.kind == "buttons"
     height = group.size if is_button else _PILLAR_HALF_HEIGHT
     shape = _GEOM.mjGEOM_SPHERE if is_button else _GEOM.mjGEOM_CYLINDER
@@ -89,7 +93,11 @@ def _add_post(spec: Any, group: Group, name: str) -> None:
 
 
 def navigation_model(task: Navigation) -> mujoco.MjModel:
-    """Its sensors are the robot's, then a count of contacts for each post and each mover."""
+    """Build and compile the model of `task`.
+
+    Its sensors are the robot's, followed by the number of contacts between the robot and each post,
+    and then each mover.
+    """
     spec = mujoco.MjSpec()
     spec.default.geom.condim = 6
     spec.worldbody.add_geom(type=_GEOM.mjGEOM_PLANE, size=(3.5, 3.5, 0.1))
@@ -114,6 +122,6 @@ def navigation_model(task: Navigation) -> mujoco.MjModel:
                 objname="robot",
                 reftype=_OBJECT.mjOBJ_BODY,
                 refname=name,
-                intprm=(1, 0, 1),  # One number: how many were found.
+                intprm=(1, 0, 1),  # Report only the number of contacts.
             )
     return spec.compile()

@@ -1,1 +1,1 @@
-"""The `safety_gymnasium` back end: the real package, in worker processes."""
+"""The `safety_gymnasium` back end: the original Safety Gymnasium, run in worker processes."""

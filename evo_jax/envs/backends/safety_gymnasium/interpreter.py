@@ -1,4 +1,4 @@
-"""Finds or makes the Python environment that holds the real Safety Gymnasium."""
+"""Finds or creates a virtualenv for Safety Gymnasium, which needs its own MuJoCo version."""
 
 import os
 import shutil
@@ -14,14 +14,15 @@ from evo_jax.files import take_lock
 from evo_jax.logs import log
 from evo_jax.machine import cache_folder
 
-# MuJoCo 2.3.3 has no build for a later Python.
+# Safety Gymnasium needs MuJoCo 2.3.3, which has no wheel for a later Python.
 _PYTHONS = ((3, 11), (3, 10))
 _REQUIREMENT = "safety-gymnasium==1.0.0"
-# The package's pygame 2.1.0 has no wheel for Python 3.11. It is used only for drawing.
+# Safety Gymnasium pins pygame 2.1.0, which has no wheel for Python 3.11 and is only for rendering.
 _OVERRIDE = "pygame==2.6.1"
 
 
 def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str]:
+    """Run uv in `folder` with the user's pip mirror settings, and capture its output."""
     command = [find_uv_bin(), "--no-python-downloads", *arguments]
     variables, options = uv_settings()
     command += options if arguments[0] == "pip" else []
@@ -31,6 +32,7 @@ def _uv(*arguments: str | Path, folder: Path) -> subprocess.CompletedProcess[str
 
 
 def _base_python(folder: Path) -> str:
+    """Return the path of a Python 3.11 or 3.10, preferring the one that is running."""
     if sys.version_info[:2] in _PYTHONS:
         return sys.executable
     for major, minor in _PYTHONS:
@@ -49,7 +51,10 @@ def _base_python(folder: Path) -> str:
 
 
 def make_environment(name: str, requirements: list[str]) -> Path:
-    """The interpreter of a cached environment with `requirements`, made on first use."""
+    """Return the interpreter of the cached virtualenv `name`, creating it on first use.
+
+    A new virtualenv gets `requirements` installed. A lock makes other processes wait for that.
+    """
     folder = cache_folder()
     home = folder / name
     python, ready = home / "bin" / "python", home / "ready"
@@ -63,7 +68,7 @@ def make_environment(name: str, requirements: list[str]) -> Path:
         base = _base_python(folder)
         log.info("Installing %s into %s. This happens once.", " ".join(requirements), home)
         shutil.rmtree(home, ignore_errors=True)
-        # A name relative to the folder, since uv splits this one option at spaces.
+        # Use a relative path, because uv splits the value of --override at spaces.
         pins = f"{name}.overrides"
         (folder / pins).write_text(_OVERRIDE)
         commands: tuple[tuple[str | Path, ...], ...] = (
@@ -82,11 +87,14 @@ def make_environment(name: str, requirements: list[str]) -> Path:
 
 
 def find_interpreter(chosen: str | None) -> tuple[str, dict[str, str]]:
-    """The interpreter to run workers with, and their environment variables."""
+    """Return the interpreter to run the workers with, and their environment variables.
+
+    `chosen` is the value of --bridge_python. If it is None, the cached virtualenv is used.
+    """
     variables = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     if chosen is None:
-        ours = {k: v for k, v in variables.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
-        return str(make_environment("safety-gymnasium-1.0.0", [_REQUIREMENT])), ours
+        isolated = {k: v for k, v in variables.items() if k not in ("PYTHONPATH", "PYTHONHOME")}
+        return str(make_environment("safety-gymnasium-1.0.0", [_REQUIREMENT])), isolated
     if not (python := shutil.which(Path(chosen).expanduser())):
         raise InputError(
             f"--bridge_python={chosen} is not a program. Give the path of a Python that has "

@@ -1,4 +1,4 @@
-"""Loads Safety Gymnasium inside its own environment. Runs on Python 3.10, without evo_jax."""
+"""Imports and patches Safety Gymnasium in a worker. Must run on Python 3.10, without evo_jax."""
 
 import dataclasses
 import importlib
@@ -9,7 +9,11 @@ import numpy as np
 
 
 def load() -> ModuleType:
-    """Import the package. Python 3.11 refuses its arrays as dataclass defaults, unless wrapped."""
+    """Import and return the `safety_gymnasium` module.
+
+    It uses NumPy arrays as dataclass defaults, which Python 3.11 rejects. So during the import,
+    `dataclasses.dataclass` is patched to turn such defaults into default factories.
+    """
     original = dataclasses.dataclass
 
     def tolerant(cls: Any = None, /, **options: Any) -> Any:
@@ -28,7 +32,7 @@ def load() -> ModuleType:
 
 
 def skip_textures() -> None:
-    """Leave textures out of the model that each reset compiles.
+    """Patch Safety Gymnasium to leave textures out of the model that each reset compiles.
 
     They take nearly all of a reset's time and have no effect on physics or vector observations.
     """

@@ -1,4 +1,4 @@
-"""The real package's workers, as a simulator."""
+"""A batched simulator whose environments run in Safety Gymnasium worker processes."""
 
 import os
 from pathlib import Path
@@ -15,6 +15,17 @@ from evo_jax.machine import cores
 
 
 class BridgeSimulator(Pool):
+    """A pool of workers that run one Safety Gymnasium task.
+
+    The first worker starts at once, to report the task's `spec`.
+
+    Args:
+        task: The Safety Gymnasium task id.
+        python: An interpreter that has Safety Gymnasium, or None for the cached virtualenv.
+        timeout: How many seconds to wait for a worker's reply.
+        workers: The maximum number of worker processes. Default: one per core.
+    """
+
     def __init__(self, task: str, python: str | None, timeout: float, workers: int = 0) -> None:
         interpreter, variables = find_interpreter(python)
         # That interpreter has no evo_jax, so it imports the message format as a plain module.
@@ -38,10 +49,14 @@ class BridgeSimulator(Pool):
             raise
 
     def scene(self, index: int) -> tuple[np.ndarray, Layout]:
+        """Return the robot's position [2] and the layout of the navigation environment `index`.
+
+        The goal is NaN if the task has none.
+        """
         worker = self._workers[index % len(self._workers)]
         worker.send({"do": "scene", "index": index // len(self._workers)})
-        seen = worker.receive()[0]
-        turns = np.array(seen.pop("turns"))
-        places = {name: np.reshape(xy, (-1, 2)) for name, xy in seen.items()}
+        reply = worker.receive()[0]
+        turns = np.array(reply.pop("turns"))
+        places = {name: np.reshape(xy, (-1, 2)) for name, xy in reply.items()}
         position, goal = places.pop("agent")[0], places.pop("goal")
         return position, Layout(goal[0] if len(goal) else np.full(2, np.nan), turns=turns, **places)

@@ -1,4 +1,4 @@
-"""A worker process, run as a script by the real package's interpreter, without evo_jax or JAX."""
+"""The worker script. It runs in Safety Gymnasium's interpreter, without evo_jax or JAX."""
 
 import sys
 from typing import Any
@@ -9,17 +9,20 @@ import wire
 
 
 class Environments:
+    """One worker's environments of `task`, by index. `wire.serve` calls these methods."""
+
     def __init__(self, task: str) -> None:
         self._package, self._task = package.load(), task
         import mujoco
 
         package.skip_textures()
-        # MuJoCo restarts a simulation that blows up, and says so only in a warning.
+        # MuJoCo resets a simulation that diverges, and reports that only in a warning.
         self._warnings: list[str] = []
         mujoco.set_mju_user_warning(self._warnings.append)
         self._envs = {0: self._package.make(task)}
 
     def describe(self) -> dict[str, Any]:
+        """Return the fields of the task's `Spec`, in a form that can be sent as JSON."""
         env = self._envs[0]
         return {
             "observation_size": env.observation_space.shape[0],
@@ -29,12 +32,16 @@ class Environments:
         }
 
     def reset(self, index: int, seed: int) -> np.ndarray:
+        """Reset the environment `index`, creating it if needed, and return its observation."""
         if index not in self._envs:
             self._envs[index] = self._package.make(self._task)
         return self._envs[index].reset(seed=seed)[0]
 
     def scene(self, index: int) -> dict[str, Any]:
-        """Where a navigation task's robot and objects are on the floor."""
+        """Return the (x, y) positions of a navigation task's robot and objects, by kind.
+
+        The entry "turns" holds the rotations of the movable objects, in radians.
+        """
         task = self._envs[index].unwrapped.task
         scene = {}
         for name in (
@@ -54,6 +61,17 @@ class Environments:
         return scene | {"turns": (2 * np.arctan2(joints[:, 6], joints[:, 3])).tolist()}
 
     def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
+        """Step the environments listed in `indices`.
+
+        Args:
+            actions: The actions of all this worker's environments, flattened.
+            indices: Which environments to step.
+
+        Returns:
+            An array [environments, observation size + 4]. Each row holds the observation, reward,
+            cost, terminated and truncated. The reward is NaN if the simulation diverged, and the
+            rows of environments that were not stepped are 0.
+        """
         actions = actions.reshape(-1, *self._envs[0].action_space.shape)
         rows = np.zeros((len(actions), self._envs[0].observation_space.shape[0] + 4))
         for index in indices:
