@@ -1,4 +1,4 @@
-"""Reading what people saved, and writing without ever leaving half a file."""
+"""File helpers: reading text in any Unicode encoding, locking, and atomic writes."""
 
 import codecs
 import contextlib
@@ -13,9 +13,9 @@ from typing import IO, Any, TextIO
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 
-# How network file systems refuse a call that they lack. Linux's own ENOTSUPP, 524, has no name.
+# Network file systems return these for unsupported calls. 524 is Linux's ENOTSUPP, not in `errno`.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -24,16 +24,20 @@ _MARKS = (
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
+    """Detect a file's encoding from its first bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    if 0 in data[:2]:  # UTF-16 without a mark, starting with an ASCII character.
+    if 0 in data[:2]:  # UTF-16 without a byte order mark, starting with an ASCII character.
         return "utf-16-le" if data[0] else "utf-16-be"
     return "utf-8-sig"
 
 
 def read_text(path: Path) -> str:
-    """Text in UTF-8, UTF-16 or UTF-32, with any line endings turned into newlines."""
+    """Read a UTF-8, UTF-16 or UTF-32 file, and convert its line endings to newlines.
+
+    Raises `InputError` if the file cannot be read or decoded.
+    """
     try:
         data = path.read_bytes()
         text = data.decode(_encoding(data))
@@ -47,18 +51,19 @@ def read_text(path: Path) -> str:
 
 @contextlib.contextmanager
 def open_text(path: Path) -> Iterator[TextIO]:
-    """As `read_text`, for a file too large to hold."""
+    """Open a file as a text stream, decoded as in `read_text`. Use this for large files."""
     try:
         with path.open("rb") as file:
             encoding = _encoding(file.read(4))
         with path.open(encoding=encoding) as text:
             yield text
     except (OSError, UnicodeDecodeError) as error:
-        read_text(path)  # It names the cause, and the line.
+        read_text(path)  # Raises a more specific error, with the line of any bad byte.
         raise InputError(f"cannot read {path}: {error}") from None
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a file that holds one JSON object. Raises `InputError` if it holds anything else."""
     try:
         content = json.loads(read_text(path))
     except json.JSONDecodeError as error:
@@ -70,7 +75,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Turn a failure to write under `path` into a message."""
+    """Turn an `OSError` in the block into a `RunError` that says `path` could not be written."""
     try:
         yield
     except OSError as error:
@@ -81,6 +86,7 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def sync(path: Path) -> None:
+    """Flush a file or folder to disk, if the file system supports that."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -92,8 +98,12 @@ def sync(path: Path) -> None:
 
 
 def take_lock(file: IO, wait: bool) -> bool:
-    """Lock an open file until it is closed. False if another process holds it."""
-    import fcntl  # Windows lacks it, and must get as far as being told to use WSL.
+    """Take an exclusive lock on an open `file`, which lasts until the file is closed.
+
+    If another process holds the lock, this blocks when `wait` is set and returns False when it is
+    not. Otherwise it returns True, with a warning if the file system does not support locks.
+    """
+    import fcntl  # Not at the top: on Windows that would fail before the advice to use WSL.
 
     try:
         fcntl.flock(file, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
@@ -111,16 +121,20 @@ def take_lock(file: IO, wait: bool) -> bool:
 
 
 def file_stem(name: str) -> str:
-    """`name` without the characters that a file's name should not hold."""
+    """Make `name` safe for a file name, by replacing special characters with underscores."""
     return re.sub(r"[^\w-]+", "_", name).strip("_")
 
 
 def partial_path(path: Path) -> Path:
-    """Where `path` is put together before it is moved into place."""
+    """Return the hidden temporary path where `path` is written before it is moved into place."""
     return path.with_name(f".{path.name}.partial")
 
 
 def write_atomically(path: Path, content: str | bytes | Iterator[str]) -> None:
+    """Write `content` to a temporary file and rename it, so `path` is never half written.
+
+    `content` is text, bytes, or an iterator over pieces of text. Text is written as UTF-8.
+    """
     partial = partial_path(path)
     with writing(path):
         try:
@@ -136,4 +150,5 @@ def write_atomically(path: Path, content: str | bytes | Iterator[str]) -> None:
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write `content` atomically as indented JSON. NaN and infinity raise `ValueError`."""
     write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")

@@ -1,4 +1,4 @@
-"""Finds what a user names as `module:name`."""
+"""Imports the user's own code from a reference of the form `module:name`."""
 
 import importlib
 import sys
@@ -10,6 +10,10 @@ from evo_jax.errors import blamed, unknown
 
 
 def find_module(name: str, flag: str) -> ModuleType:
+    """Import and return the module `name`, searching the current folder as well.
+
+    A failure raises `InputError`, whose message names `flag` as the source of the name.
+    """
     # A console script, unlike `python -m`, does not look in the current folder.
     if (here := str(Path.cwd())) not in sys.path:
         sys.path.append(here)
@@ -18,6 +22,7 @@ def find_module(name: str, flag: str) -> ModuleType:
 
 
 def find(reference: str, flag: str) -> Any:
+    """Return the object that a `module:name` reference points to. `flag` is for error messages."""
     module_name, _, name = reference.partition(":")
     module = find_module(module_name, flag)
     if not hasattr(module, name):

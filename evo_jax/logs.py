@@ -1,4 +1,4 @@
-"""The package's messages, on standard error."""
+"""The package's logger, and a handler that prints its messages to standard error."""
 
 import logging
 import sys
@@ -7,15 +7,17 @@ log = logging.getLogger("evo_jax")
 
 
 class _Handler(logging.Handler):
+    """Prints through tqdm, so that a message does not break the progress bar."""
+
     def emit(self, record: logging.LogRecord) -> None:
         from tqdm import tqdm
 
         prefix = "warning: " if record.levelno >= logging.WARNING else ""
-        tqdm.write(prefix + record.getMessage(), file=sys.stderr)  # Clear of the progress bar.
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)
 
 
 def show_logs() -> None:
-    """Print messages, unless the user has given the `evo_jax` logger a handler."""
+    """Print log messages to standard error, unless the `evo_jax` logger already has a handler."""
     if not log.handlers:
         log.addHandler(_Handler())
         log.setLevel(log.level or logging.INFO)

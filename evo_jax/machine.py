@@ -1,4 +1,4 @@
-"""What this machine offers. Imports no JAX."""
+"""The machine's platform, usable cores, memory limit and cache folder. Does not import JAX."""
 
 import math
 import os
@@ -12,6 +12,7 @@ _PROCESS = Path("/proc/self")
 
 
 def check_platform() -> None:
+    """Raise `InputError` on native Windows, which is not supported."""
     if sys.platform == "win32":
         raise InputError(
             "evo-jax does not run on Windows itself. Run `wsl --install`, and use it inside WSL."
@@ -19,6 +20,7 @@ def check_platform() -> None:
 
 
 def _words(path: Path) -> list[str]:
+    """Return the whitespace-separated words of a file, or none if it cannot be read."""
     try:
         return path.read_text().split()
     except OSError:
@@ -26,17 +28,19 @@ def _words(path: Path) -> list[str]:
 
 
 def _cgroups(controller: str) -> Iterator[Path]:
-    """This process's cgroup folders of either version, with all above them: each limits it."""
+    """Yield this process's cgroup folders (v1 or v2) for a `controller`, such as "cpu".
+
+    Their ancestors are included, because each ancestor's limit applies too.
+    """
     try:
         groups, mounts = ((_PROCESS / name).read_text() for name in ("cgroup", "mountinfo"))
     except OSError:
         return
     for _, names, group in (line.split(":", 2) for line in groups.splitlines()):
         for fields in map(str.split, mounts.splitlines()):
-            first = fields[-3] == "cgroup" and controller in fields[-1].split(",")
-            if (first and controller in names.split(",")) or (
-                fields[-3] == "cgroup2" and not names
-            ):
+            is_v1 = fields[-3] == "cgroup" and controller in fields[-1].split(",")
+            is_v2 = fields[-3] == "cgroup2"
+            if (is_v1 and controller in names.split(",")) or (is_v2 and not names):
                 # A container mounts only its own part of the tree.
                 path, root, mount = Path(group), Path(fields[3]), Path(fields[4])
                 inner = path.relative_to(root) if path.is_relative_to(root) else Path()
@@ -44,7 +48,10 @@ def _cgroups(controller: str) -> Iterator[Path]:
 
 
 def cores() -> int:
-    """The cores that this process may use: under Slurm, taskset or a CPU quota, not all."""
+    """Return the number of cores that this process may use.
+
+    This respects CPU affinity and cgroup quotas, as set by Slurm, taskset or a container.
+    """
     count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     count = count or 1
     for folder in _cgroups("cpu"):
@@ -56,14 +63,17 @@ def cores() -> int:
 
 
 def memory_limit() -> float:
-    """The bytes that this process's cgroups allow."""
+    """Return this process's cgroup memory limit in bytes, or infinity if none is found."""
     names = ("memory.max", "memory.limit_in_bytes")
     words = [word for f in _cgroups("memory") for name in names for word in _words(f / name)]
     return min((int(word) for word in words if word.isdigit()), default=math.inf)
 
 
 def cache_folder() -> Path:
-    """Where compiled programs and Safety Gymnasium's environment are kept between runs."""
+    """Return the folder that keeps compiled programs and the Safety Gymnasium virtualenv.
+
+    It is $EVO_JAX_CACHE if that is set, and otherwise `evo-jax` in the user's cache folder.
+    """
     if chosen := os.environ.get("EVO_JAX_CACHE"):
         return Path(chosen).absolute()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "evo-jax"

@@ -1,4 +1,4 @@
-"""Full float32 in matrix products, on every device."""
+"""A decorator that keeps matrix products at full float32 precision on every device."""
 
 import functools
 from collections.abc import Callable
@@ -11,7 +11,11 @@ Result = TypeVar("Result")
 
 
 def in_float32(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """By default a GPU's products keep three digits: too few for physics or conjugate gradient."""
+    """Wrap `function` so that its matrix products use full float32 precision.
+
+    By default, recent GPUs multiply matrices with about three significant digits, which is too few
+    for physics or conjugate gradient.
+    """
 
     @functools.wraps(function)
     def precise(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:

@@ -1,4 +1,8 @@
-"""Expands --flagfile, for files as people save them. Abseil's own reader takes only clean UTF-8."""
+"""Expands --flagfile arguments into the flags that the files hold.
+
+Abseil's own reader accepts only clean UTF-8. This one also accepts what editors and copying from a
+shell produce: other Unicode encodings, invisible characters, quotes and trailing backslashes.
+"""
 
 import os
 import re
@@ -14,6 +18,7 @@ _QUOTES = ('""', "''", "“”", "‘’")
 
 
 def _flags_in(path: Path) -> list[str]:
+    """Read a file with one flag on each line, and return them as `--flag` or `--flag=value`."""
     found = []
     for number, raw in enumerate(read_text(path).split("\n"), 1):
         if not (line := _COMMENT.sub("", _INVISIBLE.sub("", raw).strip()).strip()):
@@ -27,12 +32,15 @@ def _flags_in(path: Path) -> list[str]:
             found.append(match[1])
         else:
             found.append(f"{match[1]}={value[1:-1] if quoted else value}")
-    # As if typed: a path with accents must also work where the locale is plain ASCII.
+    # Decode as Python decodes arguments, so that a path with accents works in an ASCII locale.
     return [os.fsdecode(flag.encode()) for flag in found]
 
 
 def respelt(argument: str) -> str:
-    """A flag's name in lower case and with underscores, however it was typed."""
+    """Normalise a flag's name: `--Max-KL=1` becomes `--max_kl=1`, and `--no-x` becomes `--nox`.
+
+    The flag's value, and any argument that is not a flag, are returned unchanged.
+    """
     if not (flag := re.fullmatch(r"(--?)([A-Za-z][\w-]*)(=.*)?", argument, re.DOTALL)):
         return argument
     name = re.sub("^no-", "no", flag[2].lower()).replace("-", "_")
@@ -40,6 +48,10 @@ def respelt(argument: str) -> str:
 
 
 def expand(arguments: list[str], opened: tuple[Path, ...] = ()) -> list[str]:
+    """Return `arguments` with names normalised and each --flagfile replaced by its flags.
+
+    Flag files may include others. `opened` holds the files being expanded, to detect a cycle.
+    """
     expanded, remaining = [], map(respelt, arguments)
     for argument in remaining:
         name, has_value, value = argument.partition("=")

@@ -1,4 +1,4 @@
-"""What each kind of task looks like: a snapshot of its simulator, and the picture of one."""
+"""Cameras for videos: how each kind of task records its state and draws a frame from it."""
 
 import contextlib
 import dataclasses
@@ -18,25 +18,37 @@ from evo_jax.runs.stored import StoredRun
 
 SIZE = 360
 COSTLY = "#d62728"
-_FINE = 2  # Drawn this many times larger and then shrunk, for smooth edges.
-_TRAIL = 250
+_SUPERSAMPLING = 2  # Frames are drawn this many times larger and then shrunk, for smooth edges.
+_TRAIL_STEPS = 250
 
 Draw = Callable[[list[Any], np.ndarray, int], Image.Image]
 
 
 class Camera(NamedTuple):
-    width: int  # Episodes to play at a time.
-    snapshot: Callable[[int], Any] | None  # Of a host's environment, by its index.
-    draw: Draw  # From an episode's snapshots, which steps were costly, and a step.
+    """How to record a task's episodes and draw their frames.
+
+    Attributes:
+        width: The number of episodes to run in parallel.
+        snapshot: Maps the index of an environment on the host to a record of its current state.
+            None for JAX environments, whose state is itself the snapshot.
+        draw: Takes an episode's snapshots, a mask [steps] of the steps that had a cost, and the
+            index of a snapshot. Returns the frame for that snapshot.
+    """
+
+    width: int
+    snapshot: Callable[[int], Any] | None
+    draw: Draw
 
 
-def _from_above(task: str) -> Draw:
+def _top_down_drawer(task: str) -> Draw:
+    """Return a function that draws a navigation task from above, with costly steps in red."""
+
     def draw(snapshots: list[Any], costly: np.ndarray, step: int) -> Image.Image:
         position, layout = place(snapshots[step])
         first = (shape.outline for shape in shapes(task, place(snapshots[0])[1]) if shape.filled)
         places = np.vstack([*first, *(place(one)[0] for one in snapshots[::25])])
-        scale = _FINE * SIZE / 2 / max(1.9, np.abs(places).max() + 0.15)
-        image = Image.new("RGB", (_FINE * SIZE,) * 2, "white")
+        scale = _SUPERSAMPLING * SIZE / 2 / max(1.9, np.abs(places).max() + 0.15)
+        image = Image.new("RGB", (_SUPERSAMPLING * SIZE,) * 2, "white")
         pen = ImageDraw.Draw(image)
 
         def pixels(points: Any) -> list[float]:
@@ -47,17 +59,18 @@ def _from_above(task: str) -> Draw:
                 pen.polygon(pixels(shape.outline), shape.colour)
             else:
                 pen.line(pixels(shape.outline), shape.colour, 4)
-        trail = [place(one)[0] for one in snapshots[max(step - _TRAIL, 0) : step + 1]]
+        trail = [place(one)[0] for one in snapshots[max(step - _TRAIL_STEPS, 0) : step + 1]]
         pen.line(pixels(trail), "#777777", 3)
         for earlier in np.flatnonzero(costly[:step]):
             pen.polygon(pixels(disc(place(snapshots[earlier + 1])[0], 0.025)), COSTLY)
         pen.polygon(pixels(disc(position, 0.1)), COSTLY if step and costly[step - 1] else "#222222")
-        return image.reduce(_FINE)
+        return image.reduce(_SUPERSAMPLING)
 
     return draw
 
 
-def _fitted(frame: Any) -> Image.Image:
+def _resized(frame: Any) -> Image.Image:
+    """Convert a rendered `frame` [height, width, channels] to an image `SIZE` pixels wide."""
     if np.ndim(frame) != 3:
         raise InputError(
             "the environment's render gave no picture. Make it with render_mode='rgb_array', or "
@@ -70,28 +83,30 @@ def _fitted(frame: Any) -> Image.Image:
     return image.resize((SIZE, max(2 * round(SIZE * image.height / image.width / 2), 2)))
 
 
-def _own_camera(source: Source) -> Camera:
+def _user_camera(source: Source) -> Camera:
+    """Return a camera that calls the `render` method of the user's own environment."""
     pure: Any = source.pure
     simulator: Any = source.simulator
 
     def snapshot(index: int) -> bytes:
-        """Compressed, since the worst episodes are known only when all have been played."""
+        """Render a frame as PNG, since all are kept until the worst episodes are known."""
         with blamed("the environment's render"):
             frame = simulator.envs[index].env.render()
-        _fitted(frame).save(packed := io.BytesIO(), "PNG", compress_level=1)
+        _resized(frame).save(packed := io.BytesIO(), "PNG", compress_level=1)
         return packed.getvalue()
 
     def draw(snapshots: list[Any], costly: np.ndarray, step: int) -> Image.Image:
         if pure is None:
             return Image.open(io.BytesIO(snapshots[step]))
         with blamed("the environment's render(state), which must return an RGB array,"):
-            return _fitted(pure.env.render(pure.restored(snapshots[step])))
+            return _resized(pure.env.render(pure.restored(snapshots[step])))
 
     return Camera(1, snapshot, draw) if pure is None else Camera(10, None, draw)
 
 
 @contextlib.contextmanager
 def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
+    """Yield a camera that renders a velocity task with MuJoCo, then close its renderer."""
     import mujoco
 
     model, data = simulator.model, mujoco.MjData(simulator.model)
@@ -107,23 +122,29 @@ def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
         data.qpos[:] = snapshots[step]
         mujoco.mj_forward(model, data)
         renderer.update_scene(data, camera="track")
-        return _fitted(renderer.render())
+        return _resized(renderer.render())
 
     with contextlib.closing(renderer):
         yield Camera(20, lambda index: simulator.batch.qpos[index].copy(), draw)
 
 
 def filmed_job(run: StoredRun) -> Job:
+    """Return the run's job, with its back end replaced by the one to record videos on."""
     return dataclasses.replace(run.job, backend=filming_backend(run.job.env, run.backend))
 
 
 def camera(task: str, source: Source) -> contextlib.AbstractContextManager[Camera]:
+    """Return a context manager that gives the `Camera` for the task id `task`, run by `source`.
+
+    Navigation tasks are drawn from above, velocity tasks are rendered by MuJoCo, and a user's
+    environment renders itself. A velocity task on any other back end raises `InputError`.
+    """
     simulator: Any = source.simulator
     if is_navigation(task):
         width, snapshot = (100, None) if simulator is None else (10, simulator.scene)
-        return contextlib.nullcontext(Camera(width, snapshot, _from_above(task)))
+        return contextlib.nullcontext(Camera(width, snapshot, _top_down_drawer(task)))
     if task not in TASKS:
-        return contextlib.nullcontext(_own_camera(source))
+        return contextlib.nullcontext(_user_camera(source))
     if source.backend != "mujoco":
         raise InputError(
             f"{task} runs only in the real package, and cannot be filmed. Use its -v1."

@@ -1,4 +1,4 @@
-"""TensorBoard events, which repeat metrics.csv."""
+"""Writes the rows of metrics.csv as TensorBoard events."""
 
 import contextlib
 import time
@@ -8,11 +8,16 @@ from typing import Any
 
 from evo_jax.logs import log
 
-_INDEX = ("seed", "epoch", "steps")
+_INDEX_COLUMNS = ("seed", "epoch", "steps")
 
 
 class Events:
-    """Each seed gets a new file in place of its earlier ones. A failure never stops training."""
+    """A TensorBoard writer with one subfolder of `folder` for each seed.
+
+    A seed's first row starts a new event file and deletes its earlier ones, so a resumed run must
+    write its earlier rows again. An I/O error turns the writer off with a warning, and never stops
+    training.
+    """
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder.absolute()
@@ -20,6 +25,7 @@ class Events:
         self._failed = False
 
     def write(self, row: dict[str, str]) -> None:
+        """Log one `row` of metrics.csv, given as text by column name. Empty cells are skipped."""
         try:
             if not self._failed:
                 self._write(row)
@@ -28,6 +34,7 @@ class Events:
             log.warning("No more events go to %s: %s. Training goes on.", self._folder, error)
 
     def _new_file(self, seed: str) -> Path:
+        """Delete the seed's earlier event files, and return the path for a new one."""
         folder = self._folder / f"seed_{seed}"
         folder.mkdir(parents=True, exist_ok=True)
         for earlier in folder.glob("events.out.tfevents.*.evo-jax"):
@@ -43,7 +50,7 @@ class Events:
         scalars = [
             {"tag": name, "simple_value": float(cell)}
             for name, cell in row.items()
-            if cell and name not in _INDEX
+            if cell and name not in _INDEX_COLUMNS
         ]
         seed, now = row["seed"], time.time()
         events = [Event(wall_time=now, step=int(row["steps"]), summary={"value": scalars})]
@@ -55,6 +62,7 @@ class Events:
         self._writers[seed].flush()
 
     def close(self) -> None:
+        """Close the event files, ignoring I/O errors."""
         for writer in self._writers.values():
             with contextlib.suppress(OSError):
                 writer.close()
