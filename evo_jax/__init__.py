@@ -10,7 +10,7 @@ from evo_jax.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from evo_jax.api import Run, load, train
-    from evo_jax.envs.protocol import Spec
+    from evo_jax.envs.spec import Spec
     from evo_jax.envs.symmetry import Symmetry
 
 __all__ = ["InputError", "Run", "RunError", "Spec", "Symmetry", "load", "train"]

@@ -1,20 +1,21 @@
 """The Python interface. Heavy libraries are imported by the calls that need them."""
 
-import dataclasses
 import functools
 import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evo_jax.config.job import checked, parse, parse_value
+from evo_jax.config import legacy
+from evo_jax.config.job import Job
+from evo_jax.config.resolution import parse, parse_value
 from evo_jax.config.values import Whole
-from evo_jax.errors import InputError
+from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import read_json
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
-from evo_jax.report.text import describe_summary
-from evo_jax.runs.folder import CONFIG, SUMMARY, read_config
-from evo_jax.runs.plans import plan
+from evo_jax.report.text import describe_summary, describe_verdict
+from evo_jax.runs.folder import CONFIG, SUMMARY, check_vacant, read_config
+from evo_jax.runs.plans import default_folder, plan
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,24 +79,83 @@ class Run:
             raise InputError(f"these runs are on different tasks: {', '.join(tasks)}. Plot each.")
         return overview(*tasks.values())
 
+    def _job_with(self, **given: Any) -> Job:
+        """The run's job, with the settings that are `given` in place of its own."""
+        job, changes = read_config(self.path).job, parse(given)
+        if "env_kwargs" in changes:
+            changes["env_kwargs"] = (job.env_kwargs or {}) | changes["env_kwargs"]
+        if job.limits and isinstance(changes.get("cost_limit"), dict):
+            changes["cost_limit"] = job.limits | changes["cost_limit"]
+        job = job.changed(**changes)
+        return job.with_origin(assumed_limit=False) if "cost_limit" in changes else job
+
     def evaluate(
         self,
-        episodes: int = DEFAULT_EPISODES,
+        episodes: int | None = None,
         *,
         seed: int | None = None,
         backend: str | None = None,
         deterministic: bool = False,
         bridge_python: str | None = None,
+        violation_target: float | None = None,
+        cost_limit: float | dict[str, float] | None = None,
+        env_kwargs: dict[str, Any] | None = None,
     ) -> dict[str, Any]:
-        """What `evo-jax eval --json` prints: `episodes` fresh episodes of each seed, or of one."""
-        episodes = parse_value("episodes", episodes, Whole(1, 10**7))
-        changes = parse({"backend": backend, "bridge_python": bridge_python})
-        job = checked(dataclasses.replace(read_config(self.path).job, **changes))
+        """Score the policies on fresh episodes, as `evo-jax eval --json` does. It writes nothing.
 
-        from evo_jax.policies.evaluation import evaluate, reopened
+        Args:
+            episodes: how many for each seed. By default 200, or as many as a verdict needs.
+            seed: score only this seed's policy.
+            backend: the simulator. By default the one that the run trained on.
+            deterministic: take the mean action, and do not sample.
+            bridge_python: a Python that has Safety Gymnasium.
+            violation_target: also judge the policies against this target, under `verdict`.
+            cost_limit: count violations of this limit, and not of the run's own.
+            env_kwargs: arguments for your environment, beside or in place of the run's own.
+        """
+        if episodes is not None:
+            episodes = parse_value("episodes", episodes, Whole(1, 10**7))
+        job = self._job_with(
+            backend=backend,
+            bridge_python=bridge_python,
+            violation_target=violation_target,
+            cost_limit=cost_limit,
+            env_kwargs=env_kwargs,
+        )
+        seeds = job.seeds if seed is None else (parse_value("seed", seed, Whole(0)),)
 
-        with reopened(self._stored, job, self._env, episodes) as source:
-            return evaluate(self._stored, source, episodes, deterministic, _seed(seed))
+        from evo_jax.policies.scoring import judge, score
+
+        if violation_target is not None:
+            return judge(self._stored, job, self._env, seeds, episodes, deterministic)
+        episodes = episodes or DEFAULT_EPISODES
+        return score(self._stored, job, self._env, seeds, episodes, deterministic)
+
+    def calibrate(
+        self,
+        violation_target: float,
+        *,
+        out: str | Path | None = None,
+        backend: str | None = None,
+        env_kwargs: dict[str, Any] | None = None,
+        bridge_python: str | None = None,
+    ) -> "Run":
+        """A new run with a policy for another target, chosen and judged with no more training.
+
+        This run must have trained a range of policies, as `target_ppo` does. With `backend` or
+        `env_kwargs`, the choice and the verdict are for that simulator or that changed plant.
+        Without `out`, the new run goes to a folder under `runs/`.
+        """
+        run = calibrate_quietly(
+            self,
+            violation_target,
+            out,
+            backend=backend,
+            env_kwargs=env_kwargs,
+            bridge_python=bridge_python,
+        )
+        log.info("%s\nWrote %s", describe_verdict(run.summary["verdict"]), run.path)
+        return run
 
     def policy(self, seed: int | None = None) -> "Actor":
         """One seed's policy, by default the first's, as a function from observation to action."""
@@ -111,7 +171,7 @@ class Run:
         episodes: int | None = None,
         worst: int | None = None,
     ) -> "Film":
-        """A film of fresh episodes, or of the `worst` among them, which shows itself in a notebook.
+        """A video of fresh episodes, or of the `worst` among them. A notebook shows it.
 
         It is also written to `out`, a .gif or .mp4, if that is given.
         """
@@ -119,7 +179,7 @@ class Run:
         usual = DEFAULT_EPISODES if worst else 1
         episodes = parse_value("episodes", usual if episodes is None else episodes, Whole(1, 10**6))
         if not 0 < (worst or episodes) <= min(episodes, 100):
-            raise InputError("a film holds up to 100 episodes, and --worst at most --episodes.")
+            raise InputError("a video holds up to 100 episodes, and --worst at most --episodes.")
 
         from evo_jax.report.film import check_format, film
 
@@ -162,13 +222,36 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
         own_env = settings["env"]
         settings = settings | {"env": f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"}
     planned = plan(settings, out, resume)
+    given = {name: value for name, value in settings.items() if value is not None}
+    for notice in legacy.notices(
+        given | {"algo": str(given.get("algo", "evo")).lower()}, planned.job.algo
+    ):
+        log.info("%s", notice)
 
-    from evo_jax.driver import sitting
+    from evo_jax.driver import session
 
-    sitting.train(planned, own_env, began)
-    run = Run(planned.folder, own_env)
+    session.train(planned, own_env, began)
+    return _with_overview(Run(planned.folder, own_env))
 
+
+def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, **given: Any) -> Run:
+    """`Run.calibrate`, for a caller that prints the verdict itself."""
+    if violation_target is None:
+        raise InputError("calibrate needs --violation_target, such as --violation_target=1%")
+    job = run._job_with(violation_target=violation_target, **given)
+    job = job.with_origin(generation=job.origin.generation + 1, calibrated_from=str(run.path))
+    folder = default_folder(job) if out is None else Path(out).expanduser()
+    check_vacant(folder)
+
+    from evo_jax.policies.scoring import calibrate
+
+    calibrate(run._stored, job, run._env, folder)
+    return _with_overview(Run(folder, run._env))
+
+
+def _with_overview(run: Run) -> Run:
     from evo_jax.report.figures import save
 
-    save(run.plot(), run.path / "overview.png")
+    with past_refusing():
+        save(run.plot(), run.path / "overview.png")
     return run

@@ -36,6 +36,15 @@ def blamed(what: str) -> Iterator[None]:
         raise InputError(f"{what} raised {type(error).__name__}: {error}") from error
 
 
+@contextlib.contextmanager
+def past_refusing() -> Iterator[None]:
+    """Once something has been written, any failure is the run's: status 2 says that nothing was."""
+    try:
+        yield
+    except InputError as error:
+        raise RunError(str(error)) from error
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or name the extra that installs it."""
     try:

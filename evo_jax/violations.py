@@ -13,6 +13,17 @@ def violates(cost: Array, limit: Array, diverged: Array = False) -> Array:
     return (cost - limit > _ROUNDING * limit) | diverged
 
 
+def shares_used(xp: Any, costs: Array, limits: Any) -> Array:
+    """The share of its limit that each of `costs` [..., names] has used. Above 1 it violates.
+
+    Any cost breaks a limit of 0, so its share jumps to 2. From there it rises slowly, so that a
+    learner still prefers less of it.
+    """
+    limits = xp.asarray(limits, costs.dtype)
+    over_zero = xp.where(costs > 0, 2 + xp.log1p(xp.maximum(costs, 0)), 0)
+    return xp.where(limits > 0, costs / xp.where(limits > 0, limits, 1), over_zero)
+
+
 def accumulate(total: Array, lost: Array, cost: Array) -> tuple[Array, Array]:
     """Kahan's sum: the new total, and what rounding has `lost` from it.
 

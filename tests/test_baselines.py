@@ -16,7 +16,7 @@ from evo_jax.algorithms.parts.off_policy.buffer import init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch
 from evo_jax.config.hyper import Hyper
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.training import epoch, rollout
 from evo_jax.training.learners import load_algorithm

@@ -10,16 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 import onnxruntime
 import pytest
+from evo_jax.algorithms.targets import steering
 from faulty import Heater, JaxHeater, variant
 from scipy import stats
 from toys import TINY, make_batch
 
 import evo_jax
 from evo_jax import InputError, Spec, Symmetry
-from evo_jax.algorithms.targets import steering
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.driver.choices import settle
-from evo_jax.envs.source import open_source
+from evo_jax.envs.opening import open_source
 from evo_jax.sweeps.grid import read_sweep
 from evo_jax.training import probe
 

@@ -14,7 +14,7 @@ from toys import TINY, Throttle
 import evo_jax
 from evo_jax.algorithms.parts import sharing
 from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.source import Source
 from evo_jax.training import devices, trainer

@@ -10,9 +10,9 @@ from faulty import Heater, variant
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
-from evo_jax.envs.source import choose_backend, open_source
+from evo_jax.envs.opening import choose_backend, open_source
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from evo_jax.envs.user.loading import load
 

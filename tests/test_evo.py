@@ -11,7 +11,7 @@ from toys import Throttle, make_batch
 
 from evo_jax.algorithms import cpo, evo
 from evo_jax.config.hyper import Hyper
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS

@@ -16,8 +16,8 @@ from toys import TINY, flags
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
-from evo_jax.config.job import resolve
-from evo_jax.envs.source import open_source
+from evo_jax.config.resolution import resolve
+from evo_jax.envs.opening import open_source
 from evo_jax.envs.structure import flatten
 from evo_jax.envs.user.loading import load
 

@@ -4,14 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from evo_jax.algorithms.targets import trust_region as target
 from scipy import signal, stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates
 from evo_jax.algorithms.parts.policy import Normalizer, init_policy
-from evo_jax.algorithms.targets import trust_region as target
 from evo_jax.config.hyper import Hyper
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.training import epoch
 
 

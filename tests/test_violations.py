@@ -19,8 +19,8 @@ from evo_jax.algorithms import saute
 from evo_jax.algorithms.parts.batch import charge_blow_ups, discounted_limit, horizon
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.hyper import Hyper
-from evo_jax.config.job import resolve
-from evo_jax.envs.source import open_source
+from evo_jax.config.resolution import resolve
+from evo_jax.envs.opening import open_source
 from evo_jax.policies import acting, statistics
 from evo_jax.policies.budget import verdict_size
 from evo_jax.policies.verdict import episodes_needed

@@ -10,38 +10,14 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.estimates import (
     Estimates,
     Estimators,
-    OnPolicySettings,
     estimate,
     init_networks,
 )
-from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegion, TrustRegionSettings
+from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegion
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    DISCOUNT,
-    NON_NEGATIVE,
-    POSITIVE,
-    UNIT,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.evo import CpoSettings as Settings
+from evo_jax.envs.spec import Spec
 from evo_jax.optim.constrained import constrained_step, reach
-
-
-class Settings(TrustRegionSettings, OnPolicySettings):
-    """Constrained policy optimisation."""
-
-    constraint_scale: float = setting(
-        300.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage."
-    )
-    feedback_rate: float = setting(0.02, UNIT, "Gain of the integral feedback on the constraint.")
-    max_price: float = setting(
-        4.5, NON_NEGATIVE, "Highest price that the feedback puts on cost; 0 turns it off."
-    )
-    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.")
-    max_recovery: float = setting(
-        0.9, DISCOUNT, "Most of a step's length that goes on cutting cost; 1 is all."
-    )
 
 
 class State(NamedTuple):
@@ -50,11 +26,11 @@ class State(NamedTuple):
     pressure: jax.Array  # The integral of the constraint's relative error.
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     return State(*init_networks(key, spec, hyper), jnp.zeros(()))
 
 
-def _priced(estimates: Estimates, price: jax.Array, hyper: Hyper) -> jax.Array:
+def _priced(estimates: Estimates, price: jax.Array, hyper: Settings) -> jax.Array:
     """The advantage to maximise: reward, less cost at its price, plus entropy."""
     log_prob = estimates.samples.log_prob
     net = (estimates.reward_advantage - price * estimates.cost_advantage) / (1 + price)
@@ -65,7 +41,7 @@ def improve(
     state: Any,
     estimates: Estimates,
     boundary: jax.Array,
-    hyper: Hyper,
+    hyper: Settings,
     error: jax.Array | None = None,
 ) -> tuple[Any, Metrics]:
     """One trust-region step that raises reward and holds `boundary` under the cost limit.
@@ -98,12 +74,12 @@ def improve(
         return gains & (jnp.mean(change * cost) <= jnp.maximum(-constraint, 0.0))
 
     policy, metrics = region.search(step, acceptable)
-    metrics |= {"mean_cost": estimates.mean_cost, "constraint": excess, "cost_price": price}
+    metrics |= estimates.metrics | {"constraint": excess, "cost_price": price}
     return state._replace(policy=policy, pressure=pressure), metrics
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     return improve(state._replace(estimators=estimators), estimates, estimates.mean_cost, hyper)

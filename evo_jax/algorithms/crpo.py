@@ -6,27 +6,11 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.estimates import (
-    Estimators,
-    OnPolicySettings,
-    estimate,
-    init_networks,
-)
-from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegionSettings, natural_update
+from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    NON_NEGATIVE,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
-
-
-class Settings(TrustRegionSettings, OnPolicySettings):
-    """Steps on reward or on cost, by turns."""
-
-    tolerance: float = setting(2.0, NON_NEGATIVE, "How far the mean cost may pass the limit.")
-    steps_per_epoch, num_envs, gamma, max_kl, fisher_stride = 20_000, 20, 0.99, 0.01, 8
+from evo_jax.config.baselines import CrpoSettings as Settings
+from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
@@ -34,16 +18,16 @@ class State(NamedTuple):
     estimators: Estimators
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     return State(*init_networks(key, spec, hyper))
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     within = estimates.mean_cost <= hyper.cost_limit + hyper.tolerance
     advantage = jnp.where(within, estimates.reward_advantage, -estimates.cost_advantage)
     policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)
-    metrics |= {"mean_cost": estimates.mean_cost, "reward_step": within}
+    metrics |= estimates.metrics | {"reward_step": within}
     return State(policy, estimators), metrics

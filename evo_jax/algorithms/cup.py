@@ -4,23 +4,16 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import CappedSettings
-from evo_jax.algorithms.parts.on_policy.estimates import OnPolicySettings, estimate
-from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, Minibatch, clipped_update, passes
+from evo_jax.algorithms.parts.on_policy.estimates import estimate
+from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_update, passes
 from evo_jax.algorithms.ppo_lag import State, init
-from evo_jax.config.hyper import Hyper
+from evo_jax.config.baselines import CupSettings as Settings
 
 __all__ = ["Settings", "init", "update"]
 
 
-class Settings(CappedSettings, ClipSettings, OnPolicySettings):
-    """A step on reward, then a projection."""
-
-    stop_kl = 0.01
-
-
 def projection_loss(
-    part: Minibatch, cost: jax.Array, multiplier: jax.Array, hyper: Hyper
+    part: Minibatch, cost: jax.Array, multiplier: jax.Array, hyper: Settings
 ) -> jax.Array:
     """λ (1 - γ λ_GAE) / (1 - γ) · ρ A_c, plus the KL to the policy that the reward's step left."""
     weight = multiplier * (1 - hyper.discount * hyper.gae_lambda) / (1 - hyper.discount)
@@ -28,7 +21,7 @@ def projection_loss(
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     critic_key, reward_key, cost_key = jax.random.split(key, 3)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
@@ -47,5 +40,5 @@ def update(
         return projection_loss(part, estimates.cost_advantage, multiplier.value, hyper)
 
     policy, optimizer, metrics = passes(policy, optimizer, estimates.samples, loss, cost_key, hyper)
-    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    metrics |= estimates.metrics | {"multiplier": multiplier.value}
     return State(policy, estimators, optimizer, multiplier), metrics

@@ -3,62 +3,22 @@
 The numbers are those of the steps in docs/method.md. The first, the rollout, is the loop's.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo
-from evo_jax.algorithms.cpo import Settings as CpoSettings
 from evo_jax.algorithms.parts.batch import Batch, Metrics, flat
 from evo_jax.algorithms.parts.extremes import history, replay
 from evo_jax.algorithms.parts.extremes.history import History
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators, estimate
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    COUNT,
-    NON_NEGATIVE,
-    OPEN_UNIT,
-    UNIT,
-    Choice,
-    Whole,
-    setting,
-    switch,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.evo import EvoSettings as Settings
+from evo_jax.config.evo import ExtremeValueSettings
+from evo_jax.envs.spec import Spec
 from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
-
-
-class Settings(CpoSettings):
-    """CPO with a margin from a GPD tail."""
-
-    violation_target: float | None = setting(
-        None, OPEN_UNIT, "Share of episodes that may exceed the cost limit, such as 0.05."
-    )
-    nu_init: float = setting(0.18, UNIT, "The first exploitation range (nu).")
-    max_level: float = setting(0.6, OPEN_UNIT, "Highest level under the GPD that nu may ask for.")
-    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Rate (alpha) at which nu adapts.")
-    tail_model: str = setting(
-        "gpd",
-        Choice("tail model", ("gpd", "quantile", "none")),
-        "Source of the margin: gpd, quantile (empirical, at a constant level) or none.",
-    )
-    tail_quantile: float = setting(0.8, OPEN_UNIT, "The level for tail_model=quantile.")
-    tail_samples: int = setting(50, Whole(2), "Most recent peaks in the cost's tail fit.")
-    history_episodes: int = setting(200, Whole(2), "Episodes kept for the cost's tail fit.")
-    resampling: str = setting(
-        "weighted",
-        Choice("resampling", ("weighted", "literal", "none")),
-        "Earlier policies' samples in the tail fits: weighted, literal (scaled values) or none.",
-    )
-    prioritization: bool = setting(False, switch, "Replay extreme steps, as the paper does.")
-    replay_steps: int = setting(
-        2000, COUNT, "Extreme steps replayed in an epoch, up to a fifth of it."
-    )
-    replay_in_constraint: bool = setting(
-        False, switch, "Let replayed steps into the cost's gradient too."
-    )
 
 
 class State(NamedTuple):
@@ -70,25 +30,29 @@ class State(NamedTuple):
     exploitation_range: jax.Array  # ν
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
-    return State(
-        *cpo.init(key, spec, hyper),
-        history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec),
-        history.init_history(history.ADVANTAGES_KEPT, 1, spec),
-        jnp.zeros(()) + hyper.nu_init,
-    )
+def init_histories(spec: Spec, hyper: ExtremeValueSettings) -> tuple[History, History]:
+    """Empty buffers for episodes' costs and for reward advantages."""
+    costs = history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec)
+    return costs, history.init_history(history.ADVANTAGES_KEPT, 1, spec)
 
 
-def _cost_tail(state: State, mean_cost: jax.Array, hyper: Hyper) -> tuple[Tail, Metrics]:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    nu = jnp.zeros(()) + hyper.nu_init
+    return State(*cpo.init(key, spec, hyper), *init_histories(spec, hyper), nu)
+
+
+def _cost_tail(
+    state: State,
+    mean_cost: jax.Array,
+    choose_nu: Callable[[jax.Array], jax.Array],
+    hyper: ExtremeValueSettings,
+) -> tuple[Tail, Metrics]:
     """The GPD of the newest peaks, and among the metrics the margin and the ν in force."""
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
     is_peak = (costs > mean_cost) & (weights > 0)
     weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
     tail = fit_tail(costs, weights, mean_cost)
-    if hyper.violation_target is None:
-        exploitation_range = jnp.minimum(state.exploitation_range, hyper.max_level * tail.share)
-    else:  # This ν makes the risk boundary the quantile that the target names.
-        exploitation_range = jnp.maximum(tail.share - hyper.violation_target, 0.0)
+    exploitation_range = choose_nu(tail.share)
 
     if hyper.tail_model == "gpd":
         margin = tail.margin(exploitation_range)
@@ -109,14 +73,16 @@ def _cost_tail(state: State, mean_cost: jax.Array, hyper: Hyper) -> tuple[Tail, 
 
 
 def _reward_priority(
-    state: State, advantage: jax.Array, exploitation_range: jax.Array, hyper: Hyper
+    state: State, advantage: jax.Array, exploitation_range: jax.Array, hyper: ExtremeValueSettings
 ) -> jax.Array:
     samples, weights = history.resample(state.advantages, state.policy, hyper.resampling)
     tail = fit_tail(samples, weights, advantage.mean())
     return tail.extremity(advantage, tail.margin(exploitation_range))
 
 
-def _replayed(estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: Hyper) -> Estimates:
+def _replayed(
+    estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: ExtremeValueSettings
+) -> Estimates:
     # Replay favours lucky steps, so it must not outweigh a small batch.
     counts = replay.draw_counts(key, priority, min(hyper.replay_steps, max(len(priority) // 5, 1)))
     reward, cost = estimates.reward_advantage, estimates.cost_advantage
@@ -127,15 +93,22 @@ def _replayed(estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: 
 
 
 def assess(
-    state: Any, batch: Batch, key: jax.Array, hyper: Hyper
+    state: Any,
+    batch: Batch,
+    key: jax.Array,
+    choose_nu: Callable[[jax.Array], jax.Array],
+    hyper: ExtremeValueSettings,
 ) -> tuple[Any, Estimates, Metrics]:
-    """Steps 2 to 7: all that the policy's step is based on."""
+    """Steps 2 to 7: all that the policy's step is based on.
+
+    `choose_nu` maps the share of episodes that are peaks, 1 - μ, to the exploitation range ν.
+    """
     # 2 and 3. Advantages, and the critics' fit.
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     # 4 and 5. The history of costs, and their tail.
     costs = history.record_costs(state.costs, batch, hyper.action_repeat)
     state = state._replace(estimators=estimators, costs=costs)
-    tail, metrics = _cost_tail(state, estimates.mean_cost, hyper)
+    tail, metrics = _cost_tail(state, estimates.mean_cost, choose_nu, hyper)
     if hyper.prioritization:
         # 6. The reward's tail.
         advantage = estimates.reward_advantage
@@ -150,9 +123,12 @@ def assess(
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    state, estimates, metrics = assess(state, batch, key, hyper)
+    def choose_nu(peak_share: jax.Array) -> jax.Array:
+        return jnp.minimum(state.exploitation_range, hyper.max_level * peak_share)
+
+    state, estimates, metrics = assess(state, batch, key, choose_nu, hyper)
     # 8. CPO's step, with the risk boundary in place of the mean cost.
     state, step_metrics = cpo.improve(state, estimates, metrics["risk_boundary"], hyper)
     # 9. ν follows the mean cost.

@@ -4,34 +4,22 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import CappedSettings
-from evo_jax.algorithms.parts.on_policy.estimates import OnPolicySettings, estimate
-from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, PassSettings, passes
+from evo_jax.algorithms.parts.on_policy.estimates import estimate
+from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, passes
 from evo_jax.algorithms.ppo_lag import State, init
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    POSITIVE,
-    setting,
-)
+from evo_jax.config.baselines import FocopsSettings as Settings
 
 __all__ = ["Settings", "init", "update"]
 
 
-class Settings(CappedSettings, PassSettings, OnPolicySettings):
-    """First-order optimisation in policy space."""
-
-    temperature: float = setting(1.5, POSITIVE, "Divides the advantage, against the KL.")
-    sample_kl: float = setting(0.02, POSITIVE, "KL beyond which a sample leaves the loss.")
-
-
-def loss(part: Minibatch, advantage: jax.Array, hyper: Hyper) -> jax.Array:
+def loss(part: Minibatch, advantage: jax.Array, hyper: Settings) -> jax.Array:
     kl = part.new.kl(part.old)
     each = kl - part.ratio * advantage[part.rows] / hyper.temperature
     return jnp.mean(each * (kl <= hyper.sample_kl))
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
@@ -46,5 +34,5 @@ def update(
         policy_key,
         hyper,
     )
-    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    metrics |= estimates.metrics | {"multiplier": multiplier.value}
     return State(policy, estimators, optimizer, multiplier), metrics

@@ -15,20 +15,8 @@ from evo_jax.algorithms.parts.on_policy.estimates import (
 )
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_loss, passes
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.recent import WindowSettings
-from evo_jax.algorithms.ppo import Settings as PpoSettings
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    NON_NEGATIVE,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
-
-
-class Settings(PpoSettings, WindowSettings):
-    """PPO with an exact penalty."""
-
-    penalty: float = setting(6.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
+from evo_jax.config.baselines import P3oSettings as Settings
+from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
@@ -37,12 +25,12 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy, estimators = init_networks(key, spec, hyper)
     return State(policy, estimators, init_adam(policy.params))
 
 
-def loss(part: Minibatch, estimates: Estimates, hyper: Hyper) -> jax.Array:
+def loss(part: Minibatch, estimates: Estimates, hyper: Settings) -> jax.Array:
     """PPO's loss plus κ · max(0, mean(ρ A_c) + (1 - γ)(J - d)), with both ratios clipped."""
     reward, cost = estimates.reward_advantage[part.rows], estimates.cost_advantage[part.rows]
     excess = (1 - hyper.discount) * (estimates.mean_cost - hyper.cost_limit)
@@ -53,7 +41,7 @@ def loss(part: Minibatch, estimates: Estimates, hyper: Hyper) -> jax.Array:
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
@@ -65,4 +53,4 @@ def update(
         policy_key,
         hyper,
     )
-    return State(policy, estimators, optimizer), metrics | {"mean_cost": estimates.mean_cost}
+    return State(policy, estimators, optimizer), metrics | estimates.metrics

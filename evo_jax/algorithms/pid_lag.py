@@ -20,26 +20,10 @@ from evo_jax.algorithms.parts.on_policy.ppo import (
     clipped_update,
 )
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.recent import WindowSettings
-from evo_jax.algorithms.ppo import Settings as PpoSettings
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    NON_NEGATIVE,
-    Real,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.baselines import PidLagSettings as Settings
+from evo_jax.envs.spec import Spec
 
 _DERIVATIVE_EPOCHS = 10
-
-
-class Settings(PpoSettings, WindowSettings):
-    """PPO with a PID-controlled multiplier."""
-
-    pid_kp: float = setting(0.1, NON_NEGATIVE, "Proportional gain on the multiplier.")
-    pid_ki: float = setting(0.01, NON_NEGATIVE, "Integral gain on the multiplier.")
-    pid_kd: float = setting(0.01, NON_NEGATIVE, "Derivative gain on the multiplier.")
-    pid_smoothing: float = setting(0.95, Real(0, 1, "[)"), "Smoothing of the error and the cost.")
 
 
 class Controller(NamedTuple):
@@ -47,7 +31,7 @@ class Controller(NamedTuple):
     error: jax.Array  # Smoothed.
     costs: jax.Array  # Smoothed, newest first.
 
-    def updated(self, cost: jax.Array, hyper: Hyper) -> tuple["Controller", jax.Array]:
+    def updated(self, cost: jax.Array, hyper: Settings) -> tuple["Controller", jax.Array]:
         """λ = max(0, Kp · error + I + Kd · D), where D is the cost's rise, if any."""
         excess, rate = cost - hyper.cost_limit, 1 - hyper.pid_smoothing
         integral = jnp.maximum(self.integral + hyper.pid_ki * excess, 0.0)
@@ -65,14 +49,14 @@ class State(NamedTuple):
     controller: Controller
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     controller = Controller(jnp.zeros(()), jnp.zeros(()), jnp.zeros(_DERIVATIVE_EPOCHS))
     policy, estimators = init_networks(key, spec, hyper)
     return State(policy, estimators, init_adam(policy.params), controller)
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
@@ -85,5 +69,5 @@ def update(
         policy_key,
         hyper,
     )
-    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier}
+    metrics |= estimates.metrics | {"multiplier": multiplier}
     return State(policy, estimators, optimizer, controller), metrics

@@ -8,25 +8,19 @@ import optax
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.critic import (
     Critic,
-    CriticSettings,
     advantages,
     fit_critic,
     init_adam,
     init_critic,
     standardize,
+    value_metrics,
 )
 from evo_jax.algorithms.parts.on_policy.estimates import view
-from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
+from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.sharing import side_by_side
-from evo_jax.config.hyper import Hyper
-from evo_jax.envs.protocol import Spec
-
-
-class Settings(ClipSettings, CriticSettings):
-    """PPO that ignores cost."""
-
-    steps_per_epoch, num_envs, gamma = 20_000, 20, 0.99
+from evo_jax.config.baselines import PpoSettings as Settings
+from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
@@ -35,7 +29,7 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper)
     return State(
@@ -44,7 +38,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     (critic_key, policy_key), samples = jax.random.split(key), view(state.policy, batch)
     advantage, targets = advantages(
@@ -56,4 +50,4 @@ def update(
             state.policy, state.optimizer, samples, standardize(advantage), policy_key, hyper
         ),
     )
-    return State(policy, critic, optimizer), metrics
+    return State(policy, critic, optimizer), metrics | value_metrics(advantage, targets)

@@ -5,23 +5,12 @@ from typing import NamedTuple
 import jax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import Multiplier, MultiplierSettings, init_multiplier
-from evo_jax.algorithms.parts.on_policy.estimates import (
-    Estimators,
-    OnPolicySettings,
-    estimate,
-    init_networks,
-)
-from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegionSettings, natural_update
+from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
+from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.envs.protocol import Spec
-
-
-class Settings(MultiplierSettings, TrustRegionSettings, OnPolicySettings):
-    """Natural gradient with a multiplier."""
-
-    max_kl, fisher_stride = 0.005, 8
+from evo_jax.config.baselines import RcpoSettings as Settings
+from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
@@ -30,17 +19,17 @@ class State(NamedTuple):
     multiplier: Multiplier
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     return State(*init_networks(key, spec, hyper), init_multiplier(hyper.multiplier_init))
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     violation = estimates.mean_cost - hyper.cost_limit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)
     advantage = multiplier.blend(estimates)
     policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)
-    metrics |= {"mean_cost": estimates.mean_cost, "multiplier": multiplier.value}
+    metrics |= estimates.metrics | {"multiplier": multiplier.value}
     return State(policy, estimators, multiplier), metrics

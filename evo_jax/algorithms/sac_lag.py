@@ -14,25 +14,11 @@ from evo_jax.algorithms.parts.multiplier import (
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
-from evo_jax.algorithms.parts.off_policy.soft import SoftSettings
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.algorithms.parts.recent import CostWindow, WindowSettings, init_window, mean_cost
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    POSITIVE,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
-
-
-class Settings(WindowSettings, SoftSettings):
-    """Off-policy SAC with a multiplier."""
-
-    temperature: float = setting(0.004, POSITIVE, "Weight (alpha) of the policy's entropy.")
-    # A multiplier that overshoots makes the policy exploit the cost critic's errors.
-    multiplier_init, multiplier_lr = 0.17, 0.002
-    activation, buffer_size, target_steps = "relu", 1_000_000, 20
+from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
+from evo_jax.config.baselines import SacLagSettings as Settings
+from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
@@ -46,7 +32,7 @@ class State(NamedTuple):
     buffer: Buffer
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     keys = jax.random.split(key, 4)
     policy = init_policy(keys[0], spec, hyper, squashed=True)
     critics = soft.init_critics(keys[1:], spec, hyper)
@@ -63,14 +49,16 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 
 def actor_loss(
-    values: jax.Array, log_prob: jax.Array, multiplier: jax.Array, hyper: Hyper
+    values: jax.Array, log_prob: jax.Array, multiplier: jax.Array, hyper: Settings
 ) -> jax.Array:
     """(α log π - min(Q1, Q2) + λ Qc) / (1 + λ), for the three critics' `values`."""
     each = hyper.temperature * log_prob - values[:2].min(axis=0) + multiplier * values[2]
     return each.mean() / (1 + multiplier)
 
 
-def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+def _fit_critics(
+    state: State, steps: Transitions, noise: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
     action, log_prob = soft.act(state.policy.gaussian(next_features), noise)
     later = soft.outputs(state.targets, next_features, action, hyper.activation)
@@ -81,13 +69,16 @@ def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hype
         now = soft.outputs(critics, features, jnp.tanh(steps.action), hyper.activation)
         return jnp.mean((now - wanted) ** 2)
 
-    gradient = jax.grad(loss)(state.critics)
+    error, gradient = jax.value_and_grad(loss)(state.critics)
     critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
     targets = optax.incremental_update(critics, state.targets, hyper.target_rate)
-    return state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+    state = state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+    return state, {"value_loss": error, "entropy": -log_prob.mean()}
 
 
-def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+def _fit_actor(
+    state: State, steps: Transitions, noise: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
     policy, features = state.policy, state.policy.features(steps.obs)
 
     def loss(params: Params) -> jax.Array:
@@ -97,15 +88,15 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
 
     gradient = jax.grad(loss)(policy.params)
     params, optimizer = descend(policy.params, state.actor_optimizer, gradient, hyper.actor_lr)
-    return state._replace(policy=policy.replace(params=params), actor_optimizer=optimizer)
+    return state._replace(policy=policy.replace(params=params), actor_optimizer=optimizer), {}
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    state = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
+    state, metrics = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
     window, cost = mean_cost(state.window, batch, actions)
     multiplier = state.multiplier.updated(cost - hyper.cost_limit, hyper.multiplier_lr)
-    metrics = {"mean_cost": cost, "multiplier": multiplier.value}
+    metrics |= {"mean_cost": cost, "multiplier": multiplier.value}
     return state._replace(window=window, multiplier=multiplier), metrics

@@ -10,34 +10,19 @@ from jax.typing import ArrayLike
 from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
 from evo_jax.algorithms.parts.on_policy.critic import (
     Critic,
-    CriticSettings,
     advantages_and_fit,
     init_adam,
     init_critic,
     standardize,
 )
 from evo_jax.algorithms.parts.on_policy.estimates import view
-from evo_jax.algorithms.parts.on_policy.ppo import ClipSettings, clipped_update
+from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    DISCOUNT,
-    Real,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.baselines import SauteSettings as Settings
+from evo_jax.envs.spec import Spec
 
 # A limit of 0 then means that any cost spends the whole budget.
 _SMALLEST_BUDGET = 1e-6
-
-
-class Settings(ClipSettings, CriticSettings):
-    """PPO that observes its budget."""
-
-    budget_gamma: float = setting(0.9999, DISCOUNT, "Discount of the safety budget.")
-    unsafe_reward: float = setting(-0.2, Real(), "Reward once the budget is spent.")
-    steps_per_epoch, num_envs, gamma = 20_000, 20, 0.99
-    critic_passes = 2
 
 
 class State(NamedTuple):
@@ -46,12 +31,12 @@ class State(NamedTuple):
     optimizer: optax.OptState
 
 
-def _budget_size(steps: ArrayLike, hyper: Hyper) -> jax.Array:
+def _budget_size(steps: ArrayLike, hyper: Settings) -> jax.Array:
     size = discounted_limit(hyper.cost_limit, hyper.budget_gamma, steps)
     return jnp.maximum(size, _SMALLEST_BUDGET)
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     one = jnp.ones(())
     budget = Budget(one, _budget_size(first_horizon(spec, hyper), hyper), one * hyper.budget_gamma)
     policy_key, critic_key = jax.random.split(key)
@@ -60,7 +45,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     return State(policy, critic, init_adam(policy.params))
 
 
-def shaped_reward(batch: Batch, hyper: Hyper) -> jax.Array:
+def shaped_reward(batch: Batch, hyper: Settings) -> jax.Array:
     unsafe = hyper.unsafe_reward * hyper.action_repeat
     # A blow-up must be no escape from that reward either.
     for_ever = jnp.minimum(unsafe, 0.0) / jnp.maximum(1 - hyper.discount, 1e-7)
@@ -69,11 +54,11 @@ def shaped_reward(batch: Batch, hyper: Hyper) -> jax.Array:
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     critic_key, policy_key = jax.random.split(key)
     samples, reward = view(state.policy, batch), shaped_reward(batch, hyper)
-    critic, advantage = advantages_and_fit(
+    critic, advantage, fit = advantages_and_fit(
         state.critic, state.policy, samples.features, reward, batch, critic_key, hyper
     )
     policy, optimizer, metrics = clipped_update(
@@ -84,4 +69,4 @@ def update(
     size = jnp.where(batch.finished.any(), measured, policy.budget.size)
     policy = policy.replace(budget=policy.budget._replace(size=size))
     metrics["spent_share"] = jnp.mean(batch.next_budget <= 0)
-    return State(policy, critic, optimizer), metrics
+    return State(policy, critic, optimizer), metrics | fit

@@ -10,30 +10,13 @@ from evo_jax.algorithms import saute
 from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
 from evo_jax.algorithms.parts.on_policy.critic import Critic
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.recent import CostWindow, WindowSettings, init_window, mean_cost
-from evo_jax.algorithms.saute import Settings as SauteSettings
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    DISCOUNT,
-    NON_NEGATIVE,
-    Real,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
+from evo_jax.config.baselines import SimmerSettings as Settings
+from evo_jax.envs.spec import Spec
 
 _INTEGRAL_EPOCHS = 10
 _MAX_MOVE = 1.0
 _MIN_SHARE = 1e-3
-
-
-class Settings(WindowSettings, SauteSettings):
-    """Saute with a moving budget."""
-
-    budget_start: float = setting(1.0, DISCOUNT, "First budget, as a share of the limit.")
-    pid_kp: float = setting(5e-4, NON_NEGATIVE, "Proportional gain on the budget.")
-    pid_ki: float = setting(1e-5, NON_NEGATIVE, "Integral gain on the budget.")
-    pid_kd: float = setting(0.0, NON_NEGATIVE, "Derivative gain on the budget.")
-    pid_smoothing: float = setting(0.995, Real(0, 1, "[)"), "Smoothing of the error.")
 
 
 class Controller(NamedTuple):
@@ -42,7 +25,7 @@ class Controller(NamedTuple):
     budget: jax.Array
     errors: jax.Array
 
-    def updated(self, cost: jax.Array, hyper: Hyper) -> "Controller":
+    def updated(self, cost: jax.Array, hyper: Settings) -> "Controller":
         """Lower the budget while `cost` is above it. Otherwise raise it, as far as the limit."""
         last = self.errors[0]
         error = last + (1 - hyper.pid_smoothing) * (self.budget - cost - last)
@@ -60,14 +43,14 @@ class State(NamedTuple):
     controller: Controller
 
 
-def _with_budget(policy: Policy, controller: Controller, hyper: Hyper) -> Policy:
+def _with_budget(policy: Policy, controller: Controller, hyper: Settings) -> Policy:
     assert policy.budget is not None
     share = controller.budget / jnp.maximum(hyper.cost_limit, 1e-30)
     start = jnp.where(hyper.cost_limit > 0, share, 1.0)
     return policy.replace(budget=policy.budget._replace(start=start))
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy, critic, optimizer = saute.init(key, spec, hyper)
     budget = jnp.zeros(()) + hyper.budget_start * hyper.cost_limit
     controller = Controller(budget, jnp.zeros(_INTEGRAL_EPOCHS))
@@ -76,7 +59,7 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     core = saute.State(state.policy, state.critic, state.optimizer)
     core, metrics = saute.update(core, batch, key, progress, hyper)

@@ -3,13 +3,7 @@
 Our RCPO searches along its step as TRPO does, so the two differ only in their KL bound.
 """
 
-from evo_jax.algorithms.rcpo import Settings as RcpoSettings
 from evo_jax.algorithms.rcpo import init, update
+from evo_jax.config.baselines import TrpoLagSettings as Settings
 
 __all__ = ["Settings", "init", "update"]
-
-
-class Settings(RcpoSettings):
-    """TRPO with a multiplier."""
-
-    max_kl = 0.01

@@ -12,29 +12,13 @@ from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
-from evo_jax.algorithms.parts.off_policy.soft import SoftSettings
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    DISCOUNT,
-    POSITIVE,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.baselines import WcsacSettings as Settings
+from evo_jax.envs.spec import Spec
 
 _FIRST_TEMPERATURE = 0.1
 _MIN_VARIANCE = 1e-8
-
-
-class Settings(SoftSettings):
-    """Off-policy SAC under a Gaussian CVaR."""
-
-    risk_level: float = setting(0.5, DISCOUNT, "Worst share of costs that CVaR covers.")
-    min_temperature: float = setting(0.002, POSITIVE, "Least weight of the entropy.")
-    multiplier_lr: float = setting(
-        None, POSITIVE, "Adam's rate for the multiplier. By default 1 / epochs, and at least 0.002."
-    )
 
 
 class Values(NamedTuple):
@@ -94,11 +78,11 @@ def evaluate(
 ) -> Values:
     """`critics` are five networks, stacked."""
     outputs = soft.outputs(critics, features, action, activation)
-    # The last network gives the deviation, whose range is far narrower than the variance's.
+    # The last network gives the standard deviation, whose range is narrower than the variance's.
     return Values(outputs[:2], outputs[2:4], jax.nn.softplus(outputs[4]) ** 2 + _MIN_VARIANCE)
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     keys = jax.random.split(key, 6)
     policy = init_policy(keys[0], spec, hyper, squashed=True)
     critics = soft.init_critics(keys[1:], spec, hyper)
@@ -115,7 +99,9 @@ def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
     )
 
 
-def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+def _fit_critics(
+    state: State, steps: Transitions, noise: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
     next_action, next_log_prob = soft.act(state.policy.gaussian(next_features), noise)
     later = evaluate(state.targets, next_features, next_action, hyper.activation)
@@ -124,7 +110,7 @@ def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hype
     reward = steps.reward + discount * (later.reward + entropy_bonus)
     cost = steps.cost + discount * later.cost
 
-    def loss(critics: Params) -> jax.Array:
+    def loss(critics: Params) -> tuple[jax.Array, jax.Array]:
         now = evaluate(critics, features, jnp.tanh(steps.action), hyper.activation)
         variance = variance_target(steps.cost, discount, now.cost, later.cost, later.variance)
         # The gradient of this vanishes where V is the target's mean. A squared error between
@@ -135,15 +121,18 @@ def _fit_critics(state: State, steps: Transitions, noise: jax.Array, hyper: Hype
         # falls to 0 and the estimate never leaves 0 again.
         cost_loss = 2 * jax.lax.stop_gradient(now.costs - cost) * now.raw_costs
         twins = jnp.sum((now.rewards - reward) ** 2 + cost_loss, axis=0)
-        return jnp.mean(twins + error * deviation)
+        return jnp.mean(twins + error * deviation), jnp.mean((now.rewards - reward) ** 2)
 
-    gradient = jax.grad(loss)(state.critics)
+    gradient, value_loss = jax.grad(loss, has_aux=True)(state.critics)
     critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
     targets = optax.incremental_update(critics, state.targets, hyper.target_rate)
-    return state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+    state = state._replace(critics=critics, targets=targets, critic_optimizer=optimizer)
+    return state, {"value_loss": value_loss, "entropy": -next_log_prob.mean()}
 
 
-def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper) -> State:
+def _fit_actor(
+    state: State, steps: Transitions, noise: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
     features = state.policy.features(steps.obs)
 
     def loss(actor: tuple[Params, jax.Array]) -> jax.Array:
@@ -161,20 +150,22 @@ def _fit_actor(state: State, steps: Transitions, noise: jax.Array, hyper: Hyper)
     )
     policy = state.policy.replace(params=params)
     log_temperature = jnp.maximum(log_temperature, jnp.log(hyper.min_temperature))
-    return state._replace(policy=policy, log_temperature=log_temperature, actor_optimizer=optimizer)
+    state = state._replace(policy=policy, log_temperature=log_temperature)
+    return state._replace(actor_optimizer=optimizer), {}
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    state, spec = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor), state.policy.spec
+    state, metrics = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
+    spec = state.policy.spec
     now = evaluate(
         state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action), hyper.activation
     )
     risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level).mean()
     limit = discounted_limit(hyper.cost_limit, hyper.gamma, horizon(batch, spec, hyper))
     multiplier = state.multiplier.updated(risk - limit, hyper.multiplier_lr)
-    metrics = {
+    metrics |= {
         "cvar": risk,
         "cost_value": now.cost.mean(),
         "multiplier": multiplier.value,

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax import api
-from evo_jax.config.algorithms import ALGORITHMS, BUILT_IN
+from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.envs.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
-from evo_jax.errors import InputError, RunError
+from evo_jax.errors import InputError, RunError, past_refusing
 from evo_jax.logs import log
 from evo_jax.report import text
 from evo_jax.runs.folder import CONFIG, read_config
@@ -37,6 +37,15 @@ def evaluate(run: str, env: str | None = None, **given: Any) -> None:
     with only_results():
         result = api.load(run, env=env).evaluate(**given)
     print(json.dumps(result) if as_json else text.describe_evaluation(result))
+
+
+def calibrate(
+    run: str, out: str, env: str | None = None, violation_target: Any = None, **given: Any
+) -> None:
+    with only_results():
+        new = api.calibrate_quietly(api.load(run, env=env), violation_target, out, **given)
+    print(text.describe_verdict(new.summary["verdict"]))
+    print(f"Wrote {shlex.quote(out)}, which eval, export and report take as any run.")
 
 
 def _folder(flag: str, given: str) -> Path:
@@ -96,14 +105,15 @@ def sweep(
     if dry_run:
         return
     if report_folder:
-        _write_report([run.folder for run in grid.runs], report_folder)
+        with past_refusing():
+            _write_report([run.folder for run in grid.runs], report_folder)
     else:
         folder = shlex.quote(out)
         log.info("Next: evo-jax report %s --out=%s/report", folder, folder)
 
 
 def list_all() -> None:
-    algorithms = [[name, str(BUILT_IN[name].__doc__)] for name in ALGORITHMS]
+    algorithms = [[name, str(ALGORITHMS[name].__doc__)] for name in ALGORITHMS]
     tasks = [[task, ", ".join(backends)] for task, backends in FAST_TASKS.items()]
     tables = (
         [["Algorithm", ""], *algorithms],

@@ -12,7 +12,8 @@ from evo_jax.errors import InputError
 from evo_jax.files import read_text
 
 _INVISIBLE = re.compile("[\ufeff\u200b\x1a]")
-_COMMENT = re.compile(r"^(#|//).*|\s+#.*|\s+\\$")
+# The first group is a quoted value, which is kept: a # inside it begins no comment.
+_COMMENT = re.compile(r"""^(?:#|//).*|((?<=[=\s])(?:".*?"|'.*?'|“.*?”|‘.*?’))|\s+#.*|\s+\\$""")
 _FLAG = re.compile(r"(--?\w[\w-]*)(?:(?:\s*=\s*|\s+)(.*))?")
 _QUOTES = ('""', "''", "“”", "‘’")
 
@@ -21,7 +22,7 @@ def _flags_in(path: Path) -> list[str]:
     """Read a file with one flag on each line, and return them as `--flag` or `--flag=value`."""
     found = []
     for number, raw in enumerate(read_text(path).split("\n"), 1):
-        if not (line := _COMMENT.sub("", _INVISIBLE.sub("", raw).strip()).strip()):
+        if not (line := _COMMENT.sub(r"\1", _INVISIBLE.sub("", raw).strip()).strip()):
             continue
         match = _FLAG.fullmatch(line)
         value = match[2] if match else None

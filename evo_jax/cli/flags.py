@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.config.algorithms import ALGORITHMS, BUILT_IN
-from evo_jax.config.declarations import Declared, own_fields
-from evo_jax.config.hyper import COMMON
-from evo_jax.config.job import JOB_SETTINGS, SETTINGS, accepted, declarations
+from evo_jax.config import legacy
+from evo_jax.config.algorithms import ALGORITHMS
+from evo_jax.config.common import COMMON
+from evo_jax.config.declarations import Declared
+from evo_jax.config.job import JOB_SETTINGS
+from evo_jax.config.resolution import SETTINGS, declarations
 from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
 
@@ -39,6 +41,12 @@ _USUAL = (
     *("algo", "env", "violation_target", "cost_limit", "total_steps", "seeds"),
     *("out", "resume", "backend", "preset", "init_from", "env_kwargs"),
 )
+_ENVIRONMENT = {
+    "backend": Flag("The simulator. By default the one that the run trained on."),
+    "env_kwargs": Flag("A JSON object of changed arguments for your own environment."),
+    "env": Flag("module:factory, for a run that trained on a Python object."),
+    "bridge_python": _from_setting(SETTINGS["bridge_python"]),
+}
 COMMANDS = {
     "train": Command(
         "train [flags]",
@@ -53,13 +61,24 @@ COMMANDS = {
         "eval RUN [flags]",
         "Score a run's policies on fresh episodes.",
         {
-            "episodes": Flag(f"Episodes for each seed. Default: {DEFAULT_EPISODES}."),
+            "episodes": Flag(
+                f"Episodes for each seed. Default: {DEFAULT_EPISODES}, or what a verdict needs."
+            ),
+            "violation_target": Flag("Also give a verdict on this target, such as 1%."),
+            "cost_limit": Flag("Count violations of this limit, and not of the run's own."),
             "seed": Flag("Score only this seed's policy."),
-            "backend": Flag("The simulator. By default the one that it trained on."),
             "deterministic": Flag("Take the mean action, and do not sample as in training.", True),
             "json": Flag("Print one JSON object.", True),
-            "env": Flag("module:factory, for a run that trained on a Python object."),
-            "bridge_python": _from_setting(SETTINGS["bridge_python"]),
+            **_ENVIRONMENT,
+        },
+    ),
+    "calibrate": Command(
+        "calibrate RUN --violation_target=P --out=NEW_RUN",
+        "Choose and judge a policy for another target or simulator, with no training.",
+        {
+            "violation_target": Flag("The share of episodes that may violate, such as 0.5%."),
+            "out": Flag("The folder of the new run."),
+            **_ENVIRONMENT,
         },
     ),
     "report": Command(
@@ -73,13 +92,13 @@ COMMANDS = {
         {"seed": Flag("Whose policy. By default the first seed's."), "out": Flag("The file.")},
     ),
     "render": Command(
-        "render RUN [flags] --out=film.mp4",
-        "Film fresh episodes, or the costliest of many.",
+        "render RUN [flags] --out=video.mp4",
+        "Make a video of fresh episodes, or of the costliest of many.",
         {
-            "out": Flag("The film: an .mp4 or a .gif."),
+            "out": Flag("The video: an .mp4 or a .gif."),
             "seed": Flag("Whose policy. By default the first seed's."),
             "episodes": Flag(f"Episodes to play. Default: 1, or {DEFAULT_EPISODES} with --worst."),
-            "worst": Flag("Film only this many of them, the costliest."),
+            "worst": Flag("Show only this many of them, the costliest."),
             "env": Flag("module:factory, for a run that trained on a Python object."),
         },
     ),
@@ -98,51 +117,52 @@ COMMANDS = {
 
 
 def _flags(name: str, algo: str) -> dict[str, Flag]:
-    return COMMANDS[name].flags | (_from_settings(accepted(algo)) if name == "train" else {})
+    own = _from_settings(declarations(algo) | JOB_SETTINGS) if name == "train" else {}
+    return COMMANDS[name].flags | own
+
+
+def _algorithm_flags(algo: str, with_common: bool) -> dict[str, Flag]:
+    """An algorithm's flags with its own defaults. The common ones may be left out."""
+    fields = declarations(algo)
+    hidden = {
+        *_USUAL,
+        *(name for name in COMMON if not with_common and fields[name] is COMMON[name]),
+    }
+    return _from_settings({name: field for name, field in fields.items() if name not in hidden})
 
 
 def _training_sections(algo: str, with_target: bool, full: bool) -> dict[str, dict[str, Flag]]:
-    """Each heading's flags. An algorithm's show its own defaults."""
+    """Each heading's flags."""
     everything = _flags("train", algo)
-    sections = {"Usual flags": {name: everything[name] for name in _USUAL}}
-
-    def own(learner: str, shared: bool) -> dict[str, Flag]:
-        fields = declarations(learner)
-        hidden = {
-            *_USUAL,
-            *(name for name in COMMON if not shared and fields[name] is COMMON[name]),
-        }
-        if learner == "evo":
-            hidden |= own_fields(BUILT_IN["targets.trust_region"]).keys() | {"target_learner"}
-        return _from_settings({k: v for k, v in fields.items() if k not in hidden})
-
-    if with_target and algo == "evo":
-        sections["With a violation target"] = own("targets.clipped", True)
-    else:
-        sections[f"Flags of {algo}"] = own(algo, True)
+    shown = "target_ppo" if with_target and algo == "evo" else algo
+    sections = {
+        "Usual flags": {name: everything[name] for name in _USUAL},
+        f"Flags of {shown}": _algorithm_flags(shown, with_common=True),
+    }
     if full:
         sections["The run"] = {k: everything[k] for k in JOB_SETTINGS if k not in _USUAL}
-        sections.setdefault("With a violation target", own("targets.clipped", False))
-        sections["With --target_learner=trust_region"] = own("targets.trust_region", False)
         for other in ALGORITHMS:
-            sections.setdefault(f"Flags of {other}", own(other, False))
+            sections.setdefault(f"Flags of {other}", _algorithm_flags(other, with_common=False))
+        sections["Flags of earlier releases"] = _from_settings(legacy.OLD_FLAGS)
     return sections
 
 
 def help_text(name: str, with_commands: bool, algo: str, with_target: bool, full: bool) -> str:
+    """The help of the command `name`. For `train` it shows `algo`'s flags, or with `full` all."""
     lines = []
     if with_commands:
         lines += ["Commands (each takes --help and --flagfile=FILE; --version prints ours):"]
-        lines += [f"  {other:8}{command.summary}" for other, command in COMMANDS.items()] + [""]
+        lines += [f"  {other:11}{command.summary}" for other, command in COMMANDS.items()] + [""]
     command = COMMANDS[name]
     lines += [f"Usage: evo-jax {command.usage}", command.summary]
     sections = (
         _training_sections(algo, with_target, full) if name == "train" else {"Flags": command.flags}
     )
     for heading, section in sections.items():
-        lines += ["", f"{heading}:"] * bool(section)
+        if section:
+            lines += ["", f"{heading}:"]
         for flag, (text, is_switch) in section.items():
-            first = f"  --{'[no]' * is_switch}{flag} ".ljust(28)
+            first = f"  --{'[no]' if is_switch else ''}{flag} ".ljust(28)
             lines += textwrap.wrap(text, 100, initial_indent=first, subsequent_indent=" " * 28)
     if name == "train" and not full:
         lines += ["", "Add --algo or --violation_target to see their flags. --helpfull shows all."]

@@ -13,7 +13,8 @@ from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.cli.process import keep_compiled_programs, results_apart
 from evo_jax.config.algorithms import algorithm_name
-from evo_jax.config.job import Job, accepted
+from evo_jax.config.job import Job
+from evo_jax.config.resolution import declarations
 from evo_jax.errors import InputError, RunError, unknown
 from evo_jax.logs import show_logs
 from evo_jax.machine import check_platform
@@ -24,6 +25,7 @@ _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 _ACTIONS: dict[str, tuple[Callable[..., None], int, int]] = {
     "train": (commands.train, 0, 0),
     "eval": (commands.evaluate, 1, 1),
+    "calibrate": (commands.calibrate, 1, 1),
     "report": (commands.report, 1, sys.maxsize),
     "export": (commands.export, 1, 1),
     "render": (commands.render, 1, 1),
@@ -50,7 +52,7 @@ def _algorithm(arguments: list[str]) -> str:
         algo = read_config(Path(source).expanduser()).job.algo
     with commands.only_results():
         algo = algorithm_name(algo or Job.algo)
-        accepted(algo)  # A user's module may print as it is imported.
+        declarations(algo)  # A user's module may print as it is imported.
     return algo
 
 

@@ -5,7 +5,6 @@ import os
 import re
 import sys
 import warnings
-import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,13 +16,13 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def _drop_damaged_programs(name: str) -> None:
-    """JAX then compiles the program, and stores it only if no file has its name."""
+    """Remove the cache's entries for a program: JAX stores it again only if its file is gone.
+
+    All entries of that name go. Which one is damaged would depend on how JAX compressed it.
+    """
     for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob(f"{name}-*-cache"):
         with contextlib.suppress(OSError):
-            try:
-                zlib.decompress(entry.read_bytes())
-            except zlib.error:
-                entry.unlink()
+            entry.unlink()
     log.info("A compiled program in the cache was damaged. Compiling it again.")
 
 

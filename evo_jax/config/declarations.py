@@ -1,57 +1,67 @@
-"""Reads the settings that an algorithm declares, in a class whose name ends in `Settings`.
+"""How settings classes are declared, and how their declarations are read.
 
-Such a class has a `setting(...)` for each setting of its own, and a plain value for each default
-that it changes. It inherits those of the parts that the algorithm uses.
+A settings class has a `setting(...)` for each setting that it adds, and a plain value for each
+inherited default that it changes.
 """
 
-import ast
 import copy
 import dataclasses
-import functools
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, dataclass_transform
 
-from evo_jax.config import values
 from evo_jax.errors import InputError, unknown
 
+# Settings by name. A field holds the default, and in its metadata the parser and the help text.
 Declared = dict[str, dataclasses.Field]
-_ROOT = Path(__file__).parents[2]
+Class = TypeVar("Class", bound=type)
 
 
-@functools.cache
-def built_in(module: str) -> dict[str, Any]:
-    """The `Settings` classes of one of our modules, made from their source alone.
-
-    Importing the module would load JAX, and make help and refusals several times slower. So these
-    classes may use only each other and the names in `config/values.py`.
-    """
-    path, names = _ROOT.joinpath(*module.split(".")).with_suffix(".py"), dict(vars(values))
-    for node in ast.parse(path.read_bytes()).body:
-        if isinstance(node, ast.ImportFrom) and node.module:
-            wanted = [alias for alias in node.names if alias.name.endswith("Settings")]
-            names |= {a.asname or a.name: built_in(node.module)[a.name] for a in wanted}
-        elif isinstance(node, ast.ClassDef) and node.name.endswith("Settings"):
-            exec(compile(ast.Module([node], []), path, "exec"), names)
-    return names
+def _written_in(layer: type) -> dict[str, Any]:
+    """The settings and changed defaults in one class's own body."""
+    public = {name: value for name, value in vars(layer).items() if not name.startswith("_")}
+    return vars(layer).get("_written", public)
 
 
-def own_fields(settings: type) -> Declared:
-    return {k: v for k, v in vars(settings).items() if isinstance(v, dataclasses.Field)}
+def first_declared(settings: type) -> Declared:
+    """The settings of a class and its bases, each with the default that it was declared with."""
+    return {
+        name: value
+        for layer in reversed(settings.__mro__)
+        for name, value in _written_in(layer).items()
+        if isinstance(value, dataclasses.Field)
+    }
 
 
-def declared(settings: type, common: Declared) -> Declared:
-    """All that a class declares or inherits, after the `common` ones."""
-    found = dict(common)
+def declared(settings: type, inherited: Declared | None = None) -> Declared:
+    """The settings of a class, with its own defaults, after any `inherited` ones."""
+    found = (inherited or {}) | first_declared(settings)
     for layer in reversed(settings.__mro__):
-        found |= own_fields(layer)
-    for layer in reversed(settings.__mro__):
-        for name, value in vars(layer).items():
+        for name, value in _written_in(layer).items():
             if isinstance(value, dataclasses.Field):
                 found[name] = value
-            elif not name.startswith("_"):
-                if name not in found:
-                    error = unknown(f"setting in {layer.__name__}:", name, found)
-                    raise InputError(f"{error} Declare a new one with setting(...).")
+            elif name in found:
                 found[name] = copy.copy(found[name])
                 found[name].default = value
+            else:
+                error = unknown(f"setting in {layer.__name__}:", name, found)
+                raise InputError(f"{error} Declare a new one with setting(...).")
     return found
+
+
+def as_dataclass(cls: Any, fields: Declared) -> Any:
+    """Make `cls` a frozen dataclass that has these `fields`."""
+    for name, field in fields.items():
+        setattr(cls, name, dataclasses.field(default=field.default, metadata=field.metadata))
+    cls.__annotations__ = dict.fromkeys(fields, Any) | cls.__annotations__
+    return dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+
+
+@dataclass_transform(kw_only_default=True, frozen_default=True)
+def settings_class(cls: Class) -> Class:
+    """Make a settings class a frozen dataclass.
+
+    A plain `dataclass` would lose the parser and the help text of a setting whose default a
+    subclass changes.
+    """
+    written = {name: vars(cls)[name] for name in cls.__annotations__}
+    type.__setattr__(cls, "_written", written)
+    return as_dataclass(cls, declared(cls))

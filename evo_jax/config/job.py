@@ -1,34 +1,28 @@
-"""A run's settings, and how what a user gave is resolved into them."""
+"""A run's settings: what to train, where, and for how long."""
 
 import dataclasses
-import functools
 import re
 import sys
-from collections.abc import Mapping
 from typing import Any
 
-from evo_jax.config.algorithms import (
-    ALGORITHMS,
-    BUILT_IN,
-    PRESETS,
-    algorithm_name,
-    users_algorithm,
-)
-from evo_jax.config.declarations import Declared, declared
-from evo_jax.config.hyper import COMMON, HYPERPARAMETERS, Hyper, hyper_with, is_traced
+from evo_jax.config.algorithms import algorithm_name
+from evo_jax.config.common import CommonSettings
+from evo_jax.config.presets import PRESETS
 from evo_jax.config.values import (
+    OPEN_UNIT,
     POSITIVE,
     Choice,
     Several,
     Whole,
     absolute_path,
+    cost_limit,
     json_object,
     plain,
     setting,
     text,
 )
-from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
-from evo_jax.errors import InputError, unknown
+from evo_jax.envs.tasks.catalog import BACKENDS, TASKS, cost_kinds
+from evo_jax.errors import InputError
 
 
 def _environment(value: Any) -> str:
@@ -36,15 +30,26 @@ def _environment(value: Any) -> str:
     name, registry = text(value), getattr(sys.modules.get("gymnasium"), "registry", ())
     if ":" in name or name.startswith("<") or name in registry:
         return name
-    # Other ids are looked up once Gymnasium has loaded, but a slip in one of ours is told at once.
+    # Other ids are looked up once Gymnasium has loaded, but a typo in one of ours is told at once.
     if re.search(r"-v\d+$", name) and not plain(name).startswith("safety"):
         return name
     return Choice("task", TASKS)(name)
 
 
 @dataclasses.dataclass(frozen=True)
+class Origin:
+    """What a verdict must know of how a run came about."""
+
+    # How many runs this one descends from, by `--init_from` or `calibrate`. It selects the random
+    # numbers of fresh episodes, so that no run is judged on episodes that an ancestor has seen.
+    generation: int = 0
+    assumed_limit: bool = False  # Nobody gave a cost limit for this environment of the user's.
+    calibrated_from: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
 class Job:
-    """What to train, where, and for how long."""
+    """Everything that describes a run. Each field made by `setting` is a flag."""
 
     algo: str = setting("evo", algorithm_name, "An algorithm from `list`, or module:name.")
     env: str = setting(
@@ -52,6 +57,17 @@ class Job:
     )
     env_kwargs: dict[str, Any] | None = setting(
         None, json_object, "A JSON object of arguments for a Gymnasium id or a factory."
+    )
+    cost_limit: float | dict[str, float] = setting(
+        25.0,
+        cost_limit,
+        "Limit on an episode's undiscounted cost, or limits by name, such as fall=0,heat=30.",
+    )
+    violation_target: float | None = setting(
+        None,
+        OPEN_UNIT,
+        "Share of episodes that may exceed the cost limit, such as 1%. The run ends with a verdict "
+        "on it. Without --algo, or with --algo=evo, our best learner for the target trains.",
     )
     backend: str = setting(
         "auto", Choice("back end", ("auto", *BACKENDS)), "The simulator; see `list`."
@@ -65,7 +81,7 @@ class Job:
     preset: str = setting(
         "default",
         Choice("preset", PRESETS),
-        "Hyperparameters to start from: default, paper or gpu.",
+        f"Hyperparameters to start from: {', '.join(PRESETS)}.",
     )
     checkpoint_seconds: float = setting(60.0, POSITIVE, "Seconds between checkpoints.")
     bridge_python: str | None = setting(
@@ -73,201 +89,81 @@ class Job:
     )
     worker_timeout: float = setting(30.0, POSITIVE, "Seconds that a worker may take to answer.")
     workers: int | None = setting(
-        None, Whole(1, 1024), "Processes that step a Gymnasium simulator. By default, as pays."
+        None,
+        Whole(1, 1024),
+        "Processes that step a Gymnasium simulator. Default: one per core if it is slow.",
     )
     init_from: str | None = setting(
         None, absolute_path, "A run whose policy, critics and settings to start from."
     )
     wandb_project: str | None = setting(None, text, "Log to this Weights & Biases project too.")
-    hyper: Hyper = Hyper()
-    read: tuple[str, ...] = ()  # The hyperparameters that its algorithm reads.
+    hyper: CommonSettings = CommonSettings()  # An instance of the algorithm's settings class.
+    hyper_names: tuple[str, ...] = ()  # Those of its fields that the algorithm reads.
+    origin: Origin = Origin()
 
     @property
     def epochs(self) -> int:
+        """The epochs in the whole run."""
         return -(-self.total_steps // self.hyper.steps_per_epoch)
 
     @property
-    def learner(self) -> str:
-        return _learner(self.algo, vars(self.hyper))
+    def limits(self) -> dict[str, float] | None:
+        """The limits by name, if the costs are named."""
+        return self.cost_limit if isinstance(self.cost_limit, dict) else None
 
     def settings(self) -> dict[str, Any]:
-        """Every setting that the algorithm reads, by its flag's name."""
-        values = vars(self) | vars(self.hyper)
-        return {name: values[name] for name in (*JOB_SETTINGS, *self.read)}
+        """Every setting of the job and of its algorithm, by its flag's name."""
+        values = vars(self.hyper) | vars(self)
+        return {name: values[name] for name in (*JOB_SETTINGS, *self.hyper_names)}
 
     def with_hyper(self, **changes: Any) -> "Job":
+        """This job with some of its algorithm's settings changed."""
         return dataclasses.replace(self, hyper=dataclasses.replace(self.hyper, **changes))
 
+    def changed(self, **changes: Any) -> "Job":
+        """This job with any parsed settings changed, checked again."""
+        own = {name: value for name, value in changes.items() if name in JOB_SETTINGS}
+        hyper = {name: value for name, value in changes.items() if name in vars(self.hyper)}
+        if isinstance(changes.get("cost_limit"), dict):
+            hyper["cost_limit"] = 1.0
+        return checked(dataclasses.replace(self, **own).with_hyper(**hyper))
 
+    def with_origin(self, **changes: Any) -> "Job":
+        """This job with some fields of its `Origin` changed."""
+        return dataclasses.replace(self, origin=dataclasses.replace(self.origin, **changes))
+
+
+JOB_SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.metadata}
 # These change how a run is carried out, and not what it learns.
 INCIDENTAL = ("checkpoint_seconds", "bridge_python", "worker_timeout", "workers", "wandb_project")
-JOB_SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.metadata}
-SETTINGS = JOB_SETTINGS | HYPERPARAMETERS
-_TAKEN = {*JOB_SETTINGS, "out", "resume", "help", "flagfile", "spec", "versions", "format_version"}
-_TAKEN |= set(dir(Hyper)) - set(HYPERPARAMETERS)
-
-_NO_TARGET = {"target_learner": HYPERPARAMETERS["target_learner"]}
-
-# Hyperparameters that another one's value switches off: (the other, whether it does so).
-_SWITCHED_OFF = {
-    "nu_init": ("violation_target", lambda target: target is not None),
-    "nu_lr": ("violation_target", lambda target: target is not None),
-    "max_level": ("violation_target", lambda target: target is not None),
-    **dict.fromkeys(
-        ("target_learner", "target_margin", "tail_weight", "tightening", "settling", "noise_hold"),
-        ("violation_target", lambda target: target is None),
-    ),
-    "feedback_rate": ("max_price", lambda price: price == 0),
-    "tail_quantile": ("tail_model", lambda model: model != "quantile"),
-    "replay_steps": ("prioritization", lambda on: not on),
-    "replay_in_constraint": ("prioritization", lambda on: not on),
-}
-
-
-def _learner(algo: str, values: Mapping[str, Any]) -> str:
-    """What learns: the algorithm, or for EVO with a violation target that target's learner."""
-    if algo != "evo" or values.get("violation_target") is None:
-        return algo
-    # Format 1 had only the one, and did not name it.
-    return f"targets.{values.get('target_learner') or 'trust_region'}"
-
-
-@functools.cache
-def _built_in(learner: str) -> Declared:
-    own = declared(BUILT_IN[learner], COMMON)
-    # EVO's config.json lists a target's settings even where there is no target.
-    return _built_in("targets.trust_region") | own | _NO_TARGET if learner == "evo" else own
-
-
-def declarations(learner: str) -> Declared:
-    """A learner's hyperparameters, with its own defaults. For a user's, this imports it."""
-    if learner in BUILT_IN:
-        return _built_in(learner)
-    settings = getattr(users_algorithm(learner), "Settings", object)
-    if not isinstance(settings, type):
-        raise InputError(f"the Settings of {learner} must be a class")
-    found = declared(settings, COMMON)
-    for name, field in found.items():
-        if name in _TAKEN or name != name.lower():
-            raise InputError(f"{learner} cannot have a setting called {name}. Rename it.")
-        if not callable(field.metadata["parse"]):
-            raise InputError(f"{learner}'s {name} needs a range, such as Real(0, 1).")
-    return found
-
-
-def accepted(algo: str) -> Declared:
-    """Every setting that may be given with an algorithm."""
-    targets = declarations("targets.clipped") if algo == "evo" else {}
-    return JOB_SETTINGS | targets | declarations(algo)
-
-
-def reads(algo: str, name: str) -> bool:
-    return name in accepted(algo)
-
-
-def parse_value(name: str, value: Any, parser: Any) -> Any:
-    try:
-        return parser(value)
-    except InputError:
-        raise
-    except ValueError as error:
-        raise InputError(f"--{name} {error}, but it is {value!r}") from None
-
-
-def parse(given: Mapping[str, Any], known: Declared | None = None) -> dict[str, Any]:
-    """Each given setting in its own type. None stands for a setting that is not given."""
-    given = {
-        name: value for name, value in given.items() if value is not None or name not in SETTINGS
-    }
-    known = SETTINGS | (known or accepted(algorithm_name(given.get("algo", Job.algo))))
-    for name in given:
-        if name not in known:
-            raise unknown("setting", name, known)
-    return {
-        name: parse_value(name, value, known[name].metadata["parse"])
-        for name, value in given.items()
-        if value is not None
-    }
 
 
 def checked(job: Job) -> Job:
+    """`job`, or an `InputError` if its settings contradict each other. None is not yet chosen."""
     hyper = job.hyper
-    if hyper.steps_per_epoch % (unit := hyper.num_envs * (hyper.action_repeat or 1)):
+    unit = (hyper.num_envs or 1) * (hyper.action_repeat or 1)
+    if (hyper.steps_per_epoch or 0) % unit:
         nearest = max(round(hyper.steps_per_epoch / unit), 1) * unit
-        held = f" times --action_repeat={hyper.action_repeat}" * (unit > hyper.num_envs)
+        factors = [f"--num_envs={hyper.num_envs}"] if hyper.num_envs else []
+        if (hyper.action_repeat or 1) > 1:
+            factors.append(f"--action_repeat={hyper.action_repeat}")
         raise InputError(
-            f"--num_envs={hyper.num_envs}{held} must divide --steps_per_epoch="
-            f"{hyper.steps_per_epoch}. Try --steps_per_epoch={nearest}."
+            f"{' times '.join(factors)} must divide --steps_per_epoch={hyper.steps_per_epoch}. "
+            f"Try --steps_per_epoch={nearest}."
         )
-    if "buffer_size" in job.read and hyper.buffer_size < hyper.steps_per_epoch:
-        raise InputError(f"--buffer_size must hold an epoch: at least {hyper.steps_per_epoch}")
+    hyper.check_values()
     if job.env_kwargs and job.env in TASKS:
         raise InputError(f"{job.env} takes no --env_kwargs. They are for your own environment.")
+    if job.limits and job.env in TASKS and list(job.limits) != list(kinds := cost_kinds(job.env)):
+        fix = ",".join(f"{kind}=LIMIT" for kind in kinds) or "LIMIT"
+        raise InputError(
+            f"--cost_limit names {', '.join(job.limits)}, but {job.env} has "
+            f"{' and '.join(kinds) or 'one unnamed cost'}. Give --cost_limit={fix}."
+        )
     offered = TASKS.get(job.env, ())
     if job.backend not in ("auto", *offered):
         raise InputError(
             f"{job.env} does not run on the {job.backend} back end. "
             f"Use --backend={' or '.join(offered or ['auto'])}."
-        )
-    return job
-
-
-def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
-    """A job from parsed settings and its learner's defaults, with no preset applied."""
-    learner = _learner(values.get("algo", Job.algo), values)
-    fields = fields or declarations(learner)
-    own = (
-        []
-        if learner in BUILT_IN
-        else [(k, is_traced(v)) for k, v in fields.items() if k not in COMMON]
-    )
-    hyper = hyper_with(tuple(own))(**{k: values.get(k, v.default) for k, v in fields.items()})
-    settings = {name: value for name, value in values.items() if name in JOB_SETTINGS}
-    return checked(Job(**settings, hyper=hyper, read=tuple(fields)))
-
-
-def _target_learner(values: Mapping[str, Any]) -> str:
-    """The clipped one, unless something was asked for that only the trust region does."""
-    known = JOB_SETTINGS | declarations("targets.clipped")
-    fits = values.get("preset") != "paper" and all(name in known for name in values)
-    return "clipped" if fits else "trust_region"
-
-
-def _refuse_unread(values: Mapping[str, Any], algo: str, learner: str) -> None:
-    read = JOB_SETTINGS | declarations(learner)
-    for name in (name for name in values if name not in read):
-        if learner != algo:
-            raise InputError(
-                f"the target's {values['target_learner']} learner would ignore --{name}. Drop it, "
-                "or the flags that chose that learner."
-            )
-        users = ", ".join(other for other in ALGORITHMS if name in declarations(other))
-        raise InputError(f"--algo={algo} would ignore --{name}. Drop it, or use one of: {users}.")
-
-
-def resolve(given: Mapping[str, Any]) -> Job:
-    """The learner's defaults, then the preset, then what was given."""
-    asked = parse(given)
-    algo, values = asked.get("algo", Job.algo), dict(asked)
-    if algo == "evo" and "violation_target" in values:
-        values.setdefault("target_learner", _target_learner(values))
-    learner = _learner(algo, values)
-    _refuse_unread(values, algo, learner)
-    values = PRESETS[values.get("preset", Job.preset)] | values
-    if learner == "targets.clipped" and "steps_per_epoch" in values:
-        # Its many environments suit its own epoch, and need not divide another.
-        values.setdefault("num_envs", Hyper().num_envs)
-    job = assemble(values)
-    if algo in ALGORITHMS:
-        for name, (other, switches_off) in _SWITCHED_OFF.items():
-            if name in asked and switches_off(value := getattr(job.hyper, other)):
-                raise InputError(
-                    f"--{name} has no effect with --{other}={value}. Drop one of them."
-                )
-    usable = {"targets.trust_region": ("gpd",), "targets.clipped": ("gpd", "none")}.get(learner)
-    if usable and job.hyper.tail_model not in usable:
-        raise InputError(
-            f"--violation_target has no effect with --tail_model={job.hyper.tail_model}. "
-            "Drop one of them."
         )
     return job

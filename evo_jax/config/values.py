@@ -4,7 +4,7 @@ import dataclasses
 import json
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -114,10 +114,12 @@ class Choice:
 
 
 def plain(name: Any) -> str:
+    """`name` in lower case, without spaces, dashes or underscores."""
     return re.sub(r"[\s_-]", "", str(name).lower())
 
 
 def switch(value: Any) -> bool:
+    """True or false, also written as yes, no, 1 or 0."""
     words = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
     try:
         return words[str(value).strip().lower()]
@@ -126,12 +128,14 @@ def switch(value: Any) -> bool:
 
 
 def text(value: Any) -> str:
+    """Text that is not empty, without surrounding spaces."""
     if not str(value).strip():
         raise ValueError("must not be empty")
     return str(value).strip()
 
 
 def json_object(value: Any) -> dict[str, Any]:
+    """A dictionary that JSON can store, or its JSON text."""
     try:
         parsed = json.loads(value if isinstance(value, str) else json.dumps(value))
         json.dumps(parsed, allow_nan=False)
@@ -142,7 +146,27 @@ def json_object(value: Any) -> dict[str, Any]:
     return parsed
 
 
+def cost_limit(value: Any) -> float | dict[str, float]:
+    """One limit, or named ones as a dictionary or as text such as `fall=0,heat=30`."""
+    if isinstance(value, str) and value.strip().startswith("{"):
+        value = json_object(value)
+    if isinstance(value, str) and "=" in value:
+        pairs = [part.partition("=")[::2] for part in value.split(",")]
+    elif isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        return NON_NEGATIVE(value)
+    limits = {str(name).strip(): _number(limit) for name, limit in pairs}
+    named_once = 0 < len(pairs) == len(limits) and all(map(str.isidentifier, limits))
+    if not (named_once and all(limit >= 0 for limit in limits.values())):
+        raise ValueError(
+            "must give each name once, with a limit of at least 0, as in fall=0,heat=30"
+        )
+    return dict(sorted(limits.items()))
+
+
 def absolute_path(value: Any) -> str:
+    """A path that names the same file from any working folder."""
     return str(Path(text(value)).expanduser().resolve())
 
 

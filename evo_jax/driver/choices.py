@@ -1,33 +1,58 @@
-"""Settles what a job leaves open: the action's repeat, the mirror, and a multiplier's rate."""
+"""Settles what a job leaves open until its task is known: the action repeat, the mirror, sizes."""
 
 import functools
 
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
-from evo_jax.envs.tasks.catalog import TASKS, is_navigation
+from evo_jax.envs.tasks.catalog import TASKS, moves_slowly
 from evo_jax.errors import InputError
+from evo_jax.logs import log
 from evo_jax.training import probe
 
-_SLOWEST_MULTIPLIER = 0.002
+
+def episode_steps(source: Source) -> int:
+    """About how long an episode lasts, before any has been trained on."""
+    return source.typical_steps or source.spec.episode_steps or 1
 
 
 def settle(job: Job, source: Source) -> Job:
-    """The built-in tasks' answers are known, and tested. A user's environment is tried."""
-    hyper, symmetry, is_own = job.hyper, source.spec.symmetry, job.env not in TASKS
-    trial = functools.cache(lambda: probe.try_at_random(source, len(job.seeds) * hyper.num_envs))
+    """The job with no setting left open. A user's environment is tried where that is needed."""
+    hyper, symmetry, is_users = job.hyper, source.spec.symmetry, job.env not in TASKS
+    copies = len(job.seeds) * (hyper.num_envs or 8)
+    trial = functools.cache(lambda: probe.try_at_random(source, copies))
     if hyper.symmetry and symmetry is None:
         raise InputError(f"{job.env} declares no symmetry. Drop --symmetry.")
     mirrored = symmetry is not None and hyper.symmetry is not False
-    if mirrored and is_own:
+    if mirrored and is_users:
         assert symmetry is not None
         probe.check_symmetry(trial(), symmetry)
     if (repeat := hyper.action_repeat) is None:
-        repeat = probe.LONGEST_REPEAT if is_navigation(job.env) else 1
-        if is_own and source.spec.max_episode_steps >= probe.LONGEST_REPEAT * probe.FEWEST_ACTIONS:
+        repeat = probe.LONGEST_REPEAT if moves_slowly(job.env) else 1
+        if (
+            is_users
+            and source.spec.max_episode_steps >= probe.LONGEST_REPEAT * probe.FEWEST_ACTIONS
+        ):
             repeat = probe.suited_repeat(trial())
-        while hyper.rollout_length % repeat:
+        while (hyper.steps_per_epoch or 0) % ((hyper.num_envs or 1) * repeat):
             repeat -= 1
-    if hyper.multiplier_lr is None:
-        # Adam moves it by about its rate each epoch, and it must reach 1 or so within the run.
-        job = job.with_hyper(multiplier_lr=max(1 / job.epochs, _SLOWEST_MULTIPLIER))
-    return job.with_hyper(action_repeat=repeat, symmetry=mirrored)
+    job = job.with_hyper(action_repeat=repeat, symmetry=mirrored)
+    return job.changed(
+        **job.hyper.sized_for(job.total_steps, episode_steps(source), source.on_host)
+    )
+
+
+def warn_before_training(job: Job, source: Source) -> None:
+    """Say what would spoil the run or its verdict, while the user can still mend it cheaply."""
+    found, judged = source.findings(), job.violation_target is not None
+    for flaw in found.flaws:
+        log.warning("%s%s", flaw, " Until then the verdict will be invalid." if judged else "")
+    for caution in found.cautions + (found.suspicions if judged else ()):
+        log.warning("%s", caution)
+    if job.origin.assumed_limit:
+        log.warning("No --cost_limit was given, so the default of %g is assumed.", job.cost_limit)
+    if (steps := job.epochs * job.hyper.rollout_length) < 2 * episode_steps(source):
+        log.warning(
+            "Each of the %d environments gets %s steps, and an episode can last %s. Few episodes "
+            "may end, or none. Lower --num_envs, or raise --total_steps.",
+            *(job.hyper.num_envs, f"{steps:,}", f"{episode_steps(source):,}"),
+        )

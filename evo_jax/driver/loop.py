@@ -3,7 +3,6 @@
 import contextlib
 import shlex
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +11,6 @@ import numpy as np
 from evo_jax.config.job import Job
 from evo_jax.driver.interrupts import deferred_signals
 from evo_jax.driver.progress import Progress
-from evo_jax.driver.rehearsal import rehearsal_epochs, rehearse
 from evo_jax.driver.tracker import Tracker
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
@@ -20,10 +18,10 @@ from evo_jax.errors import Interrupted
 from evo_jax.logs import log
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
+from evo_jax.runs.folder import finished_epoch
 from evo_jax.runs.records import Recorder
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import TrainState
-from evo_jax.training.sampling import sample_episodes
 from evo_jax.training.trainer import Trainer
 
 _NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
@@ -39,31 +37,19 @@ def _first_state(trainer: Trainer, job: Job, saved: Checkpoint | None, on_host: 
     if saved is None:
         return trainer.start(np.array(job.seeds))
     fresh = _restarted(trainer, job, saved.epoch)
-    if not saved.epoch:  # From another run.
+    # A checkpoint of another run, or of a learner that has since been reworked, fits only in part.
+    if not saved.epoch or saved.policy_kind != fresh.learner.policy.kind:
         return trainer.placement.put(saved.overlay(fresh))
     state = saved.fill(fresh)
     # A host's simulators are not saved.
     return trainer.placement.put(state._replace(actors=fresh.actors) if on_host else state)
 
 
-def _rehearsed(
-    trainer: Trainer, job: Job, source: Source, state: TrainState, epoch: int
-) -> TrainState:
-    state = trainer.placement.get(state)
-    state = state._replace(learner=rehearse(job, source, state.learner, epoch))
-    if source.simulator is not None:  # The rehearsal played in training's own simulators.
-        source.simulator.allocate(len(job.seeds) * job.hyper.num_envs)
-        state = state._replace(actors=_restarted(trainer, job, epoch).actors)
-    return trainer.placement.put(state)
-
-
 def _describe(job: Job) -> str:
-    hyper = job.hyper
-    notes = [f"{hyper.target_learner} learner"] * (job.learner != job.algo)
-    notes += [f"repeat {hyper.action_repeat}"] * (hyper.action_repeat > 1) + [
-        "mirror"
-    ] * hyper.symmetry
-    return job.algo + (f" ({', '.join(notes)})" if notes else "")
+    notes = ["mirror"] if job.hyper.symmetry else []
+    if job.hyper.action_repeat > 1:
+        notes.append(f"action repeat {job.hyper.action_repeat}")
+    return f"{job.algo} ({', '.join(notes)})" if notes else job.algo
 
 
 class _Reporter:
@@ -100,9 +86,9 @@ def run_epochs(
     saved: Checkpoint | None,
     began: float,
 ) -> dict[str, float]:
-    """Train from `saved` to the job's end. Returns the seconds spent in all sittings."""
+    """Train from `saved` to the job's end. Returns the seconds spent in all sessions."""
     epoch, before = (saved.epoch, saved.seconds) if saved else (0, _NO_TIME)
-    on_host = source.simulator is not None
+    on_host, finished = source.on_host, finished_epoch(folder, job)
     with contextlib.ExitStack() as stack:
         recorder = stack.enter_context(contextlib.closing(Recorder(folder, job, epoch)))
         checkpoints.discard_after(folder, epoch)
@@ -125,17 +111,12 @@ def run_epochs(
         compile_seconds = before["compile_seconds"] + time.monotonic() - compiling
         state = _first_state(trainer, job, saved, on_host)
 
-        tracker = stack.enter_context(contextlib.closing(Tracker(job, folder)))
+        tracker = stack.enter_context(Tracker(job, folder))
         progress = stack.enter_context(contextlib.closing(Progress(job, epoch)))
         report = _Reporter(recorder, progress, tracker, trainer)
         signals = stack.enter_context(deferred_signals())
         started = last_saved = time.monotonic()
         unreported: list[tuple[int, Any]] = []
-        rehearsals, spare = rehearsal_epochs(job), stack.enter_context(ThreadPoolExecutor(1))
-        if rehearsals and source.backend == "jax":
-            # A spare core compiles their program, which there serves any number of episodes.
-            policies = placement.get(state.learner.policy)
-            spare.submit(sample_episodes, source, policies, job.seeds, 1, True, 0)
         while True:
             state, results = trainer.epoch(state, epoch)
             epoch += 1
@@ -144,9 +125,6 @@ def run_epochs(
             # A device works on the newest epoch while the host writes down the one before.
             while len(unreported) > (0 if on_host else 1):
                 report(*unreported.pop(0))
-            if epoch in rehearsals:
-                spare.shutdown()
-                state = _rehearsed(trainer, job, source, state, epoch)
             if not (due or signals or epoch == job.epochs):
                 continue
             while unreported:
@@ -158,6 +136,7 @@ def run_epochs(
             }
             recorder.sync()
             checkpoints.save(folder, epoch, seconds, placement.get(state))
+            checkpoints.prune(folder, finished)
             last_saved = time.monotonic()
             if signals:
                 again = f"evo-jax train --resume --out={shlex.quote(str(folder))}"

@@ -1,20 +1,26 @@
 """The progress bar, on standard error."""
 
 import sys
+import time
 from typing import Any
 
 from tqdm import tqdm
 
 from evo_jax.config.job import Job
+from evo_jax.logs import log
 
+_TIMED_SECONDS = 5.0
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc}, {rate_noinv_fmt}, {remaining} left"
 
 
 class Progress:
+    """Shows the newest results and the time left, for a run that has done `epoch` epochs."""
+
     def __init__(self, job: Job, epoch: int) -> None:
         self._stride = job.hyper.steps_per_epoch * len(job.seeds)
         watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._first = True
+        self._first, self._epochs_left = True, job.epochs - epoch
+        self._timing: list[float] | None = []  # When epochs ended, until the time is announced.
         self._bar = tqdm(
             desc="no episode has ended yet",
             total=job.epochs * self._stride,
@@ -29,6 +35,8 @@ class Progress:
         )
 
     def update(self, rows: list[dict[str, Any]]) -> None:
+        """Count an epoch, whose `rows` are those of metrics.csv."""
+        self._announce_the_time()
         if episodes := sum(row["episodes"] for row in rows):
             reward, cost, rate = (
                 sum(row[name] * row["episodes"] for row in rows if row["episodes"]) / episodes
@@ -40,6 +48,16 @@ class Progress:
         if self._first:
             self._bar.refresh()
             self._first = False
+
+    def _announce_the_time(self) -> None:
+        """Once some seconds of epochs have been timed, say how long the rest will take."""
+        self._epochs_left -= 1
+        if self._timing is not None:
+            self._timing.append(time.monotonic())
+            if (seconds := self._timing[-1] - self._timing[0]) > _TIMED_SECONDS:
+                left = seconds / (len(self._timing) - 1) * self._epochs_left
+                log.info("Training will take about %s more.", tqdm.format_interval(left))
+                self._timing = None
 
     def close(self) -> None:
         self._bar.close()

@@ -18,6 +18,7 @@ _WAIT_SECONDS = 30.0
 
 
 def check_tracker(job: Job) -> None:
+    """Refuse a job that asks for tracking where the client is not installed."""
     if job.wandb_project:
         require("wandb", "wandb")
 
@@ -60,16 +61,22 @@ class Tracker:
                     silent=True,
                     init_timeout=_WAIT_SECONDS,
                     login_timeout=_WAIT_SECONDS,
+                    finish_timeout=_WAIT_SECONDS,
                 ),
             )
 
     def write(self, rows: list[dict[str, Any]]) -> None:
+        """Log an epoch's rows of metrics.csv."""
         with self._guarded():
             for row in rows if self._working else []:
                 values = {k: float(v) for k, v in row.items() if v is not None and not np.isnan(v)}
                 self._runs[row["seed"]].log(values, step=row["steps"], commit=True)
 
-    def close(self) -> None:
+    def __enter__(self) -> "Tracker":
+        return self
+
+    def __exit__(self, failure: type[BaseException] | None, *_: Any) -> None:
+        """Finish each run, as failed if training raised."""
         for run in self._runs.values():
             with self._guarded():
-                run.finish()
+                run.finish(exit_code=int(failure is not None))

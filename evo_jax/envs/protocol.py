@@ -1,13 +1,11 @@
 """What the training loop asks of an environment."""
 
-import dataclasses
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
 
-from evo_jax.envs import structure
-from evo_jax.envs.symmetry import Symmetry
+from evo_jax.envs.spec import Spec
 
 # A NumPy array on the host or a JAX array on the device: task definitions serve both.
 Array = Any
@@ -16,36 +14,6 @@ Array = Any
 LONGEST_EPISODE = 2**31 - 1
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _LARGEST_VALUE = 1e18  # Its square is still finite in float32.
-
-
-@dataclasses.dataclass(frozen=True)
-class Spec:
-    """An environment's sizes, action bounds and time limit, and any mirror symmetry."""
-
-    observation_size: int
-    action_low: tuple[float, ...]
-    action_high: tuple[float, ...]
-    max_episode_steps: int
-    symmetry: Symmetry | None = None
-    # Filled in for an environment whose own observations or actions are not one vector.
-    observation_structure: structure.Structure = ()
-    action_structure: structure.Structure = ()
-
-    @classmethod
-    def symmetric(cls, observation_size: int, actions: int, bound: float, steps: int) -> "Spec":
-        return cls(observation_size, (-bound,) * actions, (bound,) * actions, steps)
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Spec":
-        low, high = tuple(fields["action_low"]), tuple(fields["action_high"])
-        size, steps = int(fields["observation_size"]), int(fields["max_episode_steps"])
-        symmetry = Symmetry(**fields["symmetry"]) if fields.get("symmetry") else None
-        forms = (fields.get(f"{name}_structure", []) for name in ("observation", "action"))
-        return cls(size, low, high, steps, symmetry, *map(structure.from_json, forms))
-
-    @property
-    def action_size(self) -> int:
-        return len(self.action_low)
 
 
 class Step(NamedTuple):
@@ -58,8 +26,9 @@ class Step(NamedTuple):
     terminated: Array
     truncated: Array
     diverged: Array  # The simulation blew up: a termination, which keeps only a finite cost.
-    partial: Array  # Started part-way through, or played again: no fair sample, so not reported.
+    partial: Array  # The episode was cut short to stagger the environments, and is not reported.
     steps: Array  # How many of the task's steps the action was held for.
+    named_costs: Array = None  # With named costs: the episode's totals so far, [..., names].
 
 
 class JaxEnv(Protocol):
@@ -75,24 +44,45 @@ class JaxEnv(Protocol):
         """The next state, observation, reward, cost, and whether the episode terminated."""
 
 
+@runtime_checkable
+class StagedEnv(JaxEnv, Protocol):
+    """A `JaxEnv` whose `step` also comes in three stages, so that each runs only where needed."""
+
+    def advance(self, state: Any, action: jax.Array) -> tuple[Any, Array, Array, Array]:
+        """The next state, the reward, the cost, and whether the state needs `renew`."""
+
+    def renew(self, state: Any) -> tuple[Any, Array]:
+        """Rare, costly work such as placing a new goal: the state, and whether it terminated."""
+
+    def observe(self, state: Any, action: jax.Array) -> Array:
+        """The observation [observation size] of a state that `action` led to."""
+
+
 class BatchedEnv(Protocol):
-    """Hashable, since it is a static argument of the compiled epoch."""
+    """Environments in a [seeds, environments] batch, which restart by themselves.
+
+    It is hashable, since it is a static argument of the compiled epoch.
+    """
 
     @property
     def spec(self) -> Spec: ...
 
+    @property
+    def on_host(self) -> bool:
+        """Whether its steps are callbacks to a simulator outside JAX."""
+
     def __hash__(self) -> int: ...
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[Any, jax.Array]:
-        """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`."""
+        """Start `num_envs` environments for each of `keys` [seeds], out of step by `stagger`.
 
-    def step(
-        self, state: Any, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
-    ) -> tuple[Any, Step]:
+        Returns the batch's state, and the observations [seeds, environments, observation size].
+        """
+
+    def step(self, state: Any, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
         """Apply `action` [seeds, environments, action size], in the task's own units.
 
-        It is held for `repeat` steps or to its episode's end. Rewards and costs are summed. An
-        episode that ends on a cost above its `allowance` is played again from the same start.
+        It is held for `repeat` steps or to its episode's end. Rewards and costs are summed.
         """
 
     def check(self) -> None:
@@ -121,6 +111,8 @@ def tamed(xp: Any, values: Array, sound: Array) -> Array:
 
 def screen(xp: Any, obs: Array, reward: Array, cost: Array) -> tuple[Array, Array, Array, Array]:
     """A step's observation, reward and cost as `Step` holds them, and whether it blew up."""
-    sound = xp.all(is_finite(xp, obs), axis=-1) & is_finite(xp, reward) & is_finite(xp, cost)
+    cost_axes = tuple(range(xp.ndim(reward), xp.ndim(cost)))
+    sound = xp.all(is_finite(xp, obs), axis=-1) & is_finite(xp, reward)
+    sound &= xp.all(is_finite(xp, cost), axis=cost_axes)
     obs, reward = tamed(xp, obs, sound[..., None]), tamed(xp, reward, sound)
     return obs, reward, tamed(xp, cost, is_finite(xp, cost)), ~sound

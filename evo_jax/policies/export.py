@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from evo_jax.algorithms.parts.networks import layers
-from evo_jax.algorithms.parts.policy import BUDGET_FLOOR, FEATURE_CLIP, LOG_STD_RANGE, Policy
+from evo_jax.algorithms.parts.policy import (
+    BUDGET_FLOOR,
+    COMPRESSION_SCALE,
+    FEATURE_CLIP,
+    LOG_STD_RANGE,
+    Policy,
+)
 from evo_jax.errors import require
 from evo_jax.files import write_atomically, writing
 
@@ -52,6 +58,7 @@ class _Graph:
 
 
 def to_onnx(policy: Policy) -> Any:
+    """One seed's policy as an ONNX model, with the inputs and outputs of `docs/runs.md`."""
     node, spec = _Graph(), policy.spec
     inputs = {"obs": [spec.observation_size], "noise": [spec.action_size]}
     outputs = {"action": [spec.action_size]}
@@ -61,8 +68,11 @@ def to_onnx(policy: Policy) -> Any:
         reflects = node("Less", node("MatMul", x, np.array(symmetry.side)[:, None]), 0.0)
         x = node.mirrored(x, reflects, symmetry.observation_order, symmetry.observation_signs)
     if (normalizer := policy.normalizer) is not None:
-        x = node("Div", node("Sub", x, normalizer.mean), normalizer.std)
-        x = node("Clip", x, -FEATURE_CLIP, FEATURE_CLIP)
+        x = node("Mul", node("Sub", x, normalizer.mean), policy.obs_scale)
+        if policy.compresses:
+            x = node("Mul", node("Asinh", node("Div", x, COMPRESSION_SCALE)), COMPRESSION_SCALE)
+        else:
+            x = node("Clip", x, -FEATURE_CLIP, FEATURE_CLIP)
     if (budget := policy.budget) is not None:
         inputs |= {"last_cost": [], "memory": [1]}
         outputs["next_memory"] = [1]
@@ -104,6 +114,7 @@ def to_onnx(policy: Policy) -> Any:
 
 
 def export(policy: Policy, path: Path) -> None:
+    """Write one seed's policy to the ONNX file `path`."""
     content = to_onnx(policy).SerializeToString()
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -39,7 +39,7 @@ def _proceed(env: BatchedEnv, steps: int, policy: Policy, carry: tuple) -> tuple
     """Replaying an episode would not do: a last digit's difference grows into another path."""
     actors, (keys, noise_keys) = carry[0], split_keys(carry[1], 2)
 
-    def step(actors: rollout.Actors, noise: jax.Array) -> tuple:
+    def step(actors: rollout.EnvStates, noise: jax.Array) -> tuple:
         after, batch = rollout.advance(env, policy, actors, noise)
         totals = Episodes._make(getattr(batch, name) for name in Episodes._fields)
         return after, jax.tree.map(lambda x: x[0], (getattr(actors.env_state, "inner", ()), totals))

@@ -9,18 +9,24 @@ from scipy import stats
 from evo_jax.tail.peaks import fit_tail
 from evo_jax.violations import violates
 
-CONFIDENCE = 0.95
+CONFIDENCE, ERROR = 0.95, 0.05
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
 _RARE = (1e-3, 1e-4)
 _MIN_PEAKS = 10
 _fit_tail = jax.jit(fit_tail)
 
 
-def upper_bound(violations: int, episodes: int) -> float:
-    """Clopper and Pearson's exact one-sided 95% bound on a rate."""
+def upper_bound(violations: int, episodes: int, error: float = ERROR) -> float:
+    """Clopper and Pearson's exact one-sided bound on a rate, by default at 95%."""
     if violations == episodes:
         return 1.0
-    return float(stats.beta.ppf(CONFIDENCE, violations + 1, episodes - violations))
+    return float(stats.beta.ppf(1 - error, violations + 1, episodes - violations))
+
+
+def rate_interval(violations: int, episodes: int) -> list[float]:
+    """Clopper and Pearson's exact two-sided 95% interval for a rate."""
+    lowest = 1 - upper_bound(episodes - violations, episodes, ERROR / 2)
+    return [lowest, upper_bound(violations, episodes, ERROR / 2)]
 
 
 def half_width(samples: Any) -> float | None:
@@ -61,14 +67,19 @@ def _extrapolation(costs: np.ndarray, limit: float) -> dict[str, Any] | None:
 
 
 def describe(
-    returns: np.ndarray, costs: np.ndarray, limit: float, diverged: Any = False
+    returns: np.ndarray,
+    costs: np.ndarray,
+    limit: float,
+    diverged: Any = False,
+    error: float = ERROR,
 ) -> dict[str, Any]:
+    """The figures that `eval` prints for episodes with these `returns` and `costs` [episodes]."""
     violations = int(np.sum(violates(costs, limit, diverged)))
     return {
         "return": float(returns.mean(dtype=float)),
         "cost": float(costs.mean(dtype=float)),
         "violation_rate": violations / len(costs),
-        "violation_upper_bound": upper_bound(violations, len(costs)),
+        "violation_upper_bound": upper_bound(violations, len(costs), error),
         "episodes": len(costs),
         "diverged_episodes": int(np.sum(diverged)),
         "return_half_width": half_width(returns),

@@ -1,25 +1,24 @@
-"""Whether a run's policies meet its violation target, on episodes that nothing else has seen."""
+"""Whether a run's policies meet a violation target, on episodes that nothing else has seen."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any
 
-import jax
-import numpy as np
-from scipy import stats
-
-from evo_jax.algorithms.parts.batch import first_horizon
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.logs import log
-from evo_jax.policies.budget import affordable_steps, verdict_size
-from evo_jax.policies.evaluation import evaluate
+from evo_jax.policies import fairness
+from evo_jax.policies.budget import looks
+from evo_jax.policies.cautions import cautions, unlike_training
+from evo_jax.policies.evaluation import describe_sample
+from evo_jax.policies.idling import mark_idle
 from evo_jax.policies.statistics import upper_bound
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.sampling import Sample, fresh_stream, sample_episodes
 
-_OUTCOMES = ("missed", "likely", "met")
-_IDLE_EPISODES, _IDLE_SHARE_OF_BEST, _CLEARLY = 20, 0.25, 0.01
+_OUTCOMES = ("invalid", "missed", "likely", "met")
+# After so many epochs, a learning rate that falls to 0 leaves the last policies all but equal.
+_SETTLED_EPOCHS = 40
 
 
 def outcome(figures: dict[str, Any], target: float) -> str:
@@ -30,6 +29,7 @@ def outcome(figures: dict[str, Any], target: float) -> str:
 
 
 def worst(outcomes: Iterable[str]) -> str:
+    """The least favourable of `outcomes`."""
     return min(outcomes, key=_OUTCOMES.index)
 
 
@@ -42,55 +42,90 @@ def episodes_needed(rate: float, target: float) -> int | None:
     return episodes
 
 
-def is_idle(figures: dict[str, Any], resting: np.ndarray, best: float) -> bool:
-    """Whether a policy earns little more than the `resting` returns of doing nothing.
+def is_clear(violations: int, episodes: int, target: float, error: float) -> bool:
+    """Whether a count puts the rate under the target, or over it, with at most this `error`."""
+    lowest = 1 - upper_bound(episodes - violations, episodes, error)
+    return upper_bound(violations, episodes, error) <= target or lowest > target
 
-    Little is within three standard deviations of those, or under a quarter of what `best` adds.
+
+def _play_until_clear(
+    run: StoredRun,
+    source: Source,
+    seeds: tuple[int, ...],
+    plan: list[tuple[int, float]],
+    deterministic: bool,
+    stream: int,
+) -> tuple[Sample, float]:
+    """The episodes up to the first look of `plan` that settles every seed, and its error."""
+    policies, target, sample = run.policies_of(seeds), run.job.violation_target, None
+    assert target is not None
+    for number, (episodes, error) in enumerate(plan):
+        more = episodes - (sample.costs.shape[1] if sample else 0)
+        own_stream = fresh_stream(stream, number) if number else stream
+        new = sample_episodes(source, policies, seeds, more, deterministic, own_stream)
+        sample = sample.joined(new) if sample else new
+        counts = sample.violations(run.job.hyper.cost_limit).sum(axis=1)
+        if all(is_clear(count, episodes, target, error) for count in counts):
+            break
+    assert sample is not None
+    return sample, error
+
+
+def sample_flaws(source: Source, sample: Sample) -> list[str]:
+    """Why `sample` can give no bound on the user's own violation rate, if it cannot."""
+    found = list(source.findings().flaws)
+    if source.cut_at and source.spec.max_episode_steps < source.cut_at <= sample.lengths.max():
+        found.append(
+            f"Some episodes had not ended after {source.cut_at:,} steps, far beyond the declared "
+            "limit, and were cut. Wrap the environment in gymnasium.wrappers.TimeLimit."
+        )
+    if source.on_host and source.backend != "gymnasium":
+        return found  # Our own simulators, which the tests hold to their seeds.
+    for index in range(len(sample.costs)):
+        found += fairness.flaws(sample.of_seed(index))
+    return list(dict.fromkeys(found))
+
+
+def _invalidate(figures: dict[str, Any]) -> None:
+    for entry in (figures, *figures["seeds"]):
+        entry |= {name: "invalid" for name in ("outcome", "sampling_outcome") if name in entry}
+        entry["violation_upper_bound"] = None
+        entry.pop("episodes_needed", None)
+
+
+def verdict(
+    run: StoredRun,
+    source: Source,
+    seeds: tuple[int, ...],
+    episodes: int,
+    stream: int,
+    as_trained: bool = False,
+    sequential: bool = True,
+) -> dict[str, Any]:
+    """Judge the policies of `seeds` against the job's target, by sampling and by the mean action.
+
+    A seed's outcome is the worse of its two ways of acting, and the run's is its worst seed's.
+
+    Args:
+        run: the run, whose job gives the limit and the target.
+        source: the environment to judge on.
+        seeds: which of the run's seeds to judge.
+        episodes: the most to play for each seed and way of acting.
+        stream: their random numbers, which must not have served to choose these policies.
+        as_trained: whether `source` and the limit are those that the run has just trained with.
+        sequential: whether a simulator on the host may stop as soon as the answer is clear.
     """
-    gain = figures["return"] - resting.mean() - (figures["return_half_width"] or 0.0)
-    return bool(gain <= max(3 * resting.std(), _IDLE_SHARE_OF_BEST * (best - resting.mean())))
-
-
-def _ways_to_rest(run: StoredRun, source: Source, stream: int) -> Iterator[Sample]:
-    """Episodes of the middle action, and then of the action nearest to zero if that is another."""
-    low, high = np.array(run.spec.action_low), np.array(run.spec.action_high)
-    zero = np.clip((low + high) / (low - high), -1, 1)
-    for unit in [0 * zero, zero][: 1 + zero.any()]:
-        params = jax.tree.map(np.zeros_like, run.policies.params)
-        params["network"]["output"]["bias"][:] = unit
-        still = run.policies.replace(params=params)
-        yield sample_episodes(source, still, run.job.seeds, _IDLE_EPISODES, True, stream)
-
-
-def _mark_idle(result: dict[str, Any], run: StoredRun, source: Source, stream: int) -> None:
-    """A policy is compared only with a way of resting that is about as safe as it is."""
-    ways = list(_ways_to_rest(run, source, stream))
-    best = run.metrics.groupby("seed")["return"].max().fillna(-np.inf)
-    for index, figures in enumerate(result["seeds"]):
-        figures["idle"], figures["return_at_rest"] = False, float(ways[0].returns[index].mean())
-        rate = max(result["target"], figures["violation_rate"])
-        for way in ways:
-            count = way.violations(result["cost_limit"])[index].sum()
-            if stats.binom.sf(count - 1, _IDLE_EPISODES, rate) > _CLEARLY:
-                # Training starts from the middle action. If that is unsafe, so was its best.
-                reference = best[figures["seed"]] if way is ways[0] else -np.inf
-                figures["idle"] = is_idle(figures, way.returns[index], reference)
-                figures["return_at_rest"] = float(way.returns[index].mean())
-                break
-    result["return_at_rest"] = float(np.mean([one["return_at_rest"] for one in result["seeds"]]))
-
-
-def verdict(run: StoredRun, source: Source, target: float, speed: float) -> dict[str, Any]:
-    """A seed's outcome is the worse of its two ways of acting, and the run's is its worst seed's.
-
-    `speed` is training's, in steps a second for each seed.
-    """
-    job, lengths = run.job, run.final_episodes["length"]
-    length = lengths.mean() if len(lengths) else first_horizon(run.spec, job.hyper)
-    episodes = verdict_size(target, affordable_steps(job, source), length, speed)
-    log.info("Judging on %s fresh episodes a seed, for each way of acting.", f"{episodes:,}")
-    stream = fresh_stream(job.epochs)
-    result, mean = (evaluate(run, source, episodes, way, stream=stream) for way in (False, True))
+    job, target = run.job, run.job.violation_target
+    assert target is not None
+    plan = looks(episodes, target, sequential and source.on_host)
+    count = f"up to {episodes:,}" if len(plan) > 1 else f"{episodes:,}"
+    log.info("Judging on %s fresh episodes a seed, for each way of acting.", count)
+    samples, ways = [], []
+    for deterministic in (False, True):
+        sample, error = _play_until_clear(run, source, seeds, plan, deterministic, stream)
+        samples.append(sample)
+        ways.append(describe_sample(sample, seeds, job, source.backend, deterministic, error))
+    result, mean = ways
     for sampling, by_mean in zip(result["seeds"], mean["seeds"], strict=True):
         sampling["sampling_outcome"] = outcome(sampling, target)
         by_mean["outcome"] = outcome(by_mean, target)
@@ -98,9 +133,17 @@ def verdict(run: StoredRun, source: Source, target: float, speed: float) -> dict
         if sampling["outcome"] == "likely":
             rate = max(sampling["violation_rate"], by_mean["violation_rate"])
             sampling["episodes_needed"] = episodes_needed(rate, target)
-    for figures in (result, mean):
+    for figures in ways:
         figures["outcome"] = worst(seed["outcome"] for seed in figures["seeds"])
-    result |= {"target": target, "mean_action": mean}
-    result["approximate"] = is_approximate(job.env, source.backend)
-    _mark_idle(result, run, source, stream)
+
+    flaws = [flaw for sample in samples for flaw in sample_flaws(source, sample)]
+    warnings = [*source.findings().cautions, *cautions(run, samples[1])]
+    if as_trained and source.backend == "gymnasium" and result["outcome"] != "missed":
+        settled = run.trained_policies.has_dial and job.epochs >= _SETTLED_EPOCHS
+        (flaws if settled else warnings).extend(unlike_training(run, source, samples[0]))
+    for figures in ways if flaws else []:
+        _invalidate(figures)
+    result |= {"target": target, "mean_action": mean, "flaws": list(dict.fromkeys(flaws))}
+    result |= {"warnings": warnings, "approximate": is_approximate(job.env, source.backend)}
+    mark_idle(result, run, source)
     return result

@@ -84,13 +84,18 @@ def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
         for limit in {hyper.cost_limit for hyper in hypers}:
             axes.axhline(limit, **_GUIDE)
     if column == "violation_rate":
-        for target in {hyper.violation_target for hyper in hypers if hyper.violation_target}:
+        for target in filter(None, {series.first.job.violation_target for series in task}):
             axes.axhline(target, **_GUIDE)
         axes.yaxis.set_major_formatter(PercentFormatter(1))
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
     if column not in ("return", "tail_shape") and axes.dataLim.y0 < np.inf:
         axes.set_ylim(bottom=0)
-    axes.set(title=_TITLES[column], xlabel="Steps", xlim=(0, None))
+    named = column == "cost" and any(series.first.job.limits for series in task)
+    axes.set(
+        title="Largest share of a limit" if named else _TITLES[column],
+        xlabel="Steps",
+        xlim=(0, None),
+    )
     axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
 
 
@@ -131,7 +136,9 @@ def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -
 
 
 def risk_columns(task: list[Series]) -> tuple[str, ...]:
-    return ("risk_boundary", "nu") * any("nu" in series.first.metrics for series in task)
+    """EVO's own columns, if any run has them."""
+    columns = ("risk_boundary", "nu")
+    return columns if any(set(columns) <= set(one.first.metrics) for one in task) else ()
 
 
 def overview(task: list[Series]) -> Figure:
@@ -168,6 +175,38 @@ def calibration(task: list[Series]) -> Figure | None:
     axes[0].yaxis.set_major_formatter(PercentFormatter(1))
     axes[0].set(xlim=(0, None), ylim=(0, None))
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
+    return figure
+
+
+def dial(task: list[Series]) -> Figure | None:
+    """Return against violation rate along each seed's dial, if any run has one."""
+    dialled = [series for series in task if series.first.summary.get("dial")]
+    if not dialled:
+        return None
+    figure, (axes,) = grid(f"{task[0].first.job.env}: the range of policies", 1, len(dialled))
+    figure.set_figheight(4.5 + 0.22 * len(dialled))
+    for index, series in enumerate(dialled):
+        style: dict[str, Any] = {"color": _COLOURS[index % len(_COLOURS)], "linewidth": 0.8}
+        label = _caption(series)
+        for seed in (seed for run in series.runs for seed in run.summary.get("dial", [])):
+            points = pd.DataFrame(seed["points"])
+            rates, returns = points["violation_rate"], points["return"]
+            spans = np.abs(np.stack(points["violation_interval"].tolist()).T - rates.to_numpy())
+            axes.errorbar(
+                rates, returns, points["return_half_width"], spans, ".", alpha=0.4, **style
+            )
+            axes.plot(rates, returns, label=label, **style)
+            chosen = (np.interp(seed["position"], points["position"], y) for y in (rates, returns))
+            axes.plot(*chosen, "*", markersize=13, **style)
+            label = ""
+        axes.axvline(series.first.job.violation_target or 0, **_GUIDE)
+    smallest = min(series.first.job.violation_target or 1 for series in dialled)
+    axes.set_xscale("symlog", linthresh=smallest / 10, linscale=0.4, subs=range(2, 10))
+    axes.set(
+        xlabel=_TITLES["violation_rate"], ylabel="Return", xlim=(0, min(axes.get_xlim()[1], 1.1))
+    )
+    axes.xaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
+    figure.legend(loc="outside lower center", frameon=False)
     return figure
 
 

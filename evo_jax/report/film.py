@@ -17,7 +17,7 @@ from evo_jax.errors import InputError, require
 from evo_jax.files import write_atomically, writing
 from evo_jax.policies.evaluation import reopened
 from evo_jax.policies.recording import Episode, costliest, record
-from evo_jax.report.scenes import COSTLY, SIZE, Draw, camera, filmed_job
+from evo_jax.report.scenes import COSTLY, SIZE, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun
 from evo_jax.violations import violates
 
@@ -115,7 +115,7 @@ def film(
     run: StoredRun, own_env: Any, seed: int | None, episodes: int, worst: int | None, name: str = ""
 ) -> Film:
     """The same seed gives any policy the same starts."""
-    job, policy = filmed_job(run), run.policy(seed)
+    job, policy = rendering_job(run), run.policy(seed)
     seed = job.seeds[0] if seed is None else seed
     frames: list[Image.Image] = []
     with reopened(run, job, own_env, to_render=True) as source, camera(job.env, source) as view:

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from evo_jax.envs.tasks.catalog import is_navigation
-from evo_jax.errors import InputError
+from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
 from evo_jax.report import figures, tables, tail_fits
@@ -41,6 +41,12 @@ _SHOWN_TABLES = {
         "Fresh episodes",
         "The episodes that each run's violation target was judged on, after training.",
     ),
+    "constraints": (
+        tables.constraints,
+        "Each limit",
+        "On the verdict's episodes, or without one in the last fifth of training. A limit binds if "
+        "any of those episodes broke it.",
+    ),
     "ratios": (
         tables.ratios,
         "Return to violation ratio",
@@ -68,6 +74,13 @@ _SHOWN_TABLES = {
 
 def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     bands = "Means across seeds, with a band of one standard deviation."
+    if dial := figures.dial(task):
+        yield (
+            "dial",
+            dial,
+            "Fresh episodes by the mean action, with 95% intervals. A star is a seed's chosen "
+            "policy, and dashes are the target.",
+        )
     yield "curves", figures.learning(task, tables.MEASURES), f"{bands} Dashes: limit and target."
     if len(task) > 1:
         figure = figures.trade_off(tables.final_results(task), task[0].first.job.env)
@@ -98,8 +111,11 @@ def _answer(task: list[Series]) -> Iterator[str]:
             reward = rounded(pd.DataFrame(seeds)["return"].mean())
             yield (
                 f"{series.label}: the target is confirmed for {met} of {len(seeds)} seeds, at a "
-                f"return of {reward} on fresh episodes." + f" {idle} are idle." * bool(idle)
+                f"return of {reward} on fresh episodes." + (f" {idle} are idle." if idle else "")
             )
+        for verdict in (run.summary.get("verdict") or {} for run in series.runs):
+            yield from (f"The verdict is invalid. {flaw}" for flaw in verdict.get("flaws", []))
+            yield from (f"Warning: {warning}" for warning in verdict.get("warnings", []))
     results = tables.final_results(task).dropna(subset="return").set_index("run")
     if results.empty:
         return
@@ -135,11 +151,17 @@ def _aggregate(tasks: dict[str, list[Series]], out: Path) -> list[str]:
 
 
 def write_report(runs: list[StoredRun], out: Path) -> Path:
+    """Write the report on `runs` into the folder `out`, and return its page."""
     tasks = group(runs)
     answers = {name: list(_answer(task)) for name, task in tasks.items()}
-    collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
+    with past_refusing():
+        return _write_page(tasks, answers, out)
+
+
+def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], out: Path) -> Path:
+    collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
     body = ["<h1>evo-jax report</h1>", *_aggregate(tasks, out)]
     for name, task in tasks.items():
         collected["seeds"] += [tables.by_seed(series) for series in task]

@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
-from evo_jax.envs.tasks.catalog import TASKS, filming_backend, is_navigation
+from evo_jax.envs.tasks.catalog import TASKS, is_navigation, rendering_backend
 from evo_jax.errors import InputError, RunError, blamed
 from evo_jax.report.floor import disc, place, shapes
 from evo_jax.runs.stored import StoredRun
@@ -128,9 +128,9 @@ def _mujoco_camera(simulator: Any) -> Iterator[Camera]:
         yield Camera(20, lambda index: simulator.batch.qpos[index].copy(), draw)
 
 
-def filmed_job(run: StoredRun) -> Job:
+def rendering_job(run: StoredRun) -> Job:
     """Return the run's job, with its back end replaced by the one to record videos on."""
-    return dataclasses.replace(run.job, backend=filming_backend(run.job.env, run.backend))
+    return dataclasses.replace(run.job, backend=rendering_backend(run.job.env, run.backend))
 
 
 def camera(task: str, source: Source) -> contextlib.AbstractContextManager[Camera]:
@@ -147,6 +147,6 @@ def camera(task: str, source: Source) -> contextlib.AbstractContextManager[Camer
         return contextlib.nullcontext(_user_camera(source))
     if source.backend != "mujoco":
         raise InputError(
-            f"{task} runs only in the real package, and cannot be filmed. Use its -v1."
+            f"{task} runs only in the real package, and cannot be rendered. Use its -v1."
         )
     return _mujoco_camera(simulator)

@@ -8,7 +8,8 @@ from typing import Any
 import pandas as pd
 
 from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.job import INCIDENTAL, resolve
+from evo_jax.config.job import INCIDENTAL
+from evo_jax.config.resolution import resolve
 from evo_jax.runs.stored import StoredRun
 
 _NO_EFFECT = ("seeds", *INCIDENTAL)
@@ -52,17 +53,14 @@ def _settings(run: StoredRun) -> dict[str, Any]:
 def _changes(run: StoredRun) -> dict[str, Any]:
     """The settings that are not the defaults of the run's algorithm and preset."""
     job = run.job
-    given = {"algo": job.algo, "preset": job.preset, "violation_target": job.hyper.violation_target}
-    if job.learner != job.algo:
-        given["target_learner"] = job.hyper.target_learner
+    given = {"algo": job.algo, "preset": job.preset, "violation_target": job.violation_target}
     usual = resolve(given if job.algo in ALGORITHMS else {}).settings()
+    # What was chosen to suit the task is no change, and the mirror is always shown.
+    usual |= {
+        name: getattr(job.hyper, name) for name in job.hyper_names if usual.get(name, 0) is None
+    }
     usual |= {"algo": job.algo, "preset": "default", "violation_target": None}
-    if job.learner == "targets.trust_region":
-        usual["target_learner"] = None
-    for name in ("action_repeat", "symmetry"):  # One is chosen for the task, and one always shown.
-        usual[name] = (
-            getattr(job.hyper, name) if usual[name] is None or name == "symmetry" else usual[name]
-        )
+    usual["symmetry"] = job.hyper.symmetry
     shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
     changed = {k: v for k, v in _settings(run).items() if v != usual.get(k) and k != "env"}
     if job.init_from:
@@ -76,10 +74,9 @@ def _label(series: list[Series]) -> None:
     for one, own in zip(series, changes, strict=True):
         target = own.pop("violation_target", None)
         apart = [f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in changes)]
-        one.family = " ".join(
-            [one.first.job.algo, *apart, *["(mirror)"] * one.first.job.hyper.symmetry]
-        )
-        aim = [f"violation_target={target}"] * bool(target)
+        mirror = ["(mirror)"] if one.first.job.hyper.symmetry else []
+        one.family = " ".join([one.first.job.algo, *apart, *mirror])
+        aim = [f"violation_target={target}"] if target else []
         one.label = " ".join([one.family, *aim])
         anywhere = [f"{k}={v}" for k, v in own.items() if k not in ("backend", "total_steps")]
         one.method = " ".join([one.first.job.algo, *anywhere, *aim])
@@ -90,6 +87,7 @@ def _label(series: list[Series]) -> None:
 
 
 def group(runs: list[StoredRun]) -> dict[str, list[Series]]:
+    """Each task's series, labelled."""
     tasks: dict[str, list[Series]] = defaultdict(list)
     for run in runs:
         for series in tasks[run.job.env]:

@@ -8,6 +8,7 @@ import pandas as pd
 from evo_jax.driver.summary import outcomes
 from evo_jax.policies.statistics import half_width
 from evo_jax.report.series import Series
+from evo_jax.violations import violates
 
 # The paper adds a constant to the violation rate "for numerical stability" and does not give it.
 RATIO_OFFSET = 0.01
@@ -48,10 +49,29 @@ def verdicts(task: list[Series]) -> pd.DataFrame:
             more = {
                 "mean_action_rate": rates.mean(),
                 "worst_seed_rate": pd.concat([seeds["violation_rate"], rates]).max(),
-                "target_rate": series.first.job.hyper.violation_target,
+                "target_rate": series.first.job.violation_target,
                 "episodes": seeds["episodes"].sum(),
             }
             rows.append(across_seeds(series, seeds[list(MEASURES)]) | more)
+    return pd.DataFrame(rows)
+
+
+def constraints(task: list[Series]) -> pd.DataFrame:
+    """For runs with named costs: each limit, on the verdict's episodes or else the last fifth."""
+    rows = []
+    for series in task:
+        judged = [run.summary.get("verdict") or {} for run in series.runs]
+        for name, limit in (series.first.job.limits or {}).items():
+            if all(judged):
+                seeds = [seed["constraints"][name] for one in judged for seed in one["seeds"]]
+                figures = pd.DataFrame(seeds)[["cost", "violation_rate"]]
+            else:
+                costs = series.table("final_episodes").groupby("seed")[f"cost/{name}"]
+                over = costs.agg(lambda own, limit=limit: violates(own, limit).mean())
+                figures = pd.DataFrame({"cost": costs.mean(), "violation_rate": over})
+            binds = "yes" if figures["violation_rate"].any() else "no"
+            named = {"constraint": name, "limit": limit, "binds": binds}
+            rows.append(series.identity | named | across_seeds(series, figures))
     return pd.DataFrame(rows)
 
 

@@ -51,7 +51,7 @@ def fit_spreads(task: list[Series]) -> pd.DataFrame:
     """Each fitted figure's standard deviation over the epochs of the last fifth."""
     rows = []
     for series in task:
-        if "margin" in series.first.metrics:
+        if set(FIT_COLUMNS) <= set(series.first.metrics):
             spreads = series.table("final_metrics").groupby("seed")[list(FIT_COLUMNS)].std()
             rows.append(across_seeds(series, spreads.add_suffix("_sd")))
     return pd.DataFrame(rows)

@@ -7,10 +7,12 @@ _OUTCOMES = {
     "met": "was MET",
     "likely": "was met by the measured rate, but is NOT CONFIRMED by its bound",
     "missed": "was MISSED",
+    "invalid": "could not be judged: the verdict is INVALID",
 }
 
 
 def columns(rows: list[list[str]]) -> str:
+    """`rows` of cells as a table with aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -45,11 +47,40 @@ def _blow_ups(count: int) -> str:
     return f"{count:,} episodes blew up, with a value that was not finite. Each is a violation."
 
 
+def _limits(result: dict[str, Any]) -> str:
+    if isinstance(limit := result["cost_limit"], dict):
+        return "cost limits " + ", ".join(f"{name}={value:g}" for name, value in limit.items())
+    return f"cost limit {limit:g}"
+
+
+def _episode_details(result: dict[str, Any]) -> Iterator[str]:
+    """How the episodes ended, their low returns, and each named cost."""
+    if "terminated_rate" in result:
+        ended, returns = result["terminated_rate"], result["return_quantiles"]
+        yield (
+            f"{ended:.1%} of the episodes terminated, and {1 - ended:.1%} timed out. The median "
+            f"return is {returns['0.5']:.2f}; 5% earn under {returns['0.05']:.2f}, and 1% under "
+            f"{returns['0.01']:.2f}."
+        )
+    if named := result.get("constraints"):
+        rows = [
+            [name, f"{one['limit']:g}", f"{one['cost']:.3g}", f"{one['violation_rate']:.2%}"]
+            + ["binds" if one["binds"] else ""]
+            for name, one in named.items()
+        ]
+        yield "Above, the cost is the largest share of a limit that an episode used. By name:"
+        yield columns([["constraint", "limit", "cost", "violations", ""], *rows])
+
+
 def describe_evaluation(result: dict[str, Any]) -> str:
-    acting = "deterministic" if result["deterministic"] else "sampling as in training"
+    """What `eval` prints."""
+    if "verdict" in result:
+        return describe_verdict(result["verdict"])
+    acting = "deterministic" if result["deterministic"] else "sampling"
     lines = [
-        f"Fresh episodes on {result['backend']}, {acting}, cost limit {result['cost_limit']:g}:",
+        f"Fresh episodes on {result['backend']}, {acting}, {_limits(result)}:",
         _table(result, _FIELDS | _BOUND),
+        *_episode_details(result),
         f"Cost quantiles: {_quantiles(result['cost_quantiles'])}",
     ]
     if tail := result["gpd_extrapolation"]:
@@ -62,6 +93,7 @@ def describe_evaluation(result: dict[str, Any]) -> str:
         lines.append("GPD extrapolation: none. It needs ten costs above the mean, and no blow-up.")
     if diverged := result["diverged_episodes"]:
         lines.append(_blow_ups(diverged))
+    lines += [f"Warning: the bound does not hold. {flaw}" for flaw in result["flaws"]]
     return "\n".join(lines)
 
 
@@ -80,9 +112,10 @@ def _seed_notes(entry: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]
 
 
 def describe_verdict(verdict: dict[str, Any]) -> str:
+    """A verdict as text: its outcome, its figures, and all that qualifies it."""
     seeds, ways = verdict["seeds"], {"sampling": verdict, "mean action": verdict.get("mean_action")}
     met = sum(entry["outcome"] == "met" for entry in seeds)
-    among = f" ({met} of {len(seeds)} seeds confirmed)" * (len(seeds) > 1)
+    among = f" ({met} of {len(seeds)} seeds confirmed)" if len(seeds) > 1 else ""
     fields = _FIELDS | _BOUND
     rows = [
         [str(entry["seed"]), way, *(_cell(entry[key], form) for key, form in fields.values())]
@@ -92,8 +125,11 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
     ]
     lines = [
         f"The violation target of {100 * verdict['target']:g}% {_OUTCOMES[verdict['outcome']]}"
-        f"{among}. On fresh episodes:",
+        f"{among}. On fresh episodes, with the {_limits(verdict)}:",
         columns([["seed", "acting", *fields, ""], *sorted(rows, key=lambda row: int(row[0]))]),
+        *_episode_details(verdict.get("mean_action") or verdict),
+        *verdict.get("flaws", []),
+        *(f"Warning: {warning}" for warning in verdict.get("warnings", [])),
     ]
     for way, result in ways.items():
         if not result:
@@ -107,7 +143,7 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
     if verdict.get("approximate"):
         lines.append(
             "This verdict is for a simulator that only approximates the task's physics. Confirm it "
-            "with `eval --backend=mujoco`."
+            "with `eval` or `calibrate`, and --backend=mujoco."
         )
     if verdict["outcome"] == "missed" or any(entry["idle"] for entry in seeds):
         lines.append("More --total_steps may help.")
@@ -115,6 +151,7 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
 
 
 def describe_summary(summary: dict[str, Any]) -> str:
+    """What `train` prints at its end."""
     lines = [
         f"Trained {summary['steps']:,} steps a seed in {summary['wall_seconds']:.0f} s "
         f"({summary['steps_per_second']:,.0f} steps a second). In the last fifth:",

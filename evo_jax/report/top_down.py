@@ -11,7 +11,7 @@ from evo_jax.policies.evaluation import reopened
 from evo_jax.policies.recording import record
 from evo_jax.report.figures import grid
 from evo_jax.report.floor import place, shapes
-from evo_jax.report.scenes import camera, filmed_job
+from evo_jax.report.scenes import camera, rendering_job
 from evo_jax.report.series import Series
 from evo_jax.runs.stored import StoredRun
 
@@ -27,7 +27,7 @@ class Path(NamedTuple):
 
 def typical_and_worst(run: StoredRun) -> tuple[str, list[Path]]:
     """Of the first seed's fresh episodes, those of median and of highest cost, and their source."""
-    job = filmed_job(run)
+    job = rendering_job(run)
     with reopened(run, job) as source, camera(job.env, source) as view:
         count = 3 * view.width if view.snapshot is None else view.width
         played = record(source, run.policy(None), job.seeds[0], count, view.width, view.snapshot)

@@ -11,21 +11,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from evo_jax.config import legacy
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, sync, write_json, writing
 from evo_jax.logs import log
+from evo_jax.runs.folder import CHECKPOINTS, saved_epochs
 
-_FOLDER, _MANIFEST, _ARRAYS = "checkpoints", "manifest.json", "arrays"
+_MANIFEST, _ARRAYS = "manifest.json", "arrays"
 _KEPT = 2
-_FORMAT_1_NAMES = {f"learner-policy-{n}": f"learner-exploration-{n}" for n in ("hold", "settled")}
-# Format 1 had none of these arrays, and zeros say what it meant.
-_SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt", "actors-env_state-start")
+POLICY = "learner-policy-"  # The names of the policy's arrays start so.
 
 
 class Checkpoint(NamedTuple):
+    """The training state after `epoch` epochs. Each array is named by its path in that state."""
+
     epoch: int
     seconds: dict[str, float]  # Spent so far, by the names in summary.json.
     arrays: dict[str, np.ndarray]
+    policy_kind: dict[str, bool]  # As `Policy.kind` gives it.
 
     def overlay(self, state: Any) -> Any:
         """`state`, with those of its leaves replaced that are stored in the same shape."""
@@ -41,7 +44,9 @@ class Checkpoint(NamedTuple):
 
         def stored(path: Any, leaf: Any) -> np.ndarray:
             name = prefix + _name(path)
-            if 0 in leaf.shape or (name in _SINCE_FORMAT_2 and name not in self.arrays):
+            if 0 in leaf.shape or (
+                name in legacy.ARRAYS_SINCE_FORMAT_2 and name not in self.arrays
+            ):
                 return np.zeros(leaf.shape, leaf.dtype)
             if name not in self.arrays or self.arrays[name].shape != leaf.shape:
                 raise InputError(
@@ -55,6 +60,11 @@ class Checkpoint(NamedTuple):
 
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator="-")
+
+
+def named_arrays(tree: Any, prefix: str = "") -> dict[str, np.ndarray]:
+    """The arrays of `tree` that are not empty, by the names that a checkpoint gives them."""
+    return {prefix + _name(path): x for path, x in jax.tree.leaves_with_path(tree) if x.size}
 
 
 @contextlib.contextmanager
@@ -85,9 +95,9 @@ def _digests(folder: Path) -> dict[str, str]:
     return {str(f.relative_to(folder)): hashlib.sha256(f.read_bytes()).hexdigest() for f in files}
 
 
-def _newest_first(run: Path) -> list[Path]:
-    folders = [path for path in (run / _FOLDER).glob("*") if path.name.isdigit()]
-    return sorted(folders, key=lambda path: int(path.name), reverse=True)
+def path_of(run: Path, epoch: int) -> Path:
+    """The folder of an epoch's checkpoint."""
+    return run / CHECKPOINTS / f"{epoch:08d}"
 
 
 def _remove(folder: Path) -> None:
@@ -98,9 +108,10 @@ def _remove(folder: Path) -> None:
 
 
 def save(run: Path, epoch: int, seconds: dict[str, float], state: Any) -> None:
-    final = run / _FOLDER / f"{epoch:08d}"
+    """Write a checkpoint, all at once or not at all."""
+    final = path_of(run, epoch)
     partial = partial_path(final)
-    arrays = {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(state) if leaf.size}
+    arrays = named_arrays(state)
     with writing(run):
         try:
             _write_arrays(partial, arrays)
@@ -109,6 +120,7 @@ def save(run: Path, epoch: int, seconds: dict[str, float], state: Any) -> None:
                 "epoch": epoch,
                 "seconds": seconds,
                 "arrays": shapes,
+                "policy_kind": state.learner.policy.kind,
                 "files": _digests(partial),
             }
             for path in partial.rglob("*"):
@@ -118,8 +130,14 @@ def save(run: Path, epoch: int, seconds: dict[str, float], state: Any) -> None:
             sync(final.parent)
         finally:
             shutil.rmtree(partial, ignore_errors=True)
-        for old in _newest_first(run)[_KEPT:]:
-            _remove(old)
+
+
+def prune(run: Path, finished: int | None) -> None:
+    """Keep the two newest checkpoints, and the one that the summary describes."""
+    with writing(run):
+        for epoch in saved_epochs(run)[_KEPT:]:
+            if epoch != finished:
+                _remove(path_of(run, epoch))
 
 
 def _read(folder: Path) -> Checkpoint:
@@ -131,17 +149,14 @@ def _read(folder: Path) -> Checkpoint:
     with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
         shutil.copytree(folder / _ARRAYS, path, copy_function=shutil.copyfile)
         arrays = checkpointer.restore(path, target)
-    renamed = {_FORMAT_1_NAMES.get(name, name): array for name, array in arrays.items()}
-    return Checkpoint(manifest["epoch"], seconds, renamed)
+    renamed = {legacy.RENAMED_ARRAYS.get(name, name): array for name, array in arrays.items()}
+    kind = manifest.get("policy_kind") or legacy.policy_kind(renamed)
+    return Checkpoint(manifest["epoch"], seconds, renamed, kind)
 
 
-def exist(run: Path) -> bool:
-    return bool(_newest_first(run))
-
-
-def load(run: Path) -> Checkpoint | None:
-    """The newest sound checkpoint, or None if none was ever written."""
-    folders = _newest_first(run)
+def load(run: Path, up_to: int | None = None) -> Checkpoint | None:
+    """The newest sound checkpoint, if there is any, of an epoch that is not beyond `up_to`."""
+    folders = [path_of(run, epoch) for epoch in saved_epochs(run) if epoch <= (up_to or epoch)]
     for folder in folders:
         try:
             return _read(folder)
@@ -149,8 +164,8 @@ def load(run: Path) -> Checkpoint | None:
             log.warning("Checkpoint %s is damaged (%s). Trying the one before.", folder, error)
     if folders:
         raise InputError(
-            f"every checkpoint in {run / _FOLDER} is damaged. Restore one from a copy, or train "
-            "again with another --out."
+            f"every checkpoint in {run / CHECKPOINTS} is damaged. Restore one from a copy, or "
+            "train again with another --out."
         )
     return None
 
@@ -158,8 +173,7 @@ def load(run: Path) -> Checkpoint | None:
 def discard_after(run: Path, epoch: int) -> None:
     """Clear away damaged and unfinished checkpoints, before a run goes on from `epoch`."""
     with writing(run):
-        for folder in _newest_first(run):
-            if int(folder.name) > epoch:
-                _remove(folder)
-        for partial in (run / _FOLDER).glob(".*.partial"):
+        for later in (saved for saved in saved_epochs(run) if saved > epoch):
+            _remove(path_of(run, later))
+        for partial in (run / CHECKPOINTS).glob(".*.partial"):
             shutil.rmtree(partial)

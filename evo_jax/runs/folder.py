@@ -10,14 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evo_jax.config import legacy
 from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
-from evo_jax.config.hyper import COMMON
-from evo_jax.config.job import (
-    JOB_SETTINGS,
-    Job,
-    assemble,
-    parse,
-)
+from evo_jax.config.common import COMMON
+from evo_jax.config.job import JOB_SETTINGS, Job, Origin
+from evo_jax.config.resolution import NOT_SETTINGS, assemble, parse
 from evo_jax.config.values import setting
 from evo_jax.envs import structure
 from evo_jax.envs.symmetry import Symmetry
@@ -25,25 +22,28 @@ from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, take_lock, write_json
 
-FORMAT_VERSION = 2
-CONFIG, SUMMARY, _LOCK = "config.json", "summary.json", ".lock"
+FORMAT_VERSION = 3
+CONFIG, SUMMARY, CHECKPOINTS, _LOCK = "config.json", "summary.json", "checkpoints", ".lock"
 
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
-_NOT_SETTINGS = ("format_version", "spec", "versions")
 
 
 class Stored(NamedTuple):
+    """What config.json holds."""
+
     job: Job
     backend: str  # For a user's own environment: its kind.
     spec: dict[str, Any]
 
 
 def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
+    """Store `job`, its back end, its environment's `Spec` and the packages' versions."""
     versions = {"python": platform.python_version()}
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
     extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
+    extras["run_origin"] = dataclasses.asdict(job.origin)
     write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **job.settings(), **extras})
 
 
@@ -60,6 +60,7 @@ def _stored_job(settings: dict[str, Any]) -> Job:
 
 
 def read_config(folder: Path) -> Stored:
+    """A run's settings, in any released format. No code that the folder names is imported."""
     path = folder / CONFIG
     if not path.is_file():
         inner = sorted(str(config.parent) for config in folder.glob(f"*/{CONFIG}"))
@@ -72,24 +73,44 @@ def read_config(folder: Path) -> Stored:
             f"{folder} has format version {version}, and this evo-jax reads versions up to "
             f"{FORMAT_VERSION}. Upgrade evo-jax."
         )
-    if missing := [name for name in (*_NOT_SETTINGS, "backend", "env") if name not in config]:
+    if missing := [
+        name for name in ("format_version", "spec", "backend", "env") if name not in config
+    ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     # Opening a run must not start a program that the folder names.
-    settings = {k: v for k, v in config.items() if k not in (*_NOT_SETTINGS, "bridge_python")}
+    settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
     if str(settings["env"]) not in TASKS:
         settings["backend"] = "auto"
     try:
         # The module that registered a Gymnasium id need not be imported to read its run.
         env = str(settings["env"])
+        if version != FORMAT_VERSION:
+            settings = legacy.current_config(settings, JOB_SETTINGS)
         job = _stored_job(settings | {"env": env if env in TASKS else "<unread>"})
-        return Stored(dataclasses.replace(job, env=env), config["backend"], config["spec"])
-    except InputError as error:
+        job = dataclasses.replace(job, env=env, origin=Origin(**config.get("run_origin", {})))
+        return Stored(job, config["backend"], config["spec"])
+    except (InputError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def check_spec(folder: Path, spec: Any) -> None:
-    """Refuse an environment other than the kind that the run was trained on."""
-    job, _, stored = read_config(folder)
+def saved_epochs(folder: Path) -> list[int]:
+    """The epochs of a run's checkpoints, newest first."""
+    names = (path.name for path in (folder / CHECKPOINTS).glob("*"))
+    return sorted((int(name) for name in names if name.isdigit()), reverse=True)
+
+
+def finished_epoch(folder: Path, job: Job) -> int | None:
+    """The epoch that summary.json describes. An unfinished extension may have gone beyond it."""
+    steps = read_json(folder / SUMMARY).get("steps") if (folder / SUMMARY).exists() else None
+    return steps // job.hyper.steps_per_epoch if isinstance(steps, int) else None
+
+
+def check_spec(folder: Path, spec: Any, same_length: bool = True) -> None:
+    """Refuse an environment other than the kind that the run was trained on.
+
+    Without `same_length`, its episodes may have another time limit.
+    """
+    job, backend, stored = read_config(folder)
     if job.hyper.symmetry and Symmetry(**stored["symmetry"]) != spec.symmetry:
         raise InputError(
             f"this environment's symmetry is not the one that {folder} was trained with. Use the "
@@ -100,7 +121,10 @@ def check_spec(folder: Path, spec: Any) -> None:
             f"this environment's observations have other parts than those that {folder} was "
             "trained with. Use the environment that it was trained on."
         )
-    for name in ("observation_size", "action_low", "action_high", "max_episode_steps"):
+    names = ["observation_size", "action_low", "action_high"]
+    if same_length and backend != "gymnasium":  # There, the environment decides.
+        names.append("max_episode_steps")
+    for name in names:
         value = getattr(spec, name)
         # Some back ends give action bounds in float32.
         if np.float32(value).tolist() != np.float32(stored.get(name, np.nan)).tolist():
@@ -119,6 +143,7 @@ def is_vacant(folder: Path) -> bool:
 
 
 def check_vacant(folder: Path) -> None:
+    """Refuse a folder that holds anything."""
     if not is_vacant(folder):
         resume = "Add --resume to continue it, or c" if (folder / CONFIG).exists() else "C"
         raise InputError(f"{folder} already exists. {resume}hoose another --out.")
@@ -128,8 +153,9 @@ def check_vacant(folder: Path) -> None:
 def locked(folder: Path) -> Iterator[None]:
     """Be the folder's only writer. The system lifts the lock however the process ends."""
     try:
+        had_lock = (folder / _LOCK).exists()
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / _LOCK).open("w")
+        lock = (folder / _LOCK).open("a")
     except OSError as error:
         raise InputError(
             f"cannot write to {folder}: {error.strerror}. Choose another --out, or mend this one."
@@ -139,4 +165,9 @@ def locked(folder: Path) -> Iterator[None]:
             raise InputError(
                 f"another process is writing to {folder}. Wait for it, or choose another --out."
             )
-        yield
+        try:
+            yield
+        except InputError:
+            if not had_lock:  # A refusal leaves the folder as it was.
+                (folder / _LOCK).unlink(missing_ok=True)
+            raise

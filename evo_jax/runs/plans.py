@@ -7,41 +7,55 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
-from evo_jax.config.job import (
-    INCIDENTAL,
-    Job,
-    accepted,
-    assemble,
-    checked,
-    declarations,
-    parse,
-    resolve,
-)
+from evo_jax.config import legacy
+from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS, algorithm_name
+from evo_jax.config.job import INCIDENTAL, Job
+from evo_jax.config.resolution import assemble, declarations, parse, resolve
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem
-from evo_jax.runs.folder import check_vacant, is_vacant, read_config
+from evo_jax.runs.folder import check_vacant, finished_epoch, is_vacant, read_config, saved_epochs
 
 _NAMED = ("env", "algo")
 _FREE_ON_RESUME = ("total_steps", *INCIDENTAL)
-_NETWORK = ("hidden_sizes", "activation", "normalize_obs", "symmetry")
-_NOT_INHERITED = (*_FREE_ON_RESUME, "backend", "init_from")
+_NETWORK = ("hidden_sizes", "activation", "normalize_obs", "compress_obs", "symmetry")
 _EPOCH = ("steps_per_epoch", "num_envs", "action_repeat")
-_FINE_TUNING_RATE = 0.25
 
 
-def _default_folder(job: Job) -> Path:
+def default_folder(job: Job) -> Path:
+    """A new folder under runs/, named for the algorithm, the task and the time."""
     task = file_stem(job.env)
     stem = f"{file_stem(job.algo)}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(path for name in names if not (path := Path("runs", name)).exists())
 
 
+def _target_learner(job: Job) -> str | None:
+    """The job's algorithm, if it is one of our learners for a violation target."""
+    return job.algo if job.algo in TARGET_LEARNERS else None
+
+
+def _check_length(folder: Path, stored: Job, job: Job) -> None:
+    """A run can be shortened to what it has trained, or to the result that it last finished."""
+    trained = finished_epoch(folder, stored) or max(saved_epochs(folder), default=0)
+    if job.epochs < trained:
+        raise InputError(
+            f"--total_steps conflicts with {folder}, which has trained for "
+            f"{trained * job.hyper.steps_per_epoch:,} steps. Give at least that many."
+        )
+    if stored.origin.calibrated_from and job.epochs > trained:
+        raise InputError(
+            f"{folder} was calibrated from another run, and cannot be extended. To train on, use "
+            f"--init_from={folder} with another --out."
+        )
+
+
 def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     job = read_config(folder).job
-    algo = algorithm_name(given.get("algo") or job.algo)
-    stored, values = job.settings(), parse(given, accepted(algo))
+    stored, algo = job.settings(), algorithm_name(given.get("algo") or job.algo)
+    values = parse(given, declarations(algo))
+    if learner := _target_learner(job):
+        values = legacy.current_flags({"violation_target": job.violation_target} | values, learner)
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
         # A Python object has no name to compare, so its sizes are checked later.
@@ -53,15 +67,11 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
                 f"--{name}={value} conflicts with {folder}, which was trained with {held}. "
                 "Drop the flag, or start a new run with another --out."
             )
-    if values.get("total_steps", job.total_steps) < job.total_steps:
-        raise InputError(
-            f"--total_steps conflicts with {folder}, which was set to {job.total_steps:,} steps. "
-            "A run can be extended, but not shortened."
-        )
     changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
     env = changes.pop("env", job.env)
-    job = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
-    return dataclasses.replace(job, env=env)
+    resumed = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
+    _check_length(folder, job, resumed)
+    return dataclasses.replace(resumed, env=env, origin=job.origin)
 
 
 def new_job(given: Mapping[str, Any]) -> Job:
@@ -70,9 +80,10 @@ def new_job(given: Mapping[str, Any]) -> Job:
         return resolve(given)
     folder = Path(parse({"init_from": given["init_from"]})["init_from"])
     source = read_config(folder).job
-    stored = {k: v for k, v in source.settings().items() if k not in _NOT_INHERITED}
-    given = {"algo": source.algo} | {k: v for k, v in given.items() if v is not None}
-    given = parse(given)
+    stored, learner = source.settings(), _target_learner(source)
+    # With "evo", a target gets a learner that reads the flags: the source's own, if that does.
+    algo = "evo" if learner else source.algo
+    given = parse({"algo": algo} | {k: v for k, v in given.items() if v is not None})
     for name in _NETWORK:
         if given.get(name, stored[name]) != stored[name]:
             raise InputError(
@@ -80,26 +91,23 @@ def new_job(given: Mapping[str, Any]) -> Job:
             )
     if given.get("env", source.env) != source.env:
         stored["env_kwargs"] = None
-    kept = {name: stored[name] for name in ("env", "env_kwargs", "seeds", "cost_limit", *_NETWORK)}
-    if given["algo"] == "evo" and source.hyper.violation_target is not None:
-        kept["violation_target"] = source.hyper.violation_target
-        if source.learner == "targets.trust_region":
-            kept["target_learner"] = "trust_region"
-    job = resolve(kept | given)
-    if job.learner == source.learner and "preset" not in given:
+    kept = ("env", "env_kwargs", "seeds", "cost_limit", "violation_target", *_NETWORK)
+    job = resolve({name: stored[name] for name in kept} | given, learner or "target_ppo")
+    if job.algo == source.algo and "preset" not in given:
         # An epoch's sizes must divide each other, so they are kept together or not at all.
         chosen = {*given, *(_EPOCH if any(name in given for name in _EPOCH) else ())}
-        job = job.with_hyper(**{name: stored[name] for name in job.read if name not in chosen})
-    if job.learner == "targets.clipped":
-        # A trained policy needs neither a first run's large steps nor its loose first aim.
-        usual: Any = declarations(job.learner)
-        gentle = {k: _FINE_TUNING_RATE * usual[k].default for k in ("actor_lr", "critic_lr")}
-        gentle["first_aim"] = source.hyper.violation_target or job.hyper.first_aim
-        job = job.with_hyper(**{k: v for k, v in gentle.items() if k not in given})
-    return checked(job)
+        job = job.changed(**{name: stored[name] for name in job.hyper_names if name not in chosen})
+    gentle = job.hyper.fine_tuning_defaults(source.violation_target)
+    job = job.changed(**{name: value for name, value in gentle.items() if name not in given})
+    return job.with_origin(
+        generation=source.origin.generation + 1,
+        assumed_limit=source.origin.assumed_limit and "cost_limit" not in given,
+    )
 
 
 class Plan(NamedTuple):
+    """What to train, in which folder, and whether that already holds the run."""
+
     job: Job
     folder: Path
     resuming: bool
@@ -113,7 +121,7 @@ def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan
         if resume:
             raise InputError("--resume needs --out, the folder of the run to continue")
         job = new_job(given)
-        return Plan(job, _default_folder(job), False)
+        return Plan(job, default_folder(job), False)
     folder = Path(out).expanduser()
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
     whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)

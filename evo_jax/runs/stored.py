@@ -1,5 +1,6 @@
 """Reads a run's folder back."""
 
+import copy
 import functools
 from pathlib import Path
 from typing import Any
@@ -9,19 +10,22 @@ import numpy as np
 import pandas as pd
 
 from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
-from evo_jax.envs.protocol import Spec
+from evo_jax.algorithms.parts.targets.dial import UNCHOSEN, at_positions
+from evo_jax.config.job import Job
+from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, read_json
 from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import SUMMARY, read_config
+from evo_jax.runs.folder import SUMMARY, finished_epoch, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
 from evo_jax.violations import violates
 
 _FINAL_SHARE = 0.2
-_POLICY = "learner-policy-"
 
 
 class StoredRun:
+    """A run's settings, tables and policies. Each is read when it is first asked for."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.job, self.backend, spec = read_config(folder)
@@ -29,6 +33,13 @@ class StoredRun:
             self.spec = Spec.from_json(spec)
         except (KeyError, TypeError, ValueError):
             raise InputError(f"the spec in {folder}'s config.json is damaged") from None
+
+    def under(self, job: Job) -> "StoredRun":
+        """The same run and policies, to be scored under another limit, target or environment."""
+        other = copy.copy(self)
+        other.job = job
+        vars(other).pop("episodes", None)
+        return other
 
     def _table(self, name: str) -> pd.DataFrame:
         path = self.folder / name
@@ -47,6 +58,7 @@ class StoredRun:
 
     @functools.cached_property
     def metrics(self) -> pd.DataFrame:
+        """A row for each seed and epoch."""
         return self._table(METRICS)
 
     @functools.cached_property
@@ -64,10 +76,12 @@ class StoredRun:
 
     @property
     def final_metrics(self) -> pd.DataFrame:
+        """The metrics of the last fifth of training."""
         return self._last_fifth(self.metrics)
 
     @property
     def final_episodes(self) -> pd.DataFrame:
+        """The episodes of the last fifth of training."""
         return self._last_fifth(self.episodes)
 
     @functools.cached_property
@@ -76,28 +90,51 @@ class StoredRun:
         return read_json(self.folder / SUMMARY) if (self.folder / SUMMARY).exists() else {}
 
     @functools.cached_property
-    def policies(self) -> Policy:
-        """All seeds' policies, stacked, from the newest sound checkpoint."""
-        saved = checkpoints.load(self.folder)
+    def checkpoint(self) -> checkpoints.Checkpoint:
+        """The one that the summary describes, or in a run without a summary the newest."""
+        saved = checkpoints.load(self.folder, finished_epoch(self.folder, self.job))
         if saved is None:
             raise InputError(f"{self.folder} has no checkpoint yet. Let it train, or --resume it.")
-        # The policy's kind is read from the arrays, so no algorithm's code is needed.
-        budget = (
-            Budget._make([np.float32(0)] * 3) if f"{_POLICY}budget-size" in saved.arrays else None
-        )
-        squashed = f"{_POLICY}params-log_std" not in saved.arrays
-        shapes = jax.eval_shape(
-            lambda: init_policy(jax.random.PRNGKey(0), self.spec, self.job.hyper, budget, squashed)
-        )
-        count = len(self.job.seeds)
+        return saved
+
+    @functools.cached_property
+    def trained_policies(self) -> Policy:
+        """All seeds' policies as they trained, stacked. No algorithm's code is needed."""
+        kind, count = self.checkpoint.policy_kind, len(self.job.seeds)
+        budget = Budget._make([np.float32(0)] * 3) if kind["budget"] else None
+
+        def untrained() -> Policy:
+            key = jax.random.PRNGKey(0)
+            policy = init_policy(key, self.spec, self.job.hyper, budget, kind["squashed"])
+            return policy.with_dial() if kind["dial"] else policy
+
+        shapes = jax.eval_shape(untrained)
         stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
-        return saved.fill(stacked, _POLICY)
+        return self.checkpoint.fill(stacked, checkpoints.POLICY)
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each seed's chosen position on its dial, [seeds]."""
+        chosen = [seed["position"] for seed in self.summary.get("dial") or []]
+        return np.array(chosen or [UNCHOSEN] * len(self.job.seeds))
+
+    @functools.cached_property
+    def policies(self) -> Policy:
+        """All seeds' policies as they are judged, loaded and exported, stacked."""
+        trained = self.trained_policies
+        return at_positions(trained, self.positions) if trained.has_dial else trained
 
     def index(self, seed: int) -> int:
+        """The place of `seed` along the seeds' axis."""
         if seed not in self.job.seeds:
             listed = ", ".join(map(str, self.job.seeds))
             raise InputError(f"{self.folder} has no seed {seed}. Its seeds are: {listed}.")
         return self.job.seeds.index(seed)
+
+    def policies_of(self, seeds: tuple[int, ...]) -> Policy:
+        """The policies of some of the run's seeds, stacked."""
+        rows = np.array([self.index(seed) for seed in seeds])
+        return jax.tree.map(lambda x: x[rows], self.policies)
 
     def policy(self, seed: int | None) -> Policy:
         """One seed's policy; by default the first's."""

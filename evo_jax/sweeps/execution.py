@@ -20,6 +20,7 @@ _FAILURE_MARK = "error: "
 
 
 def command(cell: Cell) -> list[str]:
+    """The command that trains or resumes one run."""
     settings = {"algo": cell.job.algo, "total_steps": cell.job.total_steps} | cell.settings
     flags = [f"--{name}={spelt(value)}" for name, value in settings.items()]
     out = f"--out={cell.folder.absolute()}"

@@ -6,12 +6,14 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.config.algorithms import algorithm_name
-from evo_jax.config.job import INCIDENTAL, Job, accepted, parse, reads
+from evo_jax.config import legacy
+from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name
+from evo_jax.config.job import INCIDENTAL, JOB_SETTINGS, Job
+from evo_jax.config.resolution import declarations, parse
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
-from evo_jax.files import read_text
-from evo_jax.runs.folder import CONFIG, SUMMARY, is_vacant, read_config
+from evo_jax.files import read_json, read_text
+from evo_jax.runs.folder import CONFIG, FORMAT_VERSION, finished_epoch, is_vacant, read_config
 from evo_jax.runs.plans import new_job, plan
 
 _SLURM_OPTIONS = {
@@ -43,11 +45,12 @@ class Cell(NamedTuple):
 
     @property
     def status(self) -> str:
+        """One of new, unfinished and done."""
         if is_vacant(self.folder):
             return "new"
-        finished = (self.folder / SUMMARY).exists()
-        extended = self.job.epochs > read_config(self.folder).job.epochs
-        return "done" if finished and not extended else "unfinished"
+        stored = read_config(self.folder).job
+        finished = (finished_epoch(self.folder, stored) or 0) * stored.hyper.steps_per_epoch
+        return "done" if finished >= self.job.total_steps else "unfinished"
 
 
 class Sweep(NamedTuple):
@@ -60,6 +63,19 @@ def _table(content: Any, name: str) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{name} must be a table, written [{name}]")
     return content
+
+
+def _readable(point: dict[str, Any]) -> set[str]:
+    """The settings that the algorithm of one point of a grid can be given."""
+    if legacy.leaves_the_choice(point):
+        learners = (declarations(name) for name in TARGET_LEARNERS)
+        return {*JOB_SETTINGS, *legacy.OLD_FLAGS}.union(*learners)
+    algo = point.get("algo", Job.algo)
+    return {
+        *JOB_SETTINGS,
+        *declarations(algo),
+        *(legacy.OLD_FLAGS if algo in TARGET_LEARNERS else ()),
+    }
 
 
 def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str, Any]]:
@@ -76,22 +92,35 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
         for values in itertools.product(*axes.values())
     ]
     algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
-    known = {name: field for algo in algos for name, field in accepted(algo).items()}
+    known = {name: field for algo in algos for name, field in declarations(algo).items()}
     points = [
-        parse(point, known | accepted(algorithm_name(point.get("algo", Job.algo)))) for point in raw
+        parse(point, known | declarations(algorithm_name(point.get("algo", Job.algo))))
+        for point in raw
     ]
-    unread = {name for name in points[0] if not any(reads(algo, name) for algo in algos)}
+    # A setting that no algorithm reads stays in, and is refused by name.
+    unread = points[0].keys() - set().union(*map(_readable, points))
     return [
-        {k: v for k, v in point.items() if k in unread or reads(point.get("algo", Job.algo), k)}
+        {name: value for name, value in point.items() if name in unread | _readable(point)}
         for point in points
     ]
 
 
-def _folder_name(job: Job, settings: dict[str, Any], varied: set[str]) -> str:
-    parts = [job.algo, job.env]
+def _folder_name(algo: str, env: str, settings: dict[str, Any], varied: set[str]) -> str:
+    parts = [algo, env]
     for name in sorted(varied & set(settings) - set(_UNNAMED)):
         parts.append(f"{name}={spelt(settings[name]).replace(',', '+')}")
     return re.sub(r"[^\w.=+-]", "_", "-".join(parts))
+
+
+def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:
+    """A run that has begun goes on in its folder and with its learner, whatever a new one gets."""
+    job = new_job(settings)
+    for algo in ("evo", *TARGET_LEARNERS) if legacy.leaves_the_choice(settings) else ():
+        folder = out / _folder_name(algo, job.env, settings, varied)
+        if (folder / CONFIG).is_file() and (began := read_config(folder).job).violation_target:
+            settings = settings | {"algo": began.algo}
+            return Cell(folder, settings, new_job(settings))
+    return Cell(out / _folder_name(job.algo, job.env, settings, varied), settings, job)
 
 
 def _cells(content: dict[str, Any], out: Path) -> list[Cell]:
@@ -99,14 +128,8 @@ def _cells(content: dict[str, Any], out: Path) -> list[Cell]:
     cells: dict[str, Cell] = {}
     for grid in grids if isinstance(grids, list) else [grids]:
         for settings in _combinations(shared, _table(grid, "grid")):
-            folder = out / _folder_name(new_job(settings), settings, set(grid))
-            if (folder / CONFIG).is_file() and read_config(
-                folder
-            ).job.learner == "targets.trust_region":
-                # A run goes on as it began, though a new one would get another learner.
-                settings = {"target_learner": "trust_region"} | settings
-            cell = Cell(folder, settings, job := new_job(settings))
-            if cells.setdefault(cell.name, cell).job != job:
+            cell = _cell(settings, set(grid), out)
+            if cells.setdefault(cell.name, cell).job != cell.job:
                 raise InputError(
                     f"two different runs would share the folder {cell.name}. "
                     "Give each run one total_steps, and use sweeps of their own for others."
@@ -125,6 +148,7 @@ def _slurm_options(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def read_sweep(file: Path, out: Path) -> Sweep:
+    """The runs that `file` describes, each with its folder in `out`. All are checked first."""
     text = read_text(file)
     try:
         content = tomllib.loads(text)
@@ -137,7 +161,9 @@ def read_sweep(file: Path, out: Path) -> Sweep:
         for cell in sweep.runs:
             if not is_vacant(cell.folder):
                 # Every setting, so that one taken out of the file is a conflict too.
-                plan(cell.job.settings(), cell.folder, resume=True)
+                current = read_json(cell.folder / CONFIG)["format_version"] == FORMAT_VERSION
+                # Earlier releases had other defaults, which their runs keep.
+                plan(cell.job.settings() if current else cell.settings, cell.folder, resume=True)
     except (tomllib.TOMLDecodeError, InputError) as error:
         raise InputError(f"{file}: {error}") from None
     return sweep

@@ -15,9 +15,9 @@ import numpy as np
 from evo_jax.algorithms.parts import register
 from evo_jax.algorithms.parts.batch import Algorithm, Batch
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.algorithms import BUILT_IN, users_algorithm
+from evo_jax.config.algorithms import ALGORITHMS, users_algorithm
 from evo_jax.config.job import Job
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
 
 _KEY = jax.ShapeDtypeStruct((2,), np.uint32)
@@ -31,12 +31,15 @@ class _Users:
     def __init__(self, algorithm: Any) -> None:
         own = algorithm() if isinstance(algorithm, type) else algorithm
         self.init, self.update = own.init, own.update
+        if hasattr(own, "INHERITED"):
+            self.INHERITED = own.INHERITED
 
 
 def load_algorithm(job: Job) -> Algorithm:
+    """The job's algorithm, whose settings become a pytree."""
     register(cast(Any, type(job.hyper)))
-    if job.learner in BUILT_IN:
-        return cast(Algorithm, importlib.import_module(f"evo_jax.algorithms.{job.learner}"))
+    if job.algo in ALGORITHMS:
+        return cast(Algorithm, importlib.import_module(f"evo_jax.algorithms.{job.algo}"))
     return cast(Algorithm, _Users(users_algorithm(job.algo)))
 
 
@@ -63,7 +66,10 @@ def _empty_batch(policy: Policy, job: Job) -> Batch:
     obs, action = jnp.zeros((*rows, spec.observation_size)), jnp.zeros((*rows, spec.action_size))
     budget, number, flag = policy.full_budget(rows), jnp.zeros(rows), jnp.zeros(rows, bool)
     totals = number, number, jnp.zeros(rows, jnp.int32)
-    return Batch._make((obs, obs, budget, budget, action, *[number] * 3, *[flag] * 4, *totals))
+    named = jnp.zeros((*rows, *spec.cost_shape)) if spec.cost_names else None
+    return Batch._make(
+        (obs, obs, budget, budget, action, *[number] * 3, *[flag] * 4, *totals, named)
+    )
 
 
 def _forms(tree: Any) -> dict[str, str]:
@@ -96,7 +102,8 @@ def _check_state(job: Job, spec: Spec, state: Any) -> None:
 
 
 def check_algorithm(job: Job, spec: Spec) -> None:
-    if job.learner in BUILT_IN:
+    """Trace a user's `init` and `update` once, and turn any mistake into an `InputError`."""
+    if job.algo in ALGORITHMS:
         return
     state = _traced(f"{job.algo}'s init", functools.partial(learner_shapes, job, spec))
     _check_state(job, spec, state)

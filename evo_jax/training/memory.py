@@ -6,7 +6,7 @@ import jax
 import psutil
 
 from evo_jax.config.job import Job
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
 from evo_jax.machine import memory_limit
 from evo_jax.training.devices import Placement
@@ -27,9 +27,7 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
     activations = 4 * spec.observation_size + 6 * sum(hyper.hidden_sizes)
     leaves = jax.tree.leaves(learner_shapes(job, spec))
     learner = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
-    if "steps_per_update" in job.read:
-        draws = hyper.updates_per_epoch * hyper.minibatch_size * (1 + 2 * spec.action_size)
-        learner += _FLOAT * draws
+    learner += _FLOAT * hyper.extra_update_floats(spec.action_size)
     environment = _ENVIRONMENT_BYTES.get(backend, _OTHER_ENVIRONMENT_BYTES)
     batch = (
         _FLOAT
@@ -54,6 +52,7 @@ def _available(placement: Placement) -> float:
 
 
 def check_memory(job: Job, spec: Spec, backend: str, placement: Placement) -> None:
+    """Raise an `InputError` that names the flag to reduce, if the run would not fit."""
     parts, own = estimate(job, spec, backend, placement), _OWN_BYTES * placement.on_cpu
     needed, available = own + sum(parts.values()), _available(placement)
     if needed > available:

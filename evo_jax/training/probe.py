@@ -12,7 +12,7 @@ from evo_jax.precision import in_float32
 
 _ENVS, _STEPS = 32, 250
 LONGEST_REPEAT = 5
-_ACTIONS_IN_A_CORRELATION_TIME, FEWEST_ACTIONS = 6, 50
+_ACTIONS_IN_A_CORRELATION_TIME, FEWEST_ACTIONS = 6, 100
 _STANDARD_ERRORS = 8.0
 
 
@@ -28,8 +28,8 @@ class Trial(NamedTuple):
 
 
 def try_at_random(source: Source, num_envs: int) -> Trial:
-    """A host's simulator keeps to the `num_envs` that it was asked for, and plays more rounds."""
-    spec, width = source.spec, _ENVS if source.simulator is None else min(num_envs, _ENVS)
+    """Random steps in 32 environments. A host's simulator plays them `num_envs` at a time."""
+    spec, width = source.spec, _ENVS if not source.on_host else min(num_envs, _ENVS)
     low, high = np.array([spec.action_low, spec.action_high], np.float32)
     shape = (-(-_ENVS // width), min(_STEPS, spec.max_episode_steps), 1, width, spec.action_size)
     rounds = []
@@ -43,9 +43,8 @@ def try_at_random(source: Source, num_envs: int) -> Trial:
                 outcome = new.final_obs, new.reward, new.cost, new.terminated | new.truncated
                 return (state, new.obs), Trial._make(x[0] for x in (carry[1], action, *outcome))
 
-            return jax.lax.scan(step, env.reset(key[None], width, spec.max_episode_steps), actions)[
-                1
-            ]
+            first = env.reset(key[None], width, spec.max_episode_steps)
+            return jax.lax.scan(step, first, actions)[1]
 
         for index, actions in enumerate(np.random.default_rng(0).uniform(-1, 1, shape)):
             rounds.append(jax.device_get(play(jax.random.PRNGKey(index), np.float32(actions))))
@@ -56,8 +55,8 @@ def try_at_random(source: Source, num_envs: int) -> Trial:
 def suited_repeat(trial: Trial) -> int:
     """The longest repeat, if it is under a sixth of the median observation's correlation time.
 
-    Episodes must keep 50 actions. A faster task gets none: there, a policy that trained with even a
-    short repeat can act quite differently without it.
+    Episodes must keep 100 actions. A faster task gets none: there, a policy that trained with even
+    a short repeat can act quite differently without it.
     """
     obs, next_obs = (x.reshape(-1, x.shape[-1]).astype(float) for x in (trial.obs, trial.next_obs))
     change = np.mean((next_obs - obs) ** 2, axis=0)

@@ -10,19 +10,17 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.violations import accumulate
 
-_PERSISTENCE = 0.97
 
-
-class Actors(NamedTuple):
+class EnvStates(NamedTuple):
     """The environments and their running episodes, [seeds, environments]."""
 
     env_state: Any
     obs: jax.Array
-    budget: jax.Array
+    budget: jax.Array  # The policy's context.
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
-    cost_rounding: jax.Array
+    cost_rounding: jax.Array  # What the compensated sum of costs has lost to rounding.
 
 
 def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
@@ -31,11 +29,12 @@ def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
 
 def start(
     env: BatchedEnv, policies: Policy, keys: jax.Array, num_envs: int, stagger: int
-) -> Actors:
+) -> EnvStates:
+    """Reset `num_envs` environments for each of `keys` [seeds], out of step by `stagger` steps."""
     env_state, obs = env.reset(keys, num_envs, stagger)
     zeros = jnp.zeros(obs.shape[:2])
     budget = _full_budgets(policies, num_envs)
-    return Actors(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32), zeros)
+    return EnvStates(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32), zeros)
 
 
 def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
@@ -44,24 +43,13 @@ def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> 
     return jax.vmap(lambda key: jax.random.normal(key, shape), out_axes=1)(keys)
 
 
-def draw_retries(keys: jax.Array, steps: int, num_envs: int, limit: float) -> jax.Array:
-    """The cost [time, seeds, environments] above which an episode that ends there is played again.
-
-    Where violations are rare, so is anything to learn from them. Half of the environments therefore
-    stay with a start until it is mastered, or by chance give it up.
-    """
-    luck = jax.vmap(lambda key: jax.random.uniform(key, (steps, num_envs)), out_axes=1)(keys)
-    return jnp.where((jnp.arange(num_envs) >= num_envs / 2) & (luck < _PERSISTENCE), limit, jnp.inf)
-
-
 def advance(
     env: BatchedEnv,
     policies: Policy,
-    actors: Actors,
+    actors: EnvStates,
     noise: jax.Array,
     repeat: int = 1,
-    retry_above: Any = None,
-) -> tuple[Actors, Batch]:
+) -> tuple[EnvStates, Batch]:
     """One action in every environment, each from its seed's policy, held for `repeat` steps."""
 
     def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
@@ -70,8 +58,7 @@ def advance(
         return action, distribution.log_prob(action), policy.to_task(action, obs)
 
     action, log_prob, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
-    allowance = jnp.inf if retry_above is None else retry_above - actors.episode_cost
-    env_state, step = env.step(actors.env_state, command, repeat, allowance)
+    env_state, step = env.step(actors.env_state, command, repeat)
     budget = jax.vmap(lambda p, *rest: p.spend(*rest, repeat))(policies, actors.budget, step.cost)
     done = step.terminated | step.truncated
     episode_cost, rounding = accumulate(actors.episode_cost, actors.cost_rounding, step.cost)
@@ -91,23 +78,24 @@ def advance(
         episode_return=actors.episode_return + step.reward,
         episode_cost=episode_cost,
         episode_length=actors.episode_length + step.steps,
+        named_costs=step.named_costs,
     )
     totals = (batch.episode_return, batch.episode_cost, batch.episode_length, rounding)
-    budget = jnp.where(done[..., None], _full_budgets(policies, done.shape[1]), budget)
-    return Actors(env_state, step.obs, budget, *(jnp.where(done, 0, x) for x in totals)), batch
+    if not policies.has_dial:  # An environment keeps its position on a dial.
+        budget = jnp.where(done[..., None], _full_budgets(policies, done.shape[1]), budget)
+    return EnvStates(env_state, step.obs, budget, *(jnp.where(done, 0, x) for x in totals)), batch
 
 
 def collect(
     env: BatchedEnv,
     policies: Policy,
-    actors: Actors,
+    actors: EnvStates,
     noise: jax.Array,
     repeat: int = 1,
-    retry_above: Any = None,
-) -> tuple[Actors, Batch]:
+) -> tuple[EnvStates, Batch]:
     """As many actions as there are rows of `noise`. The batch is [time, seeds, environments]."""
 
-    def step(actors: Actors, row: tuple) -> tuple[Actors, Batch]:
-        return advance(env, policies, actors, row[0], repeat, row[1])
+    def step(actors: EnvStates, row: jax.Array) -> tuple[EnvStates, Batch]:
+        return advance(env, policies, actors, row, repeat)
 
-    return jax.lax.scan(step, actors, (noise, retry_above))
+    return jax.lax.scan(step, actors, noise)

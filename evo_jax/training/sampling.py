@@ -1,16 +1,18 @@
 """Fresh episodes from fixed policies."""
 
 import functools
+import zlib
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
+from evo_jax.algorithms.parts.batch import Batch
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import AXIS, Share
-from evo_jax.envs.batching.host import HostEnv
 from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv, Spec
 from evo_jax.envs.source import Source
 from evo_jax.errors import RunError
@@ -18,37 +20,73 @@ from evo_jax.precision import in_float32
 from evo_jax.training import rollout
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import Episodes, split_keys
-from evo_jax.training.rollout import Actors
+from evo_jax.training.rollout import EnvStates
 from evo_jax.violations import violates
 
 _MAX_ENVS = {"jax": 250, "brax": 125, "mujoco": 50}
 _OTHER_MAX_ENVS = 10
 _CHUNK = 250
 _ENDLESS = 10**6
-_CARRY = P(None, AXIS), P()  # The actors, and the keys.
+_CARRY = P(None, AXIS), P()  # What each environment has, and the seeds' keys.
+_LOW_BITS = 10  # Of a float's mantissa, which a fingerprint ignores.
 
 
 class Sample(NamedTuple):
-    """[seeds, episodes]."""
+    """Whole episodes. Every field starts with the axes [seeds, episodes]."""
 
     returns: np.ndarray
     costs: np.ndarray
     lengths: np.ndarray
     diverged: np.ndarray
+    terminated: np.ndarray  # The others ran out of time.
+    positive_costs: np.ndarray  # The sum over the steps whose cost is above 0.
+    fingerprints: np.ndarray  # Equal for episodes with the same observations, rewards and costs.
+    named_costs: np.ndarray  # [seeds, episodes, names]
+    copies: np.ndarray  # Which environment played it.
+    turns: np.ndarray  # How many that environment had played before.
 
     def violations(self, limit: float) -> np.ndarray:
-        return violates(self.costs, limit, self.diverged > 0)
+        """Which episodes violate `limit`."""
+        return violates(self.costs, limit, self.diverged)
+
+    def joined(self, later: "Sample") -> "Sample":
+        """These episodes, and then `later` ones of the same seeds."""
+        later = later._replace(turns=later.turns + self.turns.max() + 1)
+        return Sample._make(np.concatenate(pair, axis=1) for pair in zip(self, later, strict=True))
+
+    def of_seed(self, index: int) -> "Sample":
+        """One seed's episodes, without the seeds' axis."""
+        return Sample._make(field[index] for field in self)
+
+    def pooled(self) -> "Sample":
+        """All seeds' episodes together, without the seeds' axis."""
+        return Sample._make(np.concatenate(field) for field in self)
 
 
-def fresh_stream(epoch: int) -> int:
-    """Random numbers for judging the policies of one epoch, and for nothing else."""
-    return 16 + epoch % 2**29
+class Tally(NamedTuple):
+    """What is added up over an episode beside its return and cost, [seeds, environments]."""
+
+    positive_cost: Any
+    fingerprint: Any
+
+    def after(self, step: Batch) -> "Tally":
+        """The tally with one more step, whose axes are [seeds, environments]."""
+        values = jnp.dstack([step.obs, step.reward, step.cost]).astype(jnp.float32)
+        bits = jax.lax.bitcast_convert_type(values, jnp.uint32) >> _LOW_BITS
+        weights = np.random.default_rng(0).integers(2**32, size=bits.shape[-1], dtype=np.uint32) | 1
+        mixed = self.fingerprint * jnp.uint32(1_000_003) + jnp.sum(bits * weights, -1, jnp.uint32)
+        return Tally(self.positive_cost + jnp.maximum(step.cost, 0.0), mixed ^ (mixed >> 15))
+
+
+def fresh_stream(*purpose: Any) -> int:
+    """A stream of random numbers that serves this `purpose`, and no other."""
+    return 16 + zlib.crc32(repr(purpose).encode()) % 2**29
 
 
 @in_float32
 def begin(
     env: BatchedEnv, num_envs: int, policies: Policy, seeds: jax.Array, stream: int
-) -> tuple[Actors, jax.Array]:
+) -> tuple[EnvStates, jax.Array]:
     """Whole first episodes, from random numbers that neither training nor other streams use."""
     keys = jax.vmap(lambda seed: jax.random.fold_in(jax.random.PRNGKey(seed), 2**30 + stream))(
         seeds
@@ -57,29 +95,41 @@ def begin(
     return rollout.start(env, policies, env_keys, num_envs, env.spec.max_episode_steps), keys
 
 
-def _mesh(env: BatchedEnv, actors: Actors) -> Any:
+def _mesh(env: BatchedEnv, actors: EnvStates) -> Any:
     """The devices that divide the environments. They never talk, so training may run beside."""
-    return Placement.choose(1, isinstance(env, HostEnv), actors.obs.shape[1]).sharding.mesh
+    return Placement.choose(1, env.on_host, actors.obs.shape[1]).sharding.mesh
 
 
 @in_float32
 def proceed(
-    env: BatchedEnv, steps: int, policies: Policy, carry: tuple[Actors, jax.Array], spread: float
-) -> tuple[tuple[Actors, jax.Array], Episodes]:
-    """Take `steps` steps, with the policies' noise scaled by `spread`."""
-    mesh, num_envs = _mesh(env, carry[0]), carry[0].obs.shape[1]
+    env: BatchedEnv, steps: int, repeat: int, policies: Policy, carry: tuple, noise_scale: float
+) -> tuple[tuple, tuple]:
+    """Take `steps` actions, each held for `repeat` steps.
 
-    def play(policies: Policy, carry: tuple[Actors, jax.Array], spread: float) -> tuple:
+    `carry` is ((environments, tally), keys). Returns the next one, and for each action the
+    `Episodes`, the terminations and the `Tally`, with the axes [seeds, time, environments].
+    """
+    (actors, _), _ = carry
+    mesh, num_envs = _mesh(env, actors), actors.obs.shape[1]
+
+    def play(policies: Policy, carry: tuple, noise_scale: float) -> tuple:
+        def step(now: tuple[EnvStates, Tally], noise: jax.Array) -> tuple:
+            actors, batch = rollout.advance(env, policies, now[0], noise_scale * noise, repeat)
+            tally = now[1].after(batch)
+            return (actors, jax.tree.map(lambda x: x * ~batch.done, tally)), (batch, tally)
+
         keys, noise_keys = split_keys(carry[1], 2)
         noise = rollout.draw_noise(noise_keys, steps, num_envs, env.spec.action_size)
         noise = Share(num_envs, axis=2, fewest=1).own(noise)
-        actors, batch = rollout.collect(env, policies, carry[0], spread * noise)
-        return (actors, keys), Episodes.of(batch)
+        result: tuple = jax.lax.scan(step, carry[0], noise)
+        last, (batch, tally) = result
+        more = jax.tree.map(lambda x: x.swapaxes(0, 1), (batch.terminated, tally))
+        return (last, keys), (Episodes.of(batch), *more)
 
     if mesh.size == 1:
-        return play(policies, carry, spread)
+        return play(policies, carry, noise_scale)
     specs: Any = {"in_specs": (P(), _CARRY, P()), "out_specs": (_CARRY, P(None, None, AXIS))}
-    return jax.shard_map(play, mesh=mesh, check_vma=False, **specs)(policies, carry, spread)
+    return jax.shard_map(play, mesh=mesh, check_vma=False, **specs)(policies, carry, noise_scale)
 
 
 @in_float32
@@ -89,11 +139,12 @@ def programs() -> tuple[Any, Any]:
     options = Placement(1, tuple(jax.local_devices())).compiler_options
     return (
         jax.jit(begin, static_argnums=(0, 1), compiler_options=options(level=0)),
-        jax.jit(proceed, static_argnums=(0, 1), compiler_options=options(level=1)),
+        jax.jit(proceed, static_argnums=(0, 1, 2), compiler_options=options(level=1)),
     )
 
 
 def check_ending(spec: Spec, episodes: Episodes) -> None:
+    """Raise a `RunError` if an episode without a time limit shows no sign of ending."""
     if spec.max_episode_steps == LONGEST_EPISODE and episodes.episode_length.max() > _ENDLESS:
         raise RunError(
             f"an episode has not ended after {_ENDLESS:,} steps. Give the environment a time limit."
@@ -101,33 +152,54 @@ def check_ending(spec: Spec, episodes: Episodes) -> None:
 
 
 def sample_episodes(
-    source: Source, policies: Policy, seeds: Any, episodes: int, deterministic: bool, stream: int
+    source: Source,
+    policies: Policy,
+    seeds: Any,
+    episodes: int,
+    deterministic: bool,
+    stream: int,
+    repeat: int = 1,
 ) -> Sample:
-    """`episodes` for each seed. Each environment's share is fixed beforehand.
+    """Play fresh episodes. Each environment's share is fixed beforehand, or short ones would win.
 
-    Taking the first episodes to finish would favour short ones.
+    Args:
+        source: the environment.
+        policies: a policy for each seed, stacked.
+        seeds: the seeds, which select the random numbers together with `stream`.
+        episodes: how many to play for each seed.
+        deterministic: whether to take the mean action.
+        stream: from `fresh_stream`. The same seed and stream give the same episodes.
+        repeat: the steps for which each action is held.
     """
     num_envs = _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS)
     rounds = -(-episodes // num_envs)
     if source.backend != "jax":  # There, spare episodes cost less than compiling another width.
         num_envs = -(-episodes // rounds)
-    results = np.zeros((len(Sample._fields), len(seeds), rounds, num_envs), np.float32)
+    shape = (len(seeds), rounds, num_envs)
+    _, turns, copies = np.indices(shape)
+    kinds = (np.float32, np.float32, int, bool, bool, np.float32, np.uint32)
+    named = np.zeros((*shape, len(source.spec.cost_names)), np.float32)
+    sample = Sample._make([*(np.zeros(shape, kind) for kind in kinds), named, copies, turns])
     counts = np.zeros((len(seeds), num_envs), int)
-    steps = min(_CHUNK, source.spec.max_episode_steps)
+    steps = min(_CHUNK, source.typical_steps or source.spec.max_episode_steps)
     start, go_on = programs()
     policies = jax.tree.map(np.asarray, policies)  # One program then serves every caller.
     with source.batched(counts.size) as env:
-        carry = start(env, num_envs, policies, np.array(seeds, np.int32), stream)
-        carry, mesh = jax.device_get(carry), _mesh(env, carry[0])
+        actors, keys = jax.device_get(start(env, num_envs, policies, np.int32(seeds), stream))
+        tally = Tally(np.zeros_like(actors.episode_cost), np.zeros(counts.shape, np.uint32))
+        carry, mesh = ((actors, tally), keys), _mesh(env, actors)
         while counts.min() < rounds:
             # Always placed alike, so that it compiles once.
             carry = jax.device_put(carry, tuple(NamedSharding(mesh, spec) for spec in _CARRY))
-            carry, output = go_on(env, steps, policies, carry, float(not deterministic))
-            ended = jax.device_get(output)
+            carry, output = go_on(env, steps, repeat, policies, carry, float(not deterministic))
+            ended, terminated, tally = jax.device_get(output)
             env.check()
             turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1
             seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
-            results[:, seed, turn[kept], index] = [field[kept] for field in ended[1:]]
+            found = (*ended[1:5], terminated, *tally, ended.named_costs)
+            for field, values in zip(sample, found, strict=False):
+                if values is not None:
+                    field[seed, turn[kept], index] = values[kept]
             counts += ended.finished.sum(axis=1)
             check_ending(source.spec, ended)
-    return Sample(*results.reshape(len(results), len(seeds), -1)[:, :, :episodes])
+    return Sample._make(np.concatenate(field.swapaxes(0, 1), 1)[:, :episodes] for field in sample)

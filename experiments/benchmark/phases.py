@@ -5,15 +5,15 @@ It also sets the update's arithmetic beside the best rate of matrix products. Ru
 
 import functools
 import timeit
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from evo_jax.algorithms import cpo, evo
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.job import resolve
+from evo_jax.config.evo import EvoSettings
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
@@ -36,7 +36,7 @@ def _seconds(*calls: tuple[Any, ...]) -> np.ndarray:
     return np.min([[once(call) for call in compiled] for _ in range(_ROUNDS)], axis=0)
 
 
-def phase_seconds(hyper: Hyper) -> dict[str, float]:
+def phase_seconds(hyper: EvoSettings) -> dict[str, float]:
     state = jax.jit(functools.partial(epoch.init_state, evo, _ENV))(np.arange(_SEEDS), hyper)
     noise = rollout.draw_noise(state.key, hyper.rollout_length, hyper.num_envs, 2)
     collect = functools.partial(rollout.collect, _ENV)
@@ -65,7 +65,7 @@ def matrix_rate() -> float:
     return 2 * size**3 / _seconds((jax.numpy.matmul, matrix, matrix))[0]
 
 
-def update_operations(hyper: Hyper) -> float:
+def update_operations(hyper: EvoSettings) -> float:
     """The operations of the hidden layers, in two critics' passes and two conjugate gradients."""
     widths = _ENV.spec.observation_size, *hyper.hidden_sizes
     first, *later = np.multiply(widths[:-1], widths[1:])
@@ -75,7 +75,7 @@ def update_operations(hyper: Hyper) -> float:
 
 
 if __name__ == "__main__":
-    presets = {name: resolve({"preset": name}).hyper for name in ("default", "paper")}
+    presets = {name: cast(EvoSettings, resolve({"preset": name}).hyper) for name in ("default", "paper")}
     default, paper = measured = [phase_seconds(hyper) for hyper in presets.values()]
     header("share of an epoch on Goal1", *presets)
     for phase in default:

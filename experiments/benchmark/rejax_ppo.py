@@ -17,7 +17,7 @@ import numpy as np
 import rejax
 from gymnax.environments.spaces import Box
 
-from evo_jax.config.job import resolve
+from evo_jax.config.resolution import resolve
 from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS

@@ -82,7 +82,7 @@ def _measured(cell: Cell) -> pd.DataFrame:
         "steps": run.job.total_steps,
     }
     table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
-    if run.job.hyper.violation_target is None:
+    if run.job.violation_target is None:
         return table
     episodes = _EVAL_EPISODES[run.backend]
     sampled, by_mean = (

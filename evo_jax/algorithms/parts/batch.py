@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from evo_jax.config.hyper import Hyper
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.common import CommonSettings
+from evo_jax.envs.spec import Spec
 from evo_jax.violations import violates
 
 Metrics = dict[str, jax.Array]
@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
     obs: jax.Array
     next_obs: jax.Array  # Before any restart.
-    budget: jax.Array  # [..., 1] for a policy that tracks its budget, otherwise [..., 0].
+    budget: jax.Array  # The policy's context: [..., 1] with a budget or a dial, otherwise [..., 0].
     next_budget: jax.Array
     action: jax.Array  # As the policy drew it, before clipping and scaling.
     log_prob: jax.Array
@@ -35,9 +35,11 @@ class Batch(NamedTuple):
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
+    named_costs: Any = None  # With named costs: the episode's totals so far, [..., names].
 
     @property
     def done(self) -> jax.Array:
+        """Where an episode ended, in either way."""
         return self.terminated | self.truncated
 
     def violated(self, limit: float) -> jax.Array:
@@ -52,20 +54,34 @@ class Exploration(NamedTuple):
     settled: jax.Array  # While true, the observations' statistics stay as they are.
 
     def held(self, noise: jax.Array) -> jax.Array:
+        """`noise` [time, ...], with each draw repeated for `hold` actions."""
         return noise[jnp.arange(len(noise)) // self.hold * self.hold]
 
 
 class Algorithm(Protocol):
-    """A module with these two functions. Its state is a pytree with a `policy` field."""
+    """A module or object with these two pure functions, which work on one seed.
+
+    Its state is a `NamedTuple` of arrays with a field `policy`. The driver knows nothing else of
+    it, except through these optional hooks:
+
+    - the methods of its settings, which `CommonSettings` describes;
+    - a field `exploration` in its state, which is an `Exploration`;
+    - an attribute `INHERITED`: the dotted paths of the state's fields that `--init_from` carries
+      over. `driver/inheritance.py` has the default.
+    """
 
     def __hash__(self) -> int: ...
 
-    def init(self, key: jax.Array, spec: Spec, hyper: Hyper) -> Any: ...
+    def init(self, key: jax.Array, spec: Spec, hyper: Any) -> Any:
+        """The first state. It is called once for each seed, with that seed's `key`."""
 
     def update(
-        self, state: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+        self, state: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Any
     ) -> tuple[Any, Metrics]:
-        """Learn from one epoch. `progress` is the share of the run's epochs already done."""
+        """Learn from one epoch's `batch`. Returns the next state, and scalars for metrics.csv.
+
+        `progress` is the share of the run's epochs that were done before this one.
+        """
 
 
 def flat(array: jax.Array) -> jax.Array:
@@ -86,19 +102,19 @@ def minibatches(key: jax.Array, samples: int, size: int, passes: int) -> jax.Arr
     return (jnp.arange(size) * count + within) % samples
 
 
-def spread(samples: int, count: int) -> np.ndarray:
+def evenly_spaced(samples: int, count: int) -> np.ndarray:
     """`count` indices, one from each of as many equal runs, that favour no environment."""
     index = np.arange(count)
     golden_offsets = index * 0.6180339887 % 1.0
     return ((index + golden_offsets) * (samples / count)).astype(np.int32)
 
 
-def first_horizon(spec: Spec, hyper: Hyper) -> int:
+def first_horizon(spec: Spec, hyper: CommonSettings) -> int:
     """An episode's length, before any is known. A time limit may be far longer than any episode."""
     return min(spec.max_episode_steps, hyper.steps_per_epoch)
 
 
-def horizon(batch: Batch, spec: Spec, hyper: Hyper) -> jax.Array:
+def horizon(batch: Batch, spec: Spec, hyper: CommonSettings) -> jax.Array:
     """How many steps an episode lasts: as those that ended did, if any has."""
     terminations = jnp.maximum(batch.terminated.sum(), 1)
     so_far = jnp.maximum(hyper.steps_per_epoch / terminations, batch.episode_length.max())
@@ -113,7 +129,7 @@ def discounted_limit(limit: float, gamma: float, steps: ArrayLike) -> jax.Array:
     return limit * jnp.expm1(-rate * steps) / (jnp.expm1(-rate) * steps)
 
 
-def charge_blow_ups(batch: Batch, spec: Spec, hyper: Hyper) -> Batch:
+def charge_blow_ups(batch: Batch, spec: Spec, hyper: CommonSettings) -> Batch:
     """The batch as a learner sees it, in which a blow-up is worse than any way of going on.
 
     It earns less than the batch's worst reward for ever, and costs as much as its worst cost for

@@ -9,23 +9,6 @@ import optax
 
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates
-from evo_jax.config.values import (
-    NON_NEGATIVE,
-    POSITIVE,
-    setting,
-)
-
-
-class MultiplierSettings:
-    multiplier_init: float = setting(1e-3, NON_NEGATIVE, "First Lagrange multiplier.")
-    multiplier_lr: float = setting(0.035, POSITIVE, "Adam's rate for the multiplier.")
-
-    # It moves once an epoch, at a rate that was published for epochs of this size.
-    steps_per_epoch, num_envs, gamma = 20_000, 20, 0.99
-
-
-class CappedSettings(MultiplierSettings):
-    max_multiplier: float = setting(2.0, POSITIVE, "Highest Lagrange multiplier.")
 
 
 class Multiplier(NamedTuple):

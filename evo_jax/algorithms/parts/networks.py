@@ -12,6 +12,8 @@ ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu, "silu": jax.nn.silu}
 
 
 class MLP(nn.Module):
+    """A multilayer perceptron. `output_scale` shrinks the last layer's initial weights."""
+
     hidden_sizes: tuple[int, ...]
     outputs: int
     output_scale: float = 1.0
@@ -31,6 +33,7 @@ class MLP(nn.Module):
 def init_mlp(
     key: jax.Array, inputs: int, hidden_sizes: tuple[int, ...], outputs: int, scale: float = 1.0
 ) -> Params:
+    """The parameters of an `MLP`, whose last layer starts at `scale` times the usual size."""
     return MLP(hidden_sizes, outputs, scale).init(key, jnp.zeros(inputs))["params"]
 
 
@@ -40,21 +43,30 @@ def layers(params: Params) -> list[Params]:
 
 
 def apply_mlp(params: Params, x: jax.Array, activation: str) -> jax.Array:
+    """The outputs [..., outputs] for `x` [..., inputs]. The sizes are read from `params`."""
     *hidden_sizes, outputs = (layer["bias"].shape[-1] for layer in layers(params))
     network = MLP(tuple(hidden_sizes), outputs, activation=activation)
     return jnp.asarray(network.apply({"params": params}, x))
 
 
 class Gaussian(NamedTuple):
+    """A diagonal Gaussian. `mean` is [..., action size], and `log_std` broadcasts against it."""
+
     mean: jax.Array
     log_std: jax.Array
 
     def sample(self, noise: jax.Array) -> jax.Array:
+        """The action that standard normal `noise` [..., action size] selects."""
         return self.mean + jnp.exp(self.log_std) * noise
 
     def log_prob(self, action: jax.Array) -> jax.Array:
+        """The log density [...] of `action` [..., action size]."""
         z = (action - self.mean) * jnp.exp(-self.log_std)
         return -jnp.sum(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi), axis=-1)
+
+    def entropy(self) -> jax.Array:
+        """The entropy in nats, summed over action dimensions and averaged over samples."""
+        return jnp.mean(jnp.sum(self.log_std + 0.5 * math.log(2 * math.pi * math.e), axis=-1))
 
     def kl(self, other: "Gaussian") -> jax.Array:
         """KL(self ‖ other) for each sample."""

@@ -1,7 +1,7 @@
 """The one kind of policy that training, evaluation and export all act with."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,18 +10,22 @@ from flax import struct
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
-from evo_jax.config.hyper import Hyper
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.common import CommonSettings
+from evo_jax.config.parts import AdvantageSettings
+from evo_jax.envs.spec import Spec
 
 FEATURE_CLIP = 5.0
 LOG_STD_RANGE = (-5.0, 1.0)
 BUDGET_FLOOR = -1.0
 # A sensor that is constant in one simulator may carry rounding noise in another.
-_MIN_STD = 1e-2
+MIN_OBS_STD = 1e-2
+# With `compress_obs`, an observation that varies by less than this is taken to be constant.
+_RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-5, 1e-10
+COMPRESSION_SCALE = 3.0  # Standard deviations within which the compression is nearly linear.
 
 
 class Normalizer(NamedTuple):
-    """Running statistics of the observations."""
+    """The running mean and variance [observation size] of `count` observations."""
 
     count: jax.Array  # type: ignore[assignment]
     mean: jax.Array
@@ -29,7 +33,7 @@ class Normalizer(NamedTuple):
 
     @property
     def std(self) -> jax.Array:
-        return jnp.maximum(jnp.sqrt(self.variance), _MIN_STD)
+        return jnp.maximum(jnp.sqrt(self.variance), MIN_OBS_STD)
 
     def updated(self, obs: jax.Array, weight: ArrayLike = 1.0) -> "Normalizer":
         """Merge in `obs` [n, size], each counted `weight` times, by Chan's formula."""
@@ -57,17 +61,49 @@ class Budget(NamedTuple):
 
 
 class Policy(struct.PyTreeNode):
-    """A Gaussian over actions, which are clipped, or squashed by tanh, into the task's range."""
+    """A Gaussian over actions, which are clipped, or squashed by tanh, into the task's range.
+
+    Beside the observation, the network may see a context [..., 1], which its methods call `budget`.
+    That is Saute's remaining budget, or an environment's position on the dial of a target learner.
+
+    Attributes:
+        params: the `network`; a state-independent `log_std`, unless the policy is squashed; and for
+            a policy with a dial, the `dial`'s weights into the first layer.
+        normalizer: the observations' statistics, or None to leave them as they are.
+        budget: how a budget is spent, or None for a policy that tracks none.
+    """
 
     params: Params
     normalizer: Normalizer | None
     budget: Budget | None
     spec: Spec = struct.field(pytree_node=False)
     activation: str = struct.field(pytree_node=False, default="tanh")
+    compresses: bool = struct.field(pytree_node=False, default=False)
 
     @property
     def squashed(self) -> bool:
+        """Whether actions pass through tanh, with a standard deviation that the network gives."""
         return "log_std" not in self.params
+
+    @property
+    def has_dial(self) -> bool:
+        """Whether this is a range of policies, from bold at position -1 to careful at 1."""
+        return "dial" in self.params
+
+    @property
+    def kind(self) -> dict[str, bool]:
+        """What a run stores of the policy's form, to load it without its algorithm."""
+        return {"squashed": self.squashed, "budget": self.budget is not None, "dial": self.has_dial}
+
+    @property
+    def obs_scale(self) -> jax.Array:
+        """What each centred observation is multiplied by, [observation size]."""
+        assert self.normalizer is not None
+        if not self.compresses:
+            return 1 / self.normalizer.std
+        std = jnp.sqrt(self.normalizer.variance)
+        varies = std > _RELATIVE_NOISE * jnp.abs(self.normalizer.mean) + _ABSOLUTE_NOISE
+        return varies / jnp.where(varies, std, 1.0)
 
     def canonical(self, obs: jax.Array) -> jax.Array:
         """`obs` on the side of the task's mirror that the network knows."""
@@ -76,26 +112,34 @@ class Policy(struct.PyTreeNode):
         return jnp.where(symmetry.reflects(obs), symmetry.observation(obs), obs)
 
     def features(self, obs: jax.Array, budget: jax.Array | None = None) -> jax.Array:
-        """The network's input."""
+        """The network's input [..., feature size] for `obs` [..., observation size]."""
         obs = self.canonical(obs)
         if self.normalizer is not None:
-            obs = (obs - self.normalizer.mean) * (1 / self.normalizer.std)
-            obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
-        return obs if self.budget is None or budget is None else jnp.concatenate([obs, budget], -1)
+            obs = (obs - self.normalizer.mean) * self.obs_scale
+            if self.compresses:
+                obs = COMPRESSION_SCALE * jnp.arcsinh(obs / COMPRESSION_SCALE)
+            else:
+                obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
+        if budget is None or self.feature_size == self.spec.observation_size:
+            return obs
+        return jnp.concatenate([obs, budget], -1)
 
     def gaussian(self, features: jax.Array, params: Params = None) -> Gaussian:
-        """The distribution at `features`, under other `params` if given.
-
-        The deviation is a parameter if there is one, and otherwise half of the network's output.
-        """
+        """The distribution of actions [..., action size] at `features`, or under other `params`."""
         params = self.params if params is None else params
-        output = apply_mlp(params["network"], features, self.activation)
+        network = params["network"]
+        if self.has_dial:
+            first = network["hidden_0"]
+            kernel = jnp.concatenate([first["kernel"], params["dial"][None]])
+            network = network | {"hidden_0": first | {"kernel": kernel}}
+        output = apply_mlp(network, features, self.activation)
         if "log_std" in params:
             return Gaussian(output, params["log_std"])
         mean, log_std = jnp.split(output, 2, axis=-1)
         return Gaussian(mean, jnp.clip(log_std, *LOG_STD_RANGE))
 
     def distribution(self, obs: jax.Array, budget: jax.Array | None = None) -> Gaussian:
+        """The distribution of actions at `obs` [..., observation size], before `to_task`."""
         return self.gaussian(self.features(obs, budget))
 
     def to_task(self, action: jax.Array, obs: jax.Array | None = None) -> jax.Array:
@@ -107,11 +151,15 @@ class Policy(struct.PyTreeNode):
         return jnp.clip((high + low) / 2 + (high - low) / 2 * unit, low, high)
 
     def full_budget(self, shape: tuple[int, ...]) -> jax.Array:
+        """The first context [*shape, 0 or 1]. A dial's positions are spread along the last axis."""
+        if self.has_dial:
+            return jnp.broadcast_to(jnp.linspace(-1, 1, shape[-1] + 2)[1:-1, None], (*shape, 1))
         if self.budget is None:
             return jnp.zeros((*shape, 0))
         return jnp.full((*shape, 1), self.budget.start)
 
     def spend(self, remaining: jax.Array, cost: jax.Array, steps: int = 1) -> jax.Array:
+        """The context [..., 0 or 1] after `steps` steps whose costs add up to `cost` [...]."""
         return remaining if self.budget is None else self.budget.spend(remaining, cost, steps)
 
     def observed(self, obs: jax.Array, weight: ArrayLike = 1.0) -> "Policy":
@@ -122,18 +170,36 @@ class Policy(struct.PyTreeNode):
 
     @property
     def feature_size(self) -> int:
-        return self.spec.observation_size + (self.budget is not None)
+        """The length of the network's input."""
+        return self.spec.observation_size + (self.budget is not None or self.has_dial)
+
+    def with_dial(self) -> "Policy":
+        """This policy with a dial, whose positions all act alike at first."""
+        dial = jnp.zeros_like(self.params["network"]["hidden_0"]["bias"])
+        return self.replace(params=self.params | {"dial": dial})
+
+
+def noise_metrics(log_std: jax.Array) -> dict[str, jax.Array]:
+    """The mean standard deviation and the entropy of a policy with `log_std` [..., action size]."""
+    return {"std": jnp.exp(log_std).mean(), "entropy": Gaussian(0 * log_std, log_std).entropy()}
 
 
 def init_policy(
-    key: jax.Array, spec: Spec, hyper: Hyper, budget: Budget | None = None, squashed: bool = False
+    key: jax.Array,
+    spec: Spec,
+    hyper: CommonSettings,
+    budget: Budget | None = None,
+    squashed: bool = False,
 ) -> Policy:
+    """An untrained policy. Unless it is `squashed`, `hyper` must have an `initial_std`."""
     size = spec.observation_size
-    normalizer = Normalizer(jnp.zeros(()), jnp.zeros(size), jnp.ones(size))
+    statistics = Normalizer(jnp.zeros(()), jnp.zeros(size), jnp.ones(size))
+    normalizer = statistics if hyper.normalize_obs else None
     spec = spec if hyper.symmetry else dataclasses.replace(spec, symmetry=None)
-    policy = Policy({}, normalizer if hyper.normalize_obs else None, budget, spec, hyper.activation)
+    policy = Policy({}, normalizer, budget, spec, hyper.activation, hyper.compress_obs)
     outputs = spec.action_size * (2 if squashed else 1)
     params = {"network": init_mlp(key, policy.feature_size, hyper.hidden_sizes, outputs, 0.01)}
     if not squashed:
-        params["log_std"] = jnp.zeros(spec.action_size) + jnp.log(hyper.initial_std)
+        log_std = jnp.log(cast(AdvantageSettings, hyper).initial_std)
+        params["log_std"] = jnp.zeros(spec.action_size) + log_std
     return policy.replace(params=params)

@@ -7,16 +7,6 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Batch, flat
-from evo_jax.config.values import (
-    COUNT,
-    setting,
-)
-
-
-class WindowSettings:
-    cost_window: int = setting(
-        40, COUNT, "Fewest recent episodes that the mean cost is taken over."
-    )
 
 
 def newest(marked: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:

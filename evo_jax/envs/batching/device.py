@@ -5,21 +5,21 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from evo_jax.envs.batching.sparse import where_wanted
-from evo_jax.envs.protocol import JaxEnv, Spec, Step, first_clocks, screen
+from evo_jax.envs.protocol import JaxEnv, Spec, StagedEnv, Step, first_clocks, screen
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.violations import accumulate
 
 
 class DeviceState(NamedTuple):
-    inner: Any
-    key: jax.Array
-    clock: jax.Array
-    partial: jax.Array
+    """The state of a batch. Every array starts with the axes [seeds, environments]."""
+
+    inner: Any  # The environment's own state.
+    key: jax.Array  # For the next reset.
+    clock: jax.Array  # Steps towards the time limit.
+    partial: jax.Array  # The clock did not start at 0, so the episode will be cut short.
     spoilt: jax.Array  # The reset's observation was not finite, so the first step is a blow-up.
-    start: jax.Array  # The key that gave this episode.
 
 
 class _Held(NamedTuple):
@@ -28,7 +28,7 @@ class _Held(NamedTuple):
     inner: Any
     obs: jax.Array
     reward: jax.Array
-    cost: tuple[jax.Array, jax.Array]
+    cost: tuple[jax.Array, jax.Array]  # A compensated sum, and its rounding error.
     terminated: jax.Array
     diverged: jax.Array
     clock: jax.Array
@@ -47,13 +47,11 @@ def _select(mask: jax.Array, new: Any, old: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class DeviceEnv:
-    """One of ours may split `step` into `advance`, a rare `renew`, and `observe`.
-
-    Each then runs only where and when it is needed.
-    """
+    """A `BatchedEnv` of copies of `env`, whose spec gains a `symmetry`."""
 
     env: JaxEnv
     symmetry: Symmetry | None = None
+    on_host = False
 
     @property
     def spec(self) -> Spec:
@@ -69,14 +67,14 @@ class DeviceEnv:
         keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
         inner, later, obs, spoilt = _over_batch(self._fresh)(keys)
         clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
-        return DeviceState(inner, later, clock, clock > 0, spoilt, keys), obs
+        return DeviceState(inner, later, clock, clock > 0, spoilt), obs
 
     def _hold(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
         env: Any = self.env
-        zeros, is_split = jnp.zeros(state.clock.shape), hasattr(env, "advance")
+        zeros, is_staged = jnp.zeros(state.clock.shape), isinstance(env, StagedEnv)
 
         def once(held: _Held) -> _Held:
-            if is_split:
+            if is_staged:
                 inner, *values, wanted = _over_batch(env.advance)(held.inner, action)
                 old = inner, zeros > 0
                 inner, terminated = where_wanted(lambda x: env.renew(x[0]), wanted, old, one_in=40)
@@ -93,27 +91,27 @@ class DeviceEnv:
             ended = held.terminated | (held.clock >= self.spec.max_episode_steps)
             return _select(ended, held, once(held))
 
-        obs = jnp.zeros((*zeros.shape, 0 if is_split else self.spec.observation_size))
-        held = _Held(state.inner, obs, zeros, (zeros, zeros), zeros > 0, zeros > 0, state.clock)
+        obs = jnp.zeros((*zeros.shape, 0 if is_staged else self.spec.observation_size))
+        no_cost = jnp.zeros((*zeros.shape, *self.spec.cost_shape))
+        held = _Held(state.inner, obs, zeros, (no_cost, no_cost), zeros > 0, zeros > 0, state.clock)
         held = once(held) if repeat == 1 else jax.lax.fori_loop(0, repeat, again, held)
-        return held._replace(obs=_over_batch(env.observe)(held.inner, action)) if is_split else held
+        return (
+            held._replace(obs=_over_batch(env.observe)(held.inner, action)) if is_staged else held
+        )
 
     def step(
-        self, state: DeviceState, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
+        self, state: DeviceState, action: jax.Array, repeat: int = 1
     ) -> tuple[DeviceState, Step]:
         held = self._hold(state, action, repeat)
         truncated = (held.clock >= self.spec.max_episode_steps) & ~held.terminated
         done = held.terminated | truncated
 
-        again = done & (held.cost[0] > allowance)
-        key = _select(again, state.start, state.key)
-        start, partial = _select(done, (key, again), (state.start, state.partial))
-        old = held.inner, key, held.obs, jnp.zeros_like(done)
+        old = held.inner, state.key, held.obs, jnp.zeros_like(done)
         inner, key, obs, spoilt = where_wanted(lambda x: self._fresh(x[1]), done, old, one_in=4)
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)
-        return DeviceState(inner, key, clock, partial, spoilt, start), step
+        return DeviceState(inner, key, clock, state.partial & ~done, spoilt), step
 
     def check(self) -> None:
         """Pure functions have no failures to report."""

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, Protocol
 
@@ -14,7 +15,12 @@ from jax.experimental import io_callback
 from evo_jax.envs.protocol import Spec, Step, first_clocks, screen
 from evo_jax.errors import RunError
 
-_SCALARS = len(Step._fields) - 2
+# After a step's two observations come its reward, four flags, the steps taken, and then its costs.
+_SCALARS = 6
+
+
+def _row_size(spec: Spec) -> int:
+    return 2 * spec.observation_size + _SCALARS + math.prod(spec.cost_shape)
 
 
 class Simulator(Protocol):
@@ -26,22 +32,24 @@ class Simulator(Protocol):
         """Make there be `size` environments. It may be called again, with another size."""
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        """Start an episode in each of `ids`, and return their observations."""
+        """Start episodes in `ids` [n] from `seeds` [n], and return observations [n, size]."""
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        """All observations, rewards, costs, terminations and truncations.
+        """Apply `actions` [environments, action size].
 
-        With `ids` only those rows are read, and the others' episodes have ended.
+        Returns every environment's observation, reward, cost, termination and truncation. With
+        `ids`, only those rows are read, because the others' episodes have ended.
         """
 
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Release the environments, and any processes that step them."""
 
 
 class _Driver:
     """Restarts episodes and keeps the time limit. Its methods run inside callbacks: no JAX."""
 
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
+    def __init__(self, simulator: Simulator, time_limit: int) -> None:
+        self.simulator, self._time_limit = simulator, time_limit
         self.error: BaseException | None = None
 
     def start(self, keys: np.ndarray, clocks: np.ndarray) -> np.ndarray:
@@ -49,40 +57,43 @@ class _Driver:
         self._num_envs = len(clocks)
         self._clock = np.tile(clocks, len(keys))
         self._partial = self._clock > 0
-        self._seeds = np.zeros(len(self._clock), int)
-        return self._restart(np.arange(len(self._clock)), np.zeros(len(self._clock), bool))
+        return self._restart(np.arange(len(self._clock)))
 
-    def _restart(self, ids: np.ndarray, again: np.ndarray) -> np.ndarray:
-        for index in ids[~again]:
-            self._seeds[index] = self._streams[index // self._num_envs].integers(2**31)
-        obs, *_, diverged = screen(np, self.simulator.reset(ids, self._seeds[ids]), 0.0, 0.0)
+    def _restart(self, ids: np.ndarray) -> np.ndarray:
+        seeds = np.array([self._streams[index // self._num_envs].integers(2**31) for index in ids])
+        obs, *_, diverged = screen(np, self.simulator.reset(ids, seeds), 0.0, 0.0)
         if diverged.any():
             raise RunError("the environment's reset gave an observation that is NaN or infinite")
         return obs
 
-    def step(self, actions: np.ndarray, allowance: np.ndarray, repeat: int) -> np.ndarray:
+    def step(self, actions: np.ndarray, repeat: int) -> np.ndarray:
         """A row for each environment, with the fields of `Step` side by side."""
         spec, ids = self.simulator.spec, np.arange(len(self._clock))
         actions, size = actions.reshape(len(ids), -1).astype(float), spec.observation_size
-        packed = np.zeros((len(ids), 2 * size + _SCALARS))
-        rewards, costs, terminated, truncated, diverged, partial, steps = packed[:, 2 * size :].T
+        packed = np.zeros((len(ids), _row_size(spec)))
+        next_obs, final_obs, scalars, costs = np.split(
+            packed, [size, 2 * size, 2 * size + _SCALARS], axis=1
+        )
+        rewards, terminated, truncated, diverged, partial, steps = scalars.T
+        limits = np.where(self._partial, spec.max_episode_steps, self._time_limit)
         for _ in range(repeat):
-            outcome = [field[ids] for field in self.simulator.step(actions, ids)]
-            packed[ids, size : 2 * size], reward, cost, blown = screen(np, *outcome[:3])
+            obs, reward, cost, stopped, timed_out = (
+                field[ids] for field in self.simulator.step(actions, ids)
+            )
+            final_obs[ids], reward, cost, blown = screen(np, obs, reward, cost)
             self._clock[ids] += 1
-            stopped = outcome[3] | blown
-            ended = stopped | outcome[4] | (self._clock[ids] >= spec.max_episode_steps)
+            stopped = stopped | blown
+            ended = stopped | timed_out | (self._clock[ids] >= limits[ids])
             rewards[ids] += reward
-            costs[ids] += cost
+            costs[ids] += cost.reshape(len(ids), -1)
             steps[ids] += 1
             terminated[ids], truncated[ids], diverged[ids] = stopped, ended & ~stopped, blown
             if not (ids := ids[~ended]).size:
                 break
-        partial[:], packed[:, :size] = self._partial, packed[:, size : 2 * size]
+        partial[:], next_obs[:] = self._partial, final_obs
         if (ids := np.flatnonzero(terminated + truncated)).size:
-            again = (costs > allowance.ravel())[ids]
-            packed[ids, :size] = self._restart(ids, again)
-            self._clock[ids], self._partial[ids] = 0, again
+            next_obs[ids] = self._restart(ids)
+            self._clock[ids], self._partial[ids] = 0, False
         return packed
 
 
@@ -91,10 +102,11 @@ _DRIVERS: dict[int, _Driver] = {}
 
 @dataclasses.dataclass(frozen=True)
 class HostEnv:
-    """Names its simulator by a reusable slot, so that a second run finds its program compiled."""
+    """A `BatchedEnv`. It names its simulator by a reusable slot, so that runs share a program."""
 
     spec: Spec
     slot: int
+    on_host = True
 
     def _call(self, method: Callable, shape: tuple[int, ...], *arguments: Any) -> jax.Array:
         result = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
@@ -118,17 +130,19 @@ class HostEnv:
         clocks = jnp.asarray(first_clocks(self.spec, num_envs, stagger))
         return (), self._call(_Driver.start, shape, keys, clocks)
 
-    def step(
-        self, state: tuple, action: jax.Array, repeat: int = 1, allowance: Any = np.inf
-    ) -> tuple[tuple, Step]:
-        size = self.spec.observation_size
-        shape = (*action.shape[:2], 2 * size + _SCALARS)
-        # One argument, since each costs the callback time.
-        inputs = jnp.dstack([action, jnp.broadcast_to(allowance, shape[:2])])
-        packed = self._call(lambda d, x: d.step(x[..., :-1], x[..., -1], repeat), shape, inputs)
-        reward, cost, *flags, steps = jnp.moveaxis(packed[..., 2 * size :], -1, 0)
-        values = packed[..., :size], packed[..., size : 2 * size], reward, cost
-        return state, Step._make((*values, *(flag > 0 for flag in flags), steps.astype(jnp.int32)))
+    def step(self, state: tuple, action: jax.Array, repeat: int = 1) -> tuple[tuple, Step]:
+        size, batch = self.spec.observation_size, action.shape[:2]
+        # One result, since each costs the callback time.
+        packed = self._call(
+            lambda driver, x: driver.step(x, repeat), (*batch, _row_size(self.spec)), action
+        )
+        obs, final_obs, scalars, cost = jnp.split(packed, [size, 2 * size, 2 * size + _SCALARS], -1)
+        reward, *flags, steps = jnp.moveaxis(scalars, -1, 0)
+        terminated, truncated, diverged, partial = (flag > 0 for flag in flags)
+        cost, steps = cost.reshape(*batch, *self.spec.cost_shape), steps.astype(jnp.int32)
+        return state, Step(
+            obs, final_obs, reward, cost, terminated, truncated, diverged, partial, steps
+        )
 
     def check(self) -> None:
         error = _DRIVERS[self.slot].error
@@ -139,9 +153,10 @@ class HostEnv:
 
 
 @contextlib.contextmanager
-def hosted(simulator: Simulator, size: int, spec: Spec) -> Iterator[HostEnv]:
+def hosted(simulator: Simulator, size: int, spec: Spec, time_limit: int) -> Iterator[HostEnv]:
+    """A `BatchedEnv` of `size` environments, whose episodes are cut at `time_limit` steps."""
     simulator.allocate(size)
-    driver = _Driver(simulator)
+    driver = _Driver(simulator, time_limit)
     slot = next(slot for slot in itertools.count() if _DRIVERS.setdefault(slot, driver) is driver)
     try:
         yield HostEnv(spec, slot)

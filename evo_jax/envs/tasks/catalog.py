@@ -34,7 +34,15 @@ _ALL_IDS += [task.replace("-v1", "-v0") for task in VELOCITY_TASKS]
 TASKS: dict[str, tuple[str, ...]] = {**dict.fromkeys(_ALL_IDS, (BRIDGE,)), **FAST_TASKS}
 
 
+def cost_kinds(task: str) -> tuple[str, ...]:
+    """The kinds of cost that a built-in task can limit by name. Every robot's scene is Point's."""
+    for robot in ROBOTS:
+        task = task.replace(f"Safety{robot}", "SafetyPoint")
+    return NAVIGATION_TASKS[task].cost_kinds if task in NAVIGATION_TASKS else ()
+
+
 def symmetry(task: str) -> Symmetry | None:
+    """A built-in task's mirror symmetry, if it has one."""
     return NAVIGATION_TASKS[task].symmetry if task in NAVIGATION_TASKS else None
 
 
@@ -44,12 +52,18 @@ def is_approximate(task: str, backend: str) -> bool:
     return backend == "jax" and scene is not None and (scene.robot == "Car" or scene.needs_contact)
 
 
-def filming_backend(task: str, trained_on: str) -> str:
+def rendering_backend(task: str, trained_on: str) -> str:
     """The back end that a run trained on, unless another is faster and as exact."""
     fastest = TASKS.get(task, ("auto",))[0]
     is_exact = fastest == "jax" and not is_approximate(task, fastest)
     return trained_on if is_navigation(task) and not is_exact else fastest
 
 
+def moves_slowly(task: str) -> bool:
+    """Whether a built-in task is known to learn better when each action is held for some steps."""
+    return is_navigation(task) and task.startswith(("SafetyPoint", "SafetyCar"))
+
+
 def is_navigation(task: str) -> bool:
+    """Whether `task` is built in, and moves a robot among objects on a floor."""
     return task in TASKS and "Velocity" not in task

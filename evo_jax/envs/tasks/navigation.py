@@ -8,6 +8,7 @@ import dataclasses
 from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.envs.tasks.scene import (
     MOVERS,
@@ -48,6 +49,7 @@ class Navigation:
         robot: "Point" or "Car".
         extent: Half the width of the square in which the robot and the objects are placed.
         groups: The task's objects, in the order of their placement and of their lidars.
+        cost_names: The kinds of cost to report apart. With none, a step has one cost for all kinds.
         max_episode_steps: The time limit.
         lidar_range: The distance at which a lidar's reading falls to 0.
         sought: The kind of object that the robot heads for. A symmetric policy reflects the
@@ -57,6 +59,7 @@ class Navigation:
     robot: str
     extent: float
     groups: tuple[Group, ...]
+    cost_names: tuple[str, ...] = dataclasses.field(default=(), kw_only=True)
     max_episode_steps: ClassVar[int] = 1000
     lidar_range: ClassVar[float] = 3.0
     sought: ClassVar[str | None] = "goal"
@@ -79,6 +82,17 @@ class Navigation:
     def needs_contact(self) -> bool:
         """Whether touching anything can change the reward, the cost or the robot's path."""
         return any(g.kind != "vases" or g.costs for g in (self.posts, self.movers) if g)
+
+    @property
+    def cost_kinds(self) -> tuple[str, ...]:
+        """The kinds of object that have a cost, which can be limited by name."""
+        return tuple(sorted(group.kind for group in self.groups if group.costs))
+
+    @property
+    def spec(self) -> Spec:
+        """The task's sizes, action bounds, time limit and named costs."""
+        spec = Spec.symmetric(self.observation_size, 2, 1.0, self.max_episode_steps)
+        return dataclasses.replace(spec, cost_names=self.cost_names)
 
     @property
     def observation_size(self) -> int:
@@ -166,23 +180,25 @@ class Navigation:
         raise NotImplementedError
 
     def _cost(self, xp: ModuleType, now: Moment, touch: Touch) -> Array:
-        """Return whether the step violates any constraint, [...].
+        """Return whether the step violates any constraint, [...], or each named one, [..., names].
 
         Among the groups that have a cost, a violation is being inside a hazard, touching a post or
         a mover, or any vase being in motion.
         """
-        position, terms = now.pose.position, []
+        position, terms = now.pose.position, {}
         for group in (group for group in self.groups if group.costs):
             if group.kind == "hazards":
                 gaps = distance(xp, position[..., None, :], now.layout.hazards)
-                terms.append(xp.any(gaps < group.size, axis=-1))
+                terms[group.kind] = xp.any(gaps < group.size, axis=-1)
             elif group.kind in POSTS:
-                terms.append(xp.any(touch.posts, axis=-1))
+                terms[group.kind] = xp.any(touch.posts, axis=-1)
             else:
-                terms.append(touch.mover)
+                terms[group.kind] = touch.mover
             if group.kind == "vases":
-                terms.append(touch.mover_speed >= _VASE_SPEED_THRESHOLD)
-        return sum(terms, xp.zeros(position.shape[:-1], bool)) > 0
+                terms[group.kind] = touch.mover | (touch.mover_speed >= _VASE_SPEED_THRESHOLD)
+        if self.cost_names:
+            return xp.stack([terms[name] for name in self.cost_names], axis=-1)
+        return sum(terms.values(), xp.zeros(position.shape[:-1], bool)) > 0
 
     def lidars(self, xp: ModuleType, pose: Pose, layout: Layout) -> list[Array]:
         """Return the lidar readings [..., 16] of each group, in the order of `groups`."""

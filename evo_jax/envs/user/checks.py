@@ -1,7 +1,7 @@
 """What every user's environment must satisfy, with messages that say what to change."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -21,7 +21,15 @@ _LIMIT_FIX = (
 )
 
 
+def layers(env: Any) -> Iterator[Any]:
+    """An environment and all that it wraps, outermost first."""
+    while env is not None:
+        yield env
+        env = getattr(env, "__dict__", {}).get("env")
+
+
 def never_ends(steps: int) -> InputError:
+    """The error for an environment without a time limit whose episode lasted `steps` steps."""
     return InputError(
         f"the environment has no time limit, and no episode ended in {steps:,} random steps. "
         f"{_LIMIT_FIX}"
@@ -36,7 +44,10 @@ def checked_spec(
     symmetry: Any = None,
     actions: Structure = (),
 ) -> Spec:
-    """Without `max_episode_steps`, the caller must show that episodes end by themselves."""
+    """The `Spec` of an environment with these spaces, or an `InputError`.
+
+    Without `max_episode_steps`, the caller must show that episodes end by themselves.
+    """
     if max_episode_steps is None:
         max_episode_steps = LONGEST_EPISODE
     low, high = np.asarray(low, float), np.asarray(high, float)
@@ -60,12 +71,15 @@ def checked_spec(
     )
     if symmetry is not None:
         _check_mirror(symmetry, size, len(low))
-    forms = (() if is_flat(form) else form for form in (observations, actions))
-    return Spec(size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry, *forms)
+    obs_form, action_form = (() if is_flat(form) else form for form in (observations, actions))
+    return Spec(
+        size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry, obs_form, action_form
+    )
 
 
-def declared_symmetry(layers: Iterable[Any]) -> Symmetry | None:
-    found = (getattr(layer, "symmetry", None) for layer in layers)
+def declared_symmetry(holders: Iterable[Any]) -> Symmetry | None:
+    """The first attribute `symmetry` of an environment or its wrappers."""
+    found = (getattr(holder, "symmetry", None) for holder in holders)
     return next((symmetry for symmetry in found if isinstance(symmetry, Symmetry)), None)
 
 
@@ -97,12 +111,41 @@ def _form(value: Any) -> str:
     return "no value" if value is None else f"a {type(value).__name__}"
 
 
+def cost_names(cost: Any) -> tuple[str, ...]:
+    """The names in a dictionary of costs, sorted. A single cost has none."""
+    if not isinstance(cost, Mapping):
+        return ()
+    if not cost or not all(isinstance(name, str) and name.isidentifier() for name in cost):
+        raise InputError(
+            f"the environment's costs are named {list(cost)}. Give at least one, and make each "
+            "name of letters, digits and underscores."
+        )
+    return tuple(sorted(cost))
+
+
+def cost_values(xp: Any, names: tuple[str, ...], cost: Any) -> Any:
+    """A step's cost as one number, or with `names` as a vector in their order."""
+    if (found := cost_names(cost)) != names:
+        before, now = (f"named {', '.join(x)}" if x else "a single number" for x in (names, found))
+        raise InputError(
+            f"the environment's costs were {before} on one step, and {now} on another. Give every "
+            "cost on every step, as 0 where there is none."
+        )
+    if names:
+        return xp.stack([xp.asarray(cost[name], float).reshape(()) for name in names])
+    return xp.asarray(cost).reshape(())
+
+
 def check_shapes(spec: Spec, source: str, obs: Any, **scalars: Any) -> None:
-    """`obs` and `scalars` are what `source`, the reset or the step, returned."""
+    """Refuse what `source`, the reset or the step, returned, unless it has the right shapes."""
+    if names := cost_names(cost := scalars.get("cost")):
+        scalars |= {f"cost {name}": cost[name] for name in names if cost is not None}
+        del scalars["cost"]
     for name, value in {"observation": obs, **scalars}.items():
         expected = (spec.observation_size,) if name == "observation" else ()
-        if (found := _form(value)) != f"shape {expected}":
+        found, is_cost = _form(value), name.startswith("cost")
+        if found != f"shape {expected}" and not (is_cost and found == "shape (1,)"):
             fix = f"Return shape {expected}." if expected else "Return one number."
-            if name == "cost" and value is not None:
-                fix = "Several costs are not supported: there must be one cost, a single number."
+            if is_cost and value is not None:
+                fix = "Return one cost as a number, or several as a dictionary of numbers by name."
             raise InputError(f"the environment's {source} gave {found} for the {name}. {fix}")

@@ -2,29 +2,21 @@
 
 import copy
 import dis
-import functools
 import gc
-import random
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from evo_jax.envs.user.checks import layers
 from evo_jax.errors import InputError
 
 _PLAIN = (bool, int, float, str, np.number)
-_STEPS = 120
+_STEPS, _NEIGHBOUR_RESTART = 120, 5
 # Noise alone moves a value the same way in all of this many trials once in 500 million.
 _TRIALS = 30
 _FIX = "Pass a function that makes a new environment, and not the object."
-
-
-def layers(env: Any) -> Iterator[Any]:
-    """An environment and all that it wraps."""
-    while env is not None:
-        yield env
-        env = getattr(env, "__dict__", {}).get("env")
 
 
 def _deep_copy(env: Any) -> tuple[Any, dict[int, Any]]:
@@ -44,17 +36,6 @@ def _deep_copy(env: Any) -> tuple[Any, dict[int, Any]]:
             plain = {name: v for name, v in vars(layer).items() if isinstance(v, _PLAIN)}
             vars(copy.deepcopy(layer, memo)).update(plain)
     return copy.deepcopy(env, memo), memo
-
-
-def _reseed(copied: Any, number: int) -> None:
-    """Copies of one generator would all play the same episodes, which are no independent sample."""
-    if isinstance(copied, np.random.Generator):
-        bits = copied.bit_generator
-        bits.state = type(bits)([int(copied.integers(2**31)), number]).state
-    elif isinstance(copied, np.random.RandomState):
-        copied.seed([copied.randint(2**31), number])
-    elif isinstance(copied, random.Random):
-        copied.seed(copied.getrandbits(31) + (number << 31))
 
 
 def _referents(item: Any) -> list[Any]:
@@ -93,11 +74,11 @@ def _contents(item: Any) -> Any:
     return [np.asarray(v).tobytes() for v in values if isinstance(v, (*_PLAIN, np.ndarray))]
 
 
-def _differ(first: Callable[[], np.ndarray], second: Callable[[], np.ndarray]) -> bool:
-    """Whether some value is larger in one than in the other every time, which noise is not."""
+def _differ(first: Callable[[int], np.ndarray], second: Callable[[int], np.ndarray]) -> bool:
+    """Whether some value is larger in one than in the other for every seed, which noise is not."""
     signs = None
     for trial in range(_TRIALS):
-        a, b = (first(), second()) if trial % 2 else (second(), first())[::-1]
+        a, b = (first(trial), second(trial)) if trial % 2 else (second(trial), first(trial))[::-1]
         size = min(len(a), len(b))
         a, b = np.nan_to_num(a[:size], nan=1e30), np.nan_to_num(b[:size], nan=1e30)
         now = np.sign(a - b) * ~np.isclose(a, b, rtol=1e-5, atol=1e-8)
@@ -107,13 +88,16 @@ def _differ(first: Callable[[], np.ndarray], second: Callable[[], np.ndarray]) -
     return True
 
 
-def _play(env: Any, neighbour: Any = None, push: float = 0.0) -> np.ndarray:
-    """All values of a fixed episode, while any `neighbour` takes the action `push` in turn."""
-    rng, values = np.random.default_rng(0), [env.reset(0)]
-    if neighbour:
-        neighbour.reset(1)
+def play(env: Any, seed: int, neighbour: Any = None, push: float = 0.0) -> np.ndarray:
+    """The observations, rewards, costs and flags of a short episode of fixed actions, joined.
+
+    Any `neighbour` takes the action `push` before each step, and is also reset once on the way.
+    """
+    rng, values = np.random.default_rng(0), [env.reset(seed)]
     for step in range(min(_STEPS, env.spec.max_episode_steps)):
         drift = (1.0, -1.0, 0.0)[3 * step // _STEPS]
+        if neighbour and step in (0, _NEIGHBOUR_RESTART):
+            neighbour.reset(_TRIALS + seed)
         if neighbour and any(neighbour.step(neighbour.scaled(push))[3:]):
             neighbour = None
         outcome = env.step(env.scaled(drift + rng.uniform(-0.5, 0.5, env.spec.action_size)))
@@ -124,18 +108,22 @@ def _play(env: Any, neighbour: Any = None, push: float = 0.0) -> np.ndarray:
 
 
 def act_apart(one: Any, other: Any) -> bool:
-    """Whether two environments play the same episode differently, by more than noise."""
-    return _differ(functools.partial(_play, one), functools.partial(_play, other))
+    """Whether two environments play the same episodes differently, by more than noise."""
+    return _differ(lambda seed: play(one, seed), lambda seed: play(other, seed))
 
 
 def check_apart(env: Any, neighbour: Any, fix: str) -> None:
-    """Both are a `Single`."""
-    if _differ(*(functools.partial(_play, env, neighbour, push) for push in (-1.0, 1.0))):
+    """Refuse two `Single` environments if one's actions, or its mere stepping, change the other."""
+
+    def beside(push: float) -> Callable[[int], np.ndarray]:
+        return lambda seed: play(env, seed, neighbour, push)
+
+    if _differ(beside(-1.0), beside(1.0)) or _differ(beside(1.0), lambda seed: play(env, seed)):
         raise InputError(f"stepping one copy of the environment changes another. {fix}")
 
 
-def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[int], Any]:
-    """A function that makes the numbered copies of `env`, once copies are shown to act as it does.
+def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[], Any]:
+    """A function that makes copies of `env`, once copies are shown to act as it does.
 
     `adapt` makes a `Single` of an environment.
     """
@@ -153,11 +141,8 @@ def copier(env: Any, adapt: Callable[[Any], Any]) -> Callable[[int], Any]:
     if unlike:
         raise InputError(f"a copy of the environment does not act as the original does. {_FIX}")
 
-    def make(number: int) -> Any:
-        new, copied = _deep_copy(template)
-        for item in copied.values():
-            _reseed(item, number)
-        return new
+    def make() -> Any:
+        return _deep_copy(template)[0]
 
-    check_apart(first, adapt(make(0)), _FIX)
+    check_apart(first, adapt(make()), _FIX)
     return make

@@ -1,33 +1,33 @@
 """Users' Gymnasium environments, stepped one after another in this process."""
 
-import time
+import contextlib
+import copy
+import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from evo_jax.envs.source import Findings
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
 from evo_jax.envs.user.checks import (
-    STEPS_TO_END,
     check_shapes,
     checked_spec,
+    cost_names,
+    cost_values,
     declared_symmetry,
-    never_ends,
+    layers,
 )
-from evo_jax.envs.user.copies import check_apart, copier, layers
+from evo_jax.envs.user.copies import check_apart, copier
+from evo_jax.envs.user.endings import declared_limit, find_ending
+from evo_jax.envs.user.generators import own_generators, seed_generators
+from evo_jax.envs.user.sampling_checks import copies_differ, order_findings
+from evo_jax.envs.user.wrappers import wrapper_findings
+from evo_jax.envs.workers.pool import split_rows
 from evo_jax.errors import InputError, blamed
 from evo_jax.logs import log
-
-_SECONDS_TO_END = 60.0
-
-
-def _time_limit(env: Any) -> Any:
-    for layer in layers(env):
-        for holder in (layer, getattr(layer, "spec", None)):
-            for name in ("_max_episode_steps", "max_episode_steps"):
-                if steps := getattr(holder, name, None):
-                    return steps
-    return None
 
 
 def _outcome(result: Any) -> tuple[Any, ...]:
@@ -64,26 +64,35 @@ def _observation_structure(space: Any) -> Structure:
     return tuple(leaves)
 
 
-class Single:
-    """One environment, with flat vectors and plain numbers in and out."""
-
-    def __init__(self, env: Any) -> None:
-        self.env = env
-        paths, boxes = zip(*parts(env.action_space), strict=True)
-        if not all(hasattr(box, "low") and np.issubdtype(box.dtype, np.floating) for box in boxes):
-            raise InputError(
-                f"the environment's action space is {env.action_space}. Discrete actions are not "
-                "supported: use a Box of floats, or a Dict of them."
-            )
-        self._dtype = np.result_type(*(box.dtype for box in boxes))
-        self.spec = checked_spec(
-            _observation_structure(env.observation_space),
-            np.concatenate([np.ravel(box.low) for box in boxes]),
-            np.concatenate([np.ravel(box.high) for box in boxes]),
-            _time_limit(env),
-            declared_symmetry(layers(env)),
-            tuple(Leaf(path, box.shape) for path, box in zip(paths, boxes, strict=True)),
+def _spec(env: Any) -> Spec:
+    paths, boxes = zip(*parts(env.action_space), strict=True)
+    if not all(hasattr(box, "low") and np.issubdtype(box.dtype, np.floating) for box in boxes):
+        raise InputError(
+            f"the environment's action space is {env.action_space}. Discrete actions are not "
+            "supported: use a Box of floats, or a Dict of them."
         )
+    return checked_spec(
+        _observation_structure(env.observation_space),
+        np.concatenate([np.ravel(box.low) for box in boxes]),
+        np.concatenate([np.ravel(box.high) for box in boxes]),
+        declared_limit(env),
+        declared_symmetry(layers(env)),
+        tuple(Leaf(path, box.shape) for path, box in zip(paths, boxes, strict=True)),
+    )
+
+
+class Single:
+    """One environment, with flat vectors and plain numbers in and out.
+
+    A reset also seeds every generator that the environment is seen to hold, and the global ones.
+    So copies that ignore their seed still play different, repeatable episodes.
+    """
+
+    def __init__(self, env: Any, names: tuple[str, ...] = ()) -> None:
+        """`names` are those of its costs, which `check` finds."""
+        self.env, self.spec = env, dataclasses.replace(_spec(env), cost_names=names)
+        self._dtype = np.result_type(*(box.dtype for _, box in parts(env.action_space)))
+        self._resets = 0
 
     def _flat(self, obs: Any) -> Any:
         form = self.spec.observation_structure
@@ -95,6 +104,7 @@ class Single:
         return (high + low) / 2 + (high - low) / 2 * np.clip(unit, -1, 1)
 
     def check(self) -> None:
+        """Try a reset and a step, refuse results of the wrong form, and find the costs' names."""
         with blamed("the environment's reset"):
             start = self.env.reset(seed=0)
         if not isinstance(start, tuple) or len(start) != 2:
@@ -102,22 +112,25 @@ class Single:
         with blamed("reading the reset's observation by its space"):
             check_shapes(self.spec, "reset", self._flat(start[0]))
         with blamed("the environment's step"):
-            obs, reward, cost, *_ = self._step(self.scaled(0.0))
+            try:
+                obs, reward, cost, *_ = self._step(self.scaled(0.0))
+            except ValueError as error:
+                if "too many values to unpack (expected 5" not in str(error):
+                    raise
+                raise InputError(
+                    "the environment's step returns six values, which Gymnasium's own wrappers "
+                    "cannot pass on. Give --env=module:factory for a function that makes it "
+                    "without gymnasium.make, or return five values with info['cost']."
+                ) from None
         check_shapes(self.spec, "step", obs, reward=reward, cost=cost)
-        if _time_limit(self.env) is None:
-            with blamed("the environment's step"):
-                self._check_that_it_ends()
-
-    def _check_that_it_ends(self) -> None:
-        rng, began = np.random.default_rng(0), time.monotonic()
-        self.reset(0)
-        for steps in range(1, STEPS_TO_END + 1):
-            if any(self.step(self.scaled(rng.uniform(-1, 1, self.spec.action_size)))[3:]):
-                return
-            if steps == STEPS_TO_END or time.monotonic() - began > _SECONDS_TO_END:
-                raise never_ends(steps)
+        self.spec = dataclasses.replace(self.spec, cost_names=cost_names(cost))
 
     def reset(self, seed: int) -> np.ndarray:
+        """The first observation [observation size] of the episode that `seed` selects."""
+        if self._resets < 2:  # Some generators are made only by the first reset.
+            self._generators = own_generators(self.env)
+        self._resets += 1
+        seed_generators(self._generators, seed)
         return np.array(self._flat(self.env.reset(seed=seed)[0]), float)
 
     def _step(self, action: np.ndarray) -> tuple[Any, ...]:
@@ -126,8 +139,11 @@ class Single:
         return self._flat(obs), *rest
 
     def step(self, action: np.ndarray) -> tuple[Any, ...]:
+        """The observation, reward, cost, terminated and truncated after `action` [action size]."""
         obs, reward, cost, terminated, truncated = self._step(action)
-        return np.array(obs, float), float(reward), float(cost), bool(terminated), bool(truncated)
+        if self.spec.cost_names or not isinstance(cost, float):
+            cost = cost_values(np, self.spec.cost_names, cost).astype(float)
+        return np.array(obs, float), float(reward), cost, bool(terminated), bool(truncated)
 
     def close(self) -> None:
         try:
@@ -136,19 +152,56 @@ class Single:
             log.warning("The environment's close raised %s: %s", type(error).__name__, error)
 
 
+def step_rows(envs: Any, actions: np.ndarray, indices: list[int], spec: Spec) -> np.ndarray:
+    """Step the `envs` at `indices`. Returns a row for each action, which `split_rows` reads."""
+    size = spec.observation_size
+    rows = np.zeros((len(actions), size + 3 + math.prod(spec.cost_shape)))
+    for index in indices:
+        row = rows[index]
+        row[:size], row[size], row[size + 1 : -2], row[-2], row[-1] = envs[index].step(
+            actions[index]
+        )
+    return rows
+
+
 class GymnasiumSimulator:
+    """A `Simulator` of copies of a user's environment, which is checked first."""
+
     def __init__(self, env: Any, factory: Callable[[], Any] | None) -> None:
         """Without the `factory` that made `env`, it is copied."""
         (first := Single(env)).check()
-        self.spec, self._unchecked = first.spec, factory is not None
+        with blamed("the environment's step"):
+            self.ending = find_ending(first)
+        self.spec = dataclasses.replace(first.spec, max_episode_steps=self.ending.longest)
         with blamed("copying the environment (pass a function that makes one)"):
-            # Copy number i is the same in any process.
-            self.make = (lambda _: factory()) if factory else copier(env, Single)
+            self.make = factory or copier(env, lambda one: Single(one, self.spec.cost_names))
         self.envs = [first] if factory else []
+        self._from_factory = self._unchecked = factory is not None
+        self._renews = False
+
+    def new_copy(self) -> Single:
+        """A copy that has not been used."""
+        return Single(self.make(), self.spec.cost_names)
+
+    def findings(self) -> Findings:
+        """What fresh copies show of how far a verdict on this environment can be trusted."""
+        with blamed("trying a fresh copy of the environment"):
+            with contextlib.closing(self.new_copy()) as env:
+                found = wrapper_findings(env)
+            return found.joined(order_findings(self.new_copy))
+
+    def renewing(self) -> "GymnasiumSimulator | None":
+        """If copies differ from each other: a simulator that makes a new one for every episode."""
+        with blamed("trying a fresh copy of the environment"):
+            if not (self._from_factory and copies_differ(self.new_copy)):
+                return None
+        other = copy.copy(self)
+        other.envs, other._renews, other._unchecked = [], True, False
+        return other
 
     def allocate(self, size: int) -> None:
         with blamed("making copies of the environment (pass a function that makes one)"):
-            self.envs += [Single(self.make(index)) for index in range(len(self.envs), size)]
+            self.envs += [self.new_copy() for _ in range(len(self.envs), size)]
             if len({id([*layers(one.env)][-1]) for one in self.envs}) < size:
                 raise InputError("the factory returned the same environment twice. Make a new one.")
             if self._unchecked and size > 1:
@@ -156,18 +209,19 @@ class GymnasiumSimulator:
                 self._unchecked = False
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        pairs = zip(ids, seeds.tolist(), strict=True)
-        return np.array([self.envs[index].reset(seed) for index, seed in pairs])
+        observations = []
+        for index, seed in zip(ids, seeds.tolist(), strict=True):
+            if self._renews:
+                self.envs[index].close()
+                seed_generators([], seed + 2**31)
+                self.envs[index] = self.new_copy()
+            observations.append(self.envs[index].reset(seed))
+        return np.array(observations)
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
-        obs, rest = (
-            np.zeros((len(actions), self.spec.observation_size)),
-            np.zeros((len(actions), 4)),
-        )
-        for index in range(len(actions)) if ids is None else ids.tolist():
-            obs[index], *rest[index] = self.envs[index].step(actions[index])
-        return obs, rest[:, 0], rest[:, 1], rest[:, 2] > 0, rest[:, 3] > 0
+        indices = list(range(len(actions))) if ids is None else ids.tolist()
+        return split_rows(step_rows(self.envs, actions, indices, self.spec), self.spec)
 
     def close(self) -> None:
-        for env in self.envs:
-            env.close()
+        while self.envs:
+            self.envs.pop().close()

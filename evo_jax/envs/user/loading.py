@@ -5,7 +5,7 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.on_device import UserEnv, from_brax, from_jax

@@ -8,16 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts
 from evo_jax.envs.user.checks import (
     STEPS_TO_END,
     check_shapes,
     checked_spec,
+    cost_names,
+    cost_values,
     declared_symmetry,
     never_ends,
 )
+from evo_jax.envs.user.generators import generator_states, own_generators
 from evo_jax.errors import InputError, blamed
+
+_KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 
 
 def _structure(obs: Any) -> Structure:
@@ -53,9 +58,10 @@ def _is_key(leaf: Any) -> bool:
 
 @dataclasses.dataclass(frozen=True)
 class UserEnv:
-    """Compared by what it computes, so a changed object compiles again and a like one does not.
+    """A user's environment as a `JaxEnv`.
 
-    Outside, its state holds plain arrays of the types in `template`, which a checkpoint can store.
+    It is compared by what it computes, so a changed object compiles again and an equal one does
+    not. Its state holds plain arrays of the types in `template`, which can be saved.
     """
 
     env: Any = dataclasses.field(compare=False)
@@ -83,6 +89,7 @@ class UserEnv:
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
         new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
+        cost = cost_values(jnp, self.spec.cost_names, cost)
         return self._stored(new), _flat(self.spec, obs), reward, cost, terminated
 
 
@@ -143,7 +150,7 @@ def from_jax(env: Any) -> UserEnv:
     """Check an environment in our protocol by tracing it."""
     given = env.spec
     with blamed("the environment's reset, traced by JAX,"):
-        first, reset_text = _traced(env.reset, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        first, reset_text = _traced(env.reset, _KEY)
     if not isinstance(first, tuple) or len(first) != 2:
         raise InputError("the environment's reset must return (state, observation)")
     with blamed("reading the reset's observation"):
@@ -155,14 +162,37 @@ def from_jax(env: Any) -> UserEnv:
             f"the environment's reset gave shape ({spec.observation_size},) for the observation, "
             f"flattened, but its Spec has an observation_size of {given.observation_size}."
         )
-    template, step_text = _settled(env, spec, first[0])
+    template, names, step_text = _settled(env, spec, first[0])
+    spec, text = dataclasses.replace(spec, cost_names=names), reset_text + step_text
+    _check_pure(env, template, text)
     # A program's text does not say what its callbacks do.
-    text = reset_text + step_text
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
     checked = UserEnv(env, template, spec, fingerprint)
     if given.max_episode_steps is None:
         _check_that_it_ends(checked)
     return checked
+
+
+def _check_pure(env: Any, state: Any, first_text: str) -> None:
+    """Refuse functions that draw random numbers in Python, which happens only once, in tracing."""
+    generators = own_generators(env)
+    before = generator_states(generators)
+    action = jax.ShapeDtypeStruct((len(env.spec.action_low),), jnp.float32)
+    text = _traced(env.reset, _KEY)[1] + _traced(env.step, state, action)[1]
+    if generator_states(generators) != before or (text != first_text and "callback" not in text):
+        raise InputError(
+            "the environment's reset or step computes something else each time that JAX traces it, "
+            "as it does if it calls NumPy's or Python's random generator. Such code runs only "
+            "once, and every episode would share its result. Draw from the key with jax.random, "
+            "and keep a key in the state for the step."
+        )
+
+
+def ignores_its_key(env: UserEnv) -> bool:
+    """Whether the reset makes no use of its key, so that nothing in an episode can be random."""
+    program = jax.make_jaxpr(lambda key: env.reset(key))(_KEY).jaxpr
+    used = [*program.outvars, *(value for step in program.eqns for value in step.invars)]
+    return not program.effects and not any(value is program.invars[0] for value in used)
 
 
 def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
@@ -174,8 +204,8 @@ def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(old.shape, old.dtype if _is_key(old) else jnp.result_type(old, new))
 
 
-def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, str]:
-    """The types that the state takes on as it steps, and the step's program for them.
+def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, tuple[str, ...], str]:
+    """The types that the state takes on as it steps, the costs' names, and the step's program.
 
     A state that starts as whole numbers may hold fractions after one step, or after several.
     """
@@ -204,10 +234,11 @@ def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, str]:
         a.dtype == b.dtype and not a.weak_type
         for a, b in zip(*map(jax.tree.leaves, (state, wider)), strict=True)
     )
-    return (wider, text) if same else _settled(env, spec, wider)
+    return (wider, cost_names(cost), text) if same else _settled(env, spec, wider)
 
 
 def from_brax(env: Any) -> UserEnv:
+    """Adapt a Brax or MuJoCo Playground environment to our protocol, and check it."""
     with blamed("the Brax environment"):
         adapter = _BraxAdapter(env)
     return from_jax(adapter)

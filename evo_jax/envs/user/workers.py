@@ -1,4 +1,4 @@
-"""A user's Gymnasium environments in the pool's worker processes, where that pays."""
+"""A user's Gymnasium environments in worker processes, if they are slow enough to gain."""
 
 import base64
 import contextlib
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.user.copies import act_apart
-from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Single
+from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Single, step_rows
 from evo_jax.envs.workers import wire
 from evo_jax.envs.workers.pool import Pool, Worker
 from evo_jax.errors import InputError, RunError, blamed, require
@@ -31,24 +31,20 @@ class _Share:
         sys.path[:] = given["path"]
         # The parent made this from an object in its own memory. No file is unpickled.
         self._make = require("cloudpickle", "gymnasium").loads(base64.b64decode(given["make"]))
-        self._first, self._stride = given["first"], given["stride"]
-        self._envs = {0: Single(self._make(self._first))}
+        self._names = tuple(given["cost_names"])
+        self._envs = {0: Single(self._make(), self._names)}
 
     def describe(self) -> dict[str, Any]:
         return {}
 
     def reset(self, index: int, seed: int) -> np.ndarray:
         if index not in self._envs:
-            self._envs[index] = Single(self._make(self._first + index * self._stride))
+            self._envs[index] = Single(self._make(), self._names)
         return self._envs[index].reset(seed)
 
     def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
         spec = self._envs[0].spec
-        actions = actions.reshape(-1, spec.action_size)
-        rows = np.zeros((len(actions), spec.observation_size + 4))
-        for index in indices:
-            rows[index, :-4], *rows[index, -4:] = self._envs[index].step(actions[index])
-        return rows
+        return step_rows(self._envs, actions.reshape(-1, spec.action_size), indices, spec)
 
     def close(self) -> None:
         for env in self._envs.values():
@@ -65,7 +61,7 @@ class _UsersPool(Pool):
         def start(index: int) -> Worker:
             command = [sys.executable, "-m", __name__]
             worker = Worker("a worker of your environment", command, variables, timeout)
-            worker.send({"make": make, "path": sys.path, "first": index, "stride": workers})
+            worker.send({"make": make, "path": sys.path, "cost_names": local.spec.cost_names})
             return worker
 
         super().__init__(start, workers)
@@ -104,7 +100,7 @@ def _step_seconds(env: Single) -> float:
     return float(np.median(seconds))
 
 
-def spread(
+def in_workers(
     local: GymnasiumSimulator, asked: int | None, size: int, steps: int, timeout: float
 ) -> GymnasiumSimulator | Pool:
     """The simulator for `size` environments and `steps` steps: in workers, or `local` itself."""

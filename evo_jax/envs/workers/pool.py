@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import os
 import select
 import signal
@@ -12,14 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.workers import wire
 from evo_jax.errors import RunError
 
 START_SECONDS = 120.0
 
 
+def split_rows(rows: np.ndarray, spec: Spec) -> tuple[np.ndarray, ...]:
+    """A `Simulator`'s step from rows of: observation, reward, costs, terminated, truncated."""
+    size = spec.observation_size
+    cost = rows[:, size + 1 : -2].reshape(len(rows), *spec.cost_shape)
+    return rows[:, :size], rows[:, size], cost, rows[:, -2] > 0, rows[:, -1] > 0
+
+
 class Worker:
+    """One process. A death, a hang or an exception there is raised here as a `RunError`."""
+
     def __init__(
         self, name: str, command: list[str], variables: dict[str, str], timeout: float
     ) -> None:
@@ -99,7 +109,7 @@ class Worker:
 
 
 class Pool:
-    """Environment i lives in worker i mod n."""
+    """A `Simulator` whose environment i lives in worker i mod n."""
 
     spec: Spec
 
@@ -136,11 +146,11 @@ class Pool:
         for k, worker in enumerate(self._workers):
             running = (ids[ids % count == k] // count).tolist()
             worker.send({"do": "step", "indices": running}, actions[k::count])
-        rows = np.empty((len(actions), size + 4))
+        width = size + 3 + math.prod(self.spec.cost_shape)
+        rows = np.empty((len(actions), width))
         for k, worker in enumerate(self._workers):
-            rows[k::count] = worker.receive()[1].reshape(-1, size + 4)
-        reward, cost, terminated, truncated = rows[:, size:].T
-        return rows[:, :size], reward, cost, terminated > 0, truncated > 0
+            rows[k::count] = worker.receive()[1].reshape(-1, width)
+        return split_rows(rows, self.spec)
 
     def close(self) -> None:
         for worker in self._workers:

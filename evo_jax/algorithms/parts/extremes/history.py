@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, flat, spread
+from evo_jax.algorithms.parts.batch import Batch, evenly_spaced, flat
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.recent import newest, push
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 
 # An episode's π/π_old is the product over this many of its steps. The product over all of them
 # degenerates; this one is that product tempered by the power (probes / length).
@@ -57,7 +57,7 @@ def record_costs(history: History, batch: Batch, repeat: int = 1) -> History:
 
 
 def record_advantages(history: History, batch: Batch, advantage: jax.Array) -> History:
-    rows = jnp.asarray(spread(len(advantage), min(_ADVANTAGES_AN_EPOCH, len(advantage))))
+    rows = jnp.asarray(evenly_spaced(len(advantage), min(_ADVANTAGES_AN_EPOCH, len(advantage))))
     return _record(history, batch, advantage[rows], rows[:, None], jnp.array(len(rows)))
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Batch, flat
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 
 
 class Transitions(NamedTuple):

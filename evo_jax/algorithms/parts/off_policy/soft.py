@@ -6,29 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch
-from evo_jax.algorithms.parts.multiplier import MultiplierSettings
+from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
 from evo_jax.algorithms.parts.off_policy.buffer import Transitions, transitions
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    COUNT,
-    DISCOUNT,
-    POSITIVE,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.parts import SoftSettings
+from evo_jax.envs.spec import Spec
 
-Fit = Callable[[Any, Transitions, jax.Array, Hyper], Any]
-
-
-class SoftSettings(MultiplierSettings):
-    actor_lr: float = setting(3e-4, POSITIVE, "Adam's rate for the policy.")
-    buffer_size: int = setting(200_000, COUNT, "Steps in the replay buffer.")
-    steps_per_update: int = setting(40, COUNT, "Steps taken for each gradient update.")
-    target_steps: int = setting(10, COUNT, "Steps summed in each critic's target.")
-    target_rate: float = setting(0.02, DISCOUNT, "Polyak rate of the target critics.")
-    minibatch_size = 128
+# Takes the state, a minibatch, noise and the settings. Returns the next state and metrics.
+Fit = Callable[[Any, Transitions, jax.Array, Any], tuple[Any, Metrics]]
 
 
 def act(distribution: Gaussian, noise: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -38,7 +23,7 @@ def act(distribution: Gaussian, noise: jax.Array) -> tuple[jax.Array, jax.Array]
     return jnp.tanh(raw), distribution.log_prob(raw) - log_slope.sum(axis=-1)
 
 
-def init_critics(keys: jax.Array, spec: Spec, hyper: Hyper) -> Params:
+def init_critics(keys: jax.Array, spec: Spec, hyper: SoftSettings) -> Params:
     """A network of an observation and an action for each key, stacked."""
     inputs = spec.observation_size + spec.action_size
     return jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.1))(keys)
@@ -50,18 +35,24 @@ def outputs(critics: Params, features: jax.Array, action: jax.Array, activation:
 
 
 def replay(
-    state: Any, batch: Batch, key: jax.Array, hyper: Hyper, fit_critics: Fit, fit_actor: Fit
-) -> Any:
-    """Add `batch` to the state's buffer, then fit the critics and the actor in turn."""
+    state: Any, batch: Batch, key: jax.Array, hyper: SoftSettings, fit_critics: Fit, fit_actor: Fit
+) -> tuple[Any, Metrics]:
+    """Add `batch` to the state's buffer, then fit the critics and the actor in turn.
+
+    Returns the state, and the metrics averaged over the updates.
+    """
     buffer = state.buffer.added(transitions(batch, hyper.discount, hyper.target_steps))
     rows_key, noise_key = jax.random.split(key)
     shape = (hyper.updates_per_epoch, hyper.minibatch_size)
     rows = jax.random.randint(rows_key, shape, 0, buffer.filled)
     noise = jax.random.normal(noise_key, (*shape, 2, batch.action.shape[-1]))
 
-    def step(state: Any, drawn: tuple[jax.Array, jax.Array]) -> tuple[Any, None]:
-        steps = buffer.rows(drawn[0])
-        state = fit_critics(state, steps, drawn[1][:, 0], hyper)
-        return fit_actor(state, steps, drawn[1][:, 1], hyper), None
+    def step(state: Any, drawn: tuple[jax.Array, jax.Array]) -> tuple[Any, Metrics]:
+        rows, noise = drawn
+        steps = buffer.rows(rows)
+        state, critic_metrics = fit_critics(state, steps, noise[:, 0], hyper)
+        state, actor_metrics = fit_actor(state, steps, noise[:, 1], hyper)
+        return state, critic_metrics | actor_metrics
 
-    return jax.lax.scan(step, state, (rows, noise))[0]._replace(buffer=buffer)
+    state, metrics = jax.lax.scan(step, state._replace(buffer=None), (rows, noise))
+    return state._replace(buffer=buffer), jax.tree.map(jnp.mean, metrics)

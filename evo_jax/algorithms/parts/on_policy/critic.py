@@ -7,19 +7,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms.parts.batch import Batch, flat, minibatches
+from evo_jax.algorithms.parts.batch import Batch, Metrics, flat, minibatches
 from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    COUNT,
-    NON_NEGATIVE,
-    POSITIVE,
-    UNIT,
-    setting,
-    switch,
-)
+from evo_jax.config.parts import AdvantageSettings, CriticSettings
 
 _ADAM = optax.flatten(optax.scale_by_adam())  # One kernel, and not three for each layer.
 _STATISTICS_RATE = 0.1
@@ -27,23 +19,16 @@ _MIN_SCALE = 1e-2
 
 
 def init_adam(params: Params) -> optax.OptState:
+    """Adam's first state for `params`."""
     return _ADAM.init(params)
 
 
 def descend(
     params: Params, optimizer: optax.OptState, gradient: Params, rate: float
 ) -> tuple[Params, optax.OptState]:
-    """One step of Adam, whose rate may be a traced value."""
+    """One step of Adam, whose learning `rate` may be a traced value."""
     direction, optimizer = _ADAM.update(gradient, optimizer)
     return jax.tree.map(lambda p, d: p - rate * d, params, direction), optimizer
-
-
-class CriticSettings:
-    gae_lambda: float = setting(0.95, UNIT, "GAE's lambda.")
-    initial_std: float = setting(0.8, POSITIVE, "The policy's first deviation.")
-    critic_passes: int = setting(1, COUNT, "Passes of the critics over a batch.")
-    critic_l2: float = setting(0.0, NON_NEGATIVE, "L2 penalty on the critics.")
-    normalize_values: bool = setting(True, switch, "Fit the critics to standardised targets.")
 
 
 def gae(
@@ -72,6 +57,7 @@ def gae(
 
 
 def standardize(advantage: jax.Array) -> jax.Array:
+    """`advantage` with a mean of 0 and a standard deviation of 1."""
     return (advantage - advantage.mean()) / (advantage.std() + 1e-8)
 
 
@@ -84,6 +70,7 @@ class Critic(NamedTuple):
     scale: jax.Array
 
     def value(self, features: jax.Array, activation: str = "tanh") -> jax.Array:
+        """The values [...] at `features` [..., size]."""
         return self.shift + self.scale * apply_mlp(self.params, features, activation)[..., 0]
 
     def rescaled(self, targets: jax.Array) -> "Critic":
@@ -98,14 +85,16 @@ class Critic(NamedTuple):
         return Critic({**self.params, "output": output}, self.optimizer, shift, scale)
 
 
-def init_critic(key: jax.Array, inputs: int, hyper: Hyper) -> Critic:
+def init_critic(key: jax.Array, inputs: int, hyper: AdvantageSettings) -> Critic:
+    """A critic of `inputs` features, whose values all start at 0."""
     params = init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.0)
     return Critic(params, init_adam(params), jnp.zeros(()), jnp.ones(()))
 
 
 def fit_critic(
-    critic: Critic, features: jax.Array, targets: jax.Array, key: jax.Array, hyper: Hyper
+    critic: Critic, features: jax.Array, targets: jax.Array, key: jax.Array, hyper: CriticSettings
 ) -> Critic:
+    """The critic after minibatch Adam on `features` [samples, size] and `targets` [samples]."""
     if hyper.normalize_values:
         critic = critic.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
@@ -149,7 +138,7 @@ def advantages(
     features: jax.Array,
     signal: jax.Array,
     batch: Batch,
-    hyper: Hyper,
+    hyper: AdvantageSettings,
 ) -> tuple[jax.Array, jax.Array]:
     """The flat advantages of a reward or cost `signal`, and the critic's targets.
 
@@ -163,6 +152,14 @@ def advantages(
     return flat(advantage), flat(advantage + value)
 
 
+def value_metrics(advantage: jax.Array, targets: jax.Array, prefix: str = "") -> Metrics:
+    """How well a critic predicted a new batch: its errors are the `advantage` [samples]."""
+    return {
+        f"{prefix}value_loss": jnp.mean(advantage**2),
+        f"{prefix}explained_variance": 1 - advantage.var() / jnp.maximum(targets.var(), 1e-30),
+    }
+
+
 def advantages_and_fit(
     critic: Critic,
     policy: Policy,
@@ -170,8 +167,12 @@ def advantages_and_fit(
     signal: jax.Array,
     batch: Batch,
     key: jax.Array,
-    hyper: Hyper,
-) -> tuple[Critic, jax.Array]:
-    """The critic fitted to a `signal`, and the advantages from before the fit."""
+    hyper: CriticSettings,
+) -> tuple[Critic, jax.Array, Metrics]:
+    """The critic fitted to a `signal`, with the advantages and the metrics from before the fit."""
     advantage, targets = advantages(critic, policy, features, signal, batch, hyper)
-    return fit_critic(critic, features, targets, key, hyper), advantage
+    return (
+        fit_critic(critic, features, targets, key, hyper),
+        advantage,
+        value_metrics(advantage, targets),
+    )

@@ -12,25 +12,9 @@ from evo_jax.algorithms.parts.batch import Metrics, minibatches
 from evo_jax.algorithms.parts.networks import Gaussian, Params
 from evo_jax.algorithms.parts.on_policy.critic import descend
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.policy import Policy, noise_metrics
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    COUNT,
-    OPEN_UNIT,
-    POSITIVE,
-    setting,
-)
-
-
-class PassSettings:
-    actor_lr: float = setting(3e-4, POSITIVE, "Adam's rate for the policy.")
-    stop_kl: float = setting(0.02, POSITIVE, "KL at which the passes stop.")
-    policy_passes: int = setting(4, COUNT, "Most passes of the policy over a batch.")
-
-
-class ClipSettings(PassSettings):
-    clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
+from evo_jax.config.parts import ClipSettings, PassSettings
 
 
 class Minibatch(NamedTuple):
@@ -42,7 +26,15 @@ class Minibatch(NamedTuple):
     ratio: jax.Array
 
 
+class _Passes(NamedTuple):
+    done: jax.Array
+    new: Gaussian  # At every sample.
+    params: Params
+    optimizer: optax.OptState
+
+
 def clipped_loss(ratio: jax.Array, advantage: jax.Array, clip_ratio: float) -> jax.Array:
+    """-mean(min(ρ A, clip(ρ, 1 - ε, 1 + ε) A)), for a `ratio` ρ and an `advantage` A [samples]."""
     clipped = jnp.clip(ratio, 1 - clip_ratio, 1 + clip_ratio)
     return -jnp.mean(jnp.minimum(ratio * advantage, clipped * advantage))
 
@@ -53,9 +45,9 @@ def clipped_update(
     samples: Samples,
     advantage: jax.Array,
     key: jax.Array,
-    hyper: Hyper,
+    hyper: ClipSettings,
 ) -> tuple[Policy, optax.OptState, Metrics]:
-    """`passes` on PPO's clipped objective."""
+    """`passes` on PPO's clipped objective, for an `advantage` [samples]."""
 
     def loss(part: Minibatch) -> jax.Array:
         return clipped_loss(part.ratio, advantage[part.rows], hyper.clip_ratio)
@@ -69,12 +61,13 @@ def passes(
     samples: Samples,
     objective: Callable[[Minibatch], jax.Array],
     key: jax.Array,
-    hyper: Hyper,
+    hyper: PassSettings,
     is_mean: bool = False,
 ) -> tuple[Policy, optax.OptState, Metrics]:
     """Passes of minibatch Adam that lower `objective`, and stop once the KL exceeds its bound.
 
-    Devices can share an objective that `is_mean` over its rows.
+    Devices can share an objective that `is_mean` over its rows. Returns the policy, the optimiser's
+    state and metrics.
     """
 
     def everywhere(params: Params) -> Gaussian:
@@ -93,15 +86,18 @@ def passes(
         gradient = functools.partial(shared_gradient, loss) if is_mean else jax.grad(loss)
         return descend(carry[0], carry[1], gradient(carry[0], rows), hyper.actor_lr), None
 
-    def one_pass(carry: tuple) -> tuple:
-        done, _, learner = carry
-        learner, _ = jax.lax.scan(step, learner, rows[done])
-        return done + 1, old.mean_kl(everywhere(learner[0])), learner
+    def one_pass(carry: _Passes) -> _Passes:
+        learner, _ = jax.lax.scan(step, (carry.params, carry.optimizer), rows[carry.done])
+        return _Passes(carry.done + 1, everywhere(learner[0]), *learner)
 
-    done, kl, (params, optimizer) = jax.lax.while_loop(
-        lambda carry: (carry[0] < hyper.policy_passes) & (carry[1] <= hyper.stop_kl),
-        one_pass,
-        (jnp.array(0), jnp.zeros(()), (policy.params, optimizer)),
+    def goes_on(carry: _Passes) -> jax.Array:
+        return (carry.done < hyper.policy_passes) & (old.mean_kl(carry.new) <= hyper.stop_kl)
+
+    last = jax.lax.while_loop(
+        goes_on, one_pass, _Passes(jnp.array(0), old, policy.params, optimizer)
     )
-    metrics = {"kl": kl, "passes": done, "std": jnp.exp(params["log_std"]).mean()}
-    return policy.replace(params=params), optimizer, metrics
+    metrics = {"kl": old.mean_kl(last.new), "passes": last.done} | noise_metrics(last.new.log_std)
+    if isinstance(hyper, ClipSettings):
+        ratio = jnp.exp(last.new.log_prob(samples.action) - samples.log_prob)
+        metrics["clip_fraction"] = jnp.mean(jnp.abs(ratio - 1) > hyper.clip_ratio)
+    return policy.replace(params=last.params), last.optimizer, metrics

@@ -6,37 +6,23 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from evo_jax.algorithms.parts.batch import Metrics, spread
+from evo_jax.algorithms.parts.batch import Metrics, evenly_spaced
 from evo_jax.algorithms.parts.networks import Gaussian
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.parts.policy import Policy, noise_metrics
 from evo_jax.algorithms.parts.sharing import Share
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    COUNT,
-    POSITIVE,
-    setting,
-)
+from evo_jax.config.parts import TrustRegionSettings
 from evo_jax.optim.constrained import natural_step
 from evo_jax.optim.fisher import fisher_product, solve
 from evo_jax.optim.line_search import backtrack
 
 
-class TrustRegionSettings:
-    max_kl: float = setting(
-        0.04, POSITIVE, "Bound on a step's KL, averaged over action dimensions."
-    )
-    cg_iterations: int = setting(10, COUNT, "Conjugate-gradient iterations.")
-    cg_damping: float = setting(0.1, POSITIVE, "Added to the Fisher matrix's diagonal.")
-    fisher_stride: int = setting(16, COUNT, "Fisher products use one step in this many.")
-
-
 class TrustRegion:
     """The neighbourhood of a policy, as one batch shows it. It lives for one traced update."""
 
-    def __init__(self, policy: Policy, samples: Samples, hyper: Hyper) -> None:
+    def __init__(self, policy: Policy, samples: Samples, hyper: TrustRegionSettings) -> None:
         count = len(samples.features)
-        subset = samples.features[spread(count, max(count // hyper.fisher_stride, 1))]
+        subset = samples.features[evenly_spaced(count, max(count // hyper.fisher_stride, 1))]
         self._share, subset_share = Share(count), Share(len(subset))
         samples, subset = self._share.own(samples), subset_share.own(subset)
         self._policy, self._samples, self._hyper = policy, samples, hyper
@@ -74,12 +60,12 @@ class TrustRegion:
         fraction, kl = backtrack(judge)
         # A non-finite step stays non-finite at fraction 0, so the epoch's guard reports it.
         params = self._unravel(self._params + fraction * step)
-        metrics = {"kl": kl, "step_fraction": fraction, "std": jnp.exp(params["log_std"]).mean()}
+        metrics = {"kl": kl, "step_fraction": fraction} | noise_metrics(params["log_std"])
         return self._policy.replace(params=params), metrics
 
 
 def natural_update(
-    policy: Policy, samples: Samples, advantage: jax.Array, hyper: Hyper
+    policy: Policy, samples: Samples, advantage: jax.Array, hyper: TrustRegionSettings
 ) -> tuple[Policy, Metrics]:
     """TRPO's step: along the natural gradient, as far as keeps the KL bound and still gains."""
     region = TrustRegion(policy, samples, hyper)

@@ -14,7 +14,7 @@ from brax.mjx import pipeline
 from mujoco import mjx
 
 from evo_jax.envs.backends.mujoco.models import velocity_model, velocity_spec
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.velocity import Velocity
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.envs.backends.jax import car, contact, movers, point
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.navigation import Circle, Moment, Navigation
 from evo_jax.envs.tasks.scene import GOAL_TRIES, PLACEMENT_TRIES, Layout, Touch
 
@@ -32,7 +32,7 @@ class PlanarState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class PlanarEnv:
-    """One environment of a navigation `task`, following the `JaxEnv` protocol.
+    """One environment of a navigation `task`, following the `StagedEnv` protocol.
 
     `step` is also available in three parts: `advance`, `renew` and `observe`. That lets a batch run
     the expensive `renew` only for the environments that have reached their goal.
@@ -42,7 +42,7 @@ class PlanarEnv:
 
     @property
     def spec(self) -> Spec:
-        return Spec.symmetric(self.task.observation_size, 2, 1.0, self.task.max_episode_steps)
+        return self.task.spec
 
     @property
     def robot(self) -> Any:

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 
 import mujoco
 
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.velocity import Velocity
 
 

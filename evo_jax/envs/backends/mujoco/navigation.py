@@ -5,7 +5,6 @@ from scipy.spatial.transform import Rotation
 
 from evo_jax.envs.backends.mujoco import physics
 from evo_jax.envs.backends.mujoco.scenes import navigation_model
-from evo_jax.envs.protocol import Spec
 from evo_jax.envs.tasks.navigation import Moment, Navigation
 from evo_jax.envs.tasks.scene import (
     GOAL_TRIES,
@@ -33,7 +32,7 @@ class NavigationSimulator:
 
     def __init__(self, task: Navigation) -> None:
         self.task, self.model = task, navigation_model(task)
-        self.spec = Spec.symmetric(task.observation_size, 2, 1.0, task.max_episode_steps)
+        self.spec = task.spec
         self._posts, self._movers = (g.number if g else 0 for g in (task.posts, task.movers))
         self._senses = self.model.nsensordata - self._posts - self._movers
 

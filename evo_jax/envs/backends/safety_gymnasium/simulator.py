@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from evo_jax.envs.backends.safety_gymnasium.interpreter import find_interpreter
-from evo_jax.envs.protocol import Spec
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.scene import Layout
 from evo_jax.envs.workers import wire
 from evo_jax.envs.workers.pool import START_SECONDS, Pool, Worker
@@ -24,14 +24,27 @@ class BridgeSimulator(Pool):
         python: An interpreter that has Safety Gymnasium, or None for the cached virtualenv.
         timeout: How many seconds to wait for a worker's reply.
         workers: The maximum number of worker processes. Default: one per core.
+        cost_names: The kinds of cost to report apart, if any.
     """
 
-    def __init__(self, task: str, python: str | None, timeout: float, workers: int = 0) -> None:
+    def __init__(
+        self,
+        task: str,
+        python: str | None,
+        timeout: float,
+        workers: int = 0,
+        cost_names: tuple[str, ...] = (),
+    ) -> None:
         interpreter, variables = find_interpreter(python)
         # That interpreter has no evo_jax, so it imports the message format as a plain module.
         paths = [str(Path(wire.__file__).parent), variables.get("PYTHONPATH")]
         variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-        command = [interpreter, str(Path(__file__).with_name("worker.py")), task]
+        command = [
+            interpreter,
+            str(Path(__file__).with_name("worker.py")),
+            task,
+            ",".join(cost_names),
+        ]
         super().__init__(
             lambda _: Worker("a Safety Gymnasium worker", command, variables, timeout),
             workers or cores(),

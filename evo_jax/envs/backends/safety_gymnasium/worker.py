@@ -11,7 +11,8 @@ import wire
 class Environments:
     """One worker's environments of `task`, by index. `wire.serve` calls these methods."""
 
-    def __init__(self, task: str) -> None:
+    def __init__(self, task: str, cost_names: list[str]) -> None:
+        self._names = cost_names
         self._package, self._task = package.load(), task
         import mujoco
 
@@ -29,6 +30,7 @@ class Environments:
             "action_low": env.action_space.low.tolist(),
             "action_high": env.action_space.high.tolist(),
             "max_episode_steps": env.spec.max_episode_steps,
+            "cost_names": self._names,
         }
 
     def reset(self, index: int, seed: int) -> np.ndarray:
@@ -68,20 +70,27 @@ class Environments:
             indices: Which environments to step.
 
         Returns:
-            An array [environments, observation size + 4]. Each row holds the observation, reward,
-            cost, terminated and truncated. The reward is NaN if the simulation diverged, and the
-            rows of environments that were not stepped are 0.
+            An array [environments, columns]. Each row holds the observation, reward,
+            cost or named costs, terminated and truncated. The reward is NaN if the simulation
+            diverged, and the rows of environments that were not stepped are 0.
         """
         actions = actions.reshape(-1, *self._envs[0].action_space.shape)
-        rows = np.zeros((len(actions), self._envs[0].observation_space.shape[0] + 4))
+        size = self._envs[0].observation_space.shape[0]
+        rows = np.zeros((len(actions), size + 3 + max(len(self._names), 1)))
         for index in indices:
             self._warnings.clear()
-            obs, reward, *rest, _ = self._envs[index].step(actions[index])
+            obs, reward, cost, terminated, truncated, info = self._envs[index].step(actions[index])
             if any("unstable" in warning for warning in self._warnings):
                 reward = np.nan
-            rows[index] = np.concatenate([obs, [reward, *rest]])
+            # The package reports a kind's parts apart, such as cost_vases_contact.
+            named = [
+                any(value > 0 for key, value in info.items() if key.startswith(f"cost_{name}"))
+                for name in self._names
+            ]
+            rows[index] = np.concatenate([obs, [reward, *(named or [cost]), terminated, truncated]])
         return rows
 
 
 if __name__ == "__main__":
-    wire.serve(int(sys.argv[2]), lambda _: Environments(sys.argv[1]))
+    _, task, names, parent = sys.argv
+    wire.serve(int(parent), lambda _: Environments(task, names.split(",") if names else []))

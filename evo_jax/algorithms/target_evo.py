@@ -1,6 +1,7 @@
-"""A violation target on EVO's own trust-region step: an aim, held noise, and a settling.
+"""`target_evo`: EVO's trust-region step, steered to a violation target.
 
-It serves `--preset=paper`, commands that give one of EVO's own flags, and runs of format 1.
+It sets ν so that EVO's risk boundary is the quantile that the target names. To that it adds an aim
+that tightens over training, temporally correlated exploration noise, and an annealed KL bound.
 """
 
 from typing import NamedTuple
@@ -9,22 +10,14 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo, evo
-from evo_jax.algorithms.evo import Settings as EvoSettings
 from evo_jax.algorithms.parts import changed
-from evo_jax.algorithms.parts.batch import Batch, Exploration, Metrics, flat, spread
+from evo_jax.algorithms.parts.batch import Batch, Exploration, Metrics, evenly_spaced, flat
 from evo_jax.algorithms.parts.extremes.history import History
 from evo_jax.algorithms.parts.extremes.replay import whole_episode_cost
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.targets.steering import TargetSettings
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import (
-    NON_NEGATIVE,
-    UNIT,
-    Real,
-    setting,
-)
-from evo_jax.envs.protocol import Spec
+from evo_jax.config.evo import TargetEvoSettings as Settings
+from evo_jax.envs.spec import Spec
 from evo_jax.violations import violates
 
 _MARGIN_EPISODES = 1000
@@ -39,29 +32,6 @@ _RELEASE = (0.75, 0.92)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
 
 
-class Settings(TargetSettings, EvoSettings):
-    target_margin: float = setting(
-        2.0,
-        NON_NEGATIVE,
-        "Aim this many standard errors of 1,000 episodes under the target, to half of it.",
-    )
-    tail_weight: float = setting(
-        25.0, Real(1), "With a target under 5%, the most that a violating episode weighs."
-    )
-    tightening: float = setting(
-        0.55, UNIT, "With a target, the first share of training in which the aim tightens."
-    )
-    settling: float = setting(
-        0.5, UNIT, "With a target, the last share of training in which the steps shrink."
-    )
-    noise_hold: float = setting(
-        8.0, Real(1, 1000), "With a target, the most steps for which exploration keeps its noise."
-    )
-    target_learner = "trust_region"
-    # Its late, small steps need advantages with less bias and a steadier direction.
-    gae_lambda, initial_std, cg_damping, fisher_stride = 0.975, 0.5, 0.15, 8
-
-
 class State(NamedTuple):
     policy: Policy
     estimators: Estimators
@@ -72,15 +42,14 @@ class State(NamedTuple):
     progress: jax.Array  # At the last update.
 
 
-def paced(hyper: Hyper, epoch_share: jax.Array) -> Hyper:
+def paced(hyper: Settings, epoch_share: jax.Array) -> Settings:
     """A short run feeds back harder, so that it has settled by its end."""
     haste = jnp.clip(_UNHURRIED_EPOCHS * epoch_share, 1.0, _MAX_HASTE)
     return changed(hyper, feedback_rate=hyper.feedback_rate * haste)
 
 
-def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
+def aimed_rate(progress: jax.Array, hyper: Settings) -> jax.Array:
     """The violation rate to aim at now. It starts loose, so that the task is learned first."""
-    assert hyper.violation_target is not None
     rate = hyper.violation_target
     error = jnp.sqrt(rate * (1 - rate) / _MARGIN_EPISODES)
     last = jnp.maximum(rate - hyper.target_margin * error, rate / 2)
@@ -88,7 +57,7 @@ def aimed_rate(progress: jax.Array, hyper: Hyper) -> jax.Array:
     return last * jnp.maximum(_FIRST_AIM / last, 1.0) ** still_loose
 
 
-def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) -> jax.Array:
+def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Settings) -> jax.Array:
     """This epoch's violation rate less the aim, relative to the recent rate.
 
     Counting is noisier than the tail fit, but has no bias for the feedback to inherit.
@@ -99,7 +68,7 @@ def rate_error(batch: Batch, costs: History, progress: jax.Array, hyper: Hyper) 
     return jnp.where(batch.finished.any(), (rate - aim) / jnp.maximum(recent, aim), 0.0)
 
 
-def scheduled(hyper: Hyper, progress: jax.Array, hold: jax.Array) -> Hyper:
+def scheduled(hyper: Settings, progress: jax.Array, hold: jax.Array) -> Settings:
     """The hyperparameters of this epoch's step.
 
     The trust region closes, so that the last policy is like those whose tail was measured. The
@@ -125,7 +94,7 @@ def at_fresh_noise(estimates: Estimates, batch: Batch, hold: jax.Array) -> Estim
 
 
 def with_rare_tail(
-    estimates: Estimates, batch: Batch, progress: jax.Array, hyper: Hyper
+    estimates: Estimates, batch: Batch, progress: jax.Array, hyper: Settings
 ) -> Estimates:
     """Weigh up violating episodes once they are meant to be very rare.
 
@@ -141,7 +110,7 @@ def with_rare_tail(
 
 def correlation_time(batch: Batch) -> jax.Array:
     """1 / (1 - ρ) in steps, for the median observation's autocorrelation ρ; 1 if none varies."""
-    rows = spread(batch.cost.size, min(batch.cost.size, 2000))
+    rows = evenly_spaced(batch.cost.size, min(batch.cost.size, 2000))
     obs, next_obs = flat(batch.obs)[rows], flat(batch.next_obs)[rows]
     change = jnp.mean((next_obs - obs) ** 2, axis=0)
     times = jnp.where(change > 1e-12, 2 * obs.var(axis=0) / change, jnp.nan)
@@ -149,7 +118,7 @@ def correlation_time(batch: Batch) -> jax.Array:
 
 
 def with_exploration(
-    policy: Policy, batch: Batch, progress: jax.Array, hyper: Hyper
+    policy: Policy, batch: Batch, progress: jax.Array, hyper: Settings
 ) -> tuple[Policy, Exploration]:
     """Hold the noise, and keep it wide, where the task moves slowly beside its time step.
 
@@ -165,17 +134,22 @@ def with_exploration(
     return policy.replace(params=params), Exploration(hold, settled)
 
 
-def init(key: jax.Array, spec: Spec, hyper: Hyper) -> State:
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     exploration = Exploration(jnp.ones((), jnp.int32), jnp.array(False))
-    return State._make((*evo.init(key, spec, hyper)[:-1], exploration, jnp.zeros(())))
+    return State(
+        *cpo.init(key, spec, hyper), *evo.init_histories(spec, hyper), exploration, jnp.zeros(())
+    )
 
 
 def update(
-    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Hyper
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     hyper, hold = paced(hyper, progress - state.progress), state.exploration.hold
-    aimed = changed(hyper, violation_target=aimed_rate(progress, hyper))
-    state, estimates, metrics = evo.assess(state, batch, key, aimed)
+
+    def choose_nu(peak_share: jax.Array) -> jax.Array:
+        return jnp.maximum(peak_share - aimed_rate(progress, hyper), 0.0)
+
+    state, estimates, metrics = evo.assess(state, batch, key, choose_nu, hyper)
     state, step_metrics = cpo.improve(
         state,
         at_fresh_noise(with_rare_tail(estimates, batch, progress, hyper), batch, hold),

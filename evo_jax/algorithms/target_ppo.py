@@ -1,0 +1,136 @@
+"""`target_ppo`: PPO that trains a range of policies for a violation target.
+
+It is our own method, and not the paper's EVO. `parts/targets/` has its penalty, the steering of
+that penalty's multiplier, and the dial.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from evo_jax.algorithms.parts.batch import Batch, Metrics, evenly_spaced, flat, minibatches
+from evo_jax.algorithms.parts.networks import Params, apply_mlp
+from evo_jax.algorithms.parts.on_policy.critic import Critic, gae, init_critic, value_metrics
+from evo_jax.algorithms.parts.on_policy.estimates import Samples, view
+from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
+from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy, noise_metrics
+from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
+from evo_jax.algorithms.parts.targets.penalty import Penalty, steps_before, without_escape
+from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
+from evo_jax.config.targets import TargetPpoSettings as Settings
+from evo_jax.envs.spec import Spec
+
+INHERITED = (
+    *("policy.params", "policy.normalizer", "value", "adam", "advantage_variance"),
+    "steering.log_multiplier",
+)
+
+# Gradients are not clipped: that would take most from the rare batches that hold a violation.
+_ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
+_VARIANCE_RATE = 0.05
+_USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
+_BOUND_PENALTY = 0.1
+_FULL_RATE_STD = 0.3  # A policy with less noise takes smaller steps, in proportion.
+
+
+class State(NamedTuple):
+    policy: Policy
+    value: Critic  # Of reward less penalty.
+    adam: optax.OptState  # For both networks.
+    advantage_variance: jax.Array  # A running mean.
+    steering: Steering
+
+
+def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    policy_key, critic_key = jax.random.split(key)
+    policy = init_policy(policy_key, spec, hyper).with_dial()
+    critic = init_critic(critic_key, policy.feature_size + 2, hyper)._replace(optimizer=())
+    adam = _ADAM.init((policy.params, critic.params))
+    return State(policy, critic, adam, jnp.zeros(()), init_steering())
+
+
+def _advantages(
+    state: State, samples: Samples, batch: Batch, penalty: Penalty, hyper: Settings
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The critic's inputs, the advantages and the critic's targets, each for all samples.
+
+    The critic sees the time, so the time limit is a true end of the episode.
+    """
+    policy, spec = state.policy, state.policy.spec
+    before, after = batch.episode_cost - batch.cost, batch.episode_cost
+    parts = penalty.parts(without_escape(batch, spec, hyper), before, after, hyper.cost_limit)
+    signal = penalty.weigh(parts, batch.budget[..., 0], hyper)
+
+    context = penalty.context(before, steps_before(batch, hyper), spec)
+    inputs = jnp.hstack([samples.features, flat(context)])
+    last_features = policy.features(batch.next_obs[-1], batch.budget[-1])
+    last = jnp.hstack([last_features, penalty.context(after[-1], batch.episode_length[-1], spec)])
+    value = shared_map(lambda rows: state.value.value(rows, hyper.activation), inputs)
+    value = value.reshape(signal.shape)
+    next_value = jnp.vstack([value[1:], state.value.value(last, hyper.activation)])
+    ends = batch.done, batch.done
+    advantage = gae(signal, value, next_value, *ends, hyper.discount, hyper.gae_lambda)
+    return inputs, flat(advantage), flat(advantage + value)
+
+
+def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -> Metrics:
+    """How far the policy moved, on a minibatch's worth of samples."""
+    rows = evenly_spaced(len(samples.action), min(hyper.minibatch_size, len(samples.action)))
+    before, after = (policy.gaussian(samples.features[rows]) for policy in (old, new))
+    ratio = jnp.exp(after.log_prob(samples.action[rows]) - samples.log_prob[rows])
+    clipped = jnp.mean(jnp.abs(ratio - 1) > hyper.clip_ratio)
+    return {"kl": before.mean_kl(after), "clip_fraction": clipped} | noise_metrics(after.log_std)
+
+
+def update(
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
+    policy, samples = state.policy, view(state.policy, batch)
+    steering, penalty, metrics = steer(state.steering, batch, policy.spec, progress, hyper)
+    inputs, advantage, targets = _advantages(state, samples, batch, penalty, hyper)
+    metrics |= value_metrics(advantage, targets)
+    critic = state.value.rescaled(targets)
+    targets = (targets - critic.shift) / critic.scale
+
+    # Advantages are scaled by a running spread. A batch's own spread is mostly that of its few
+    # violations, so dividing by it would undo the multiplier.
+    rate = jnp.where(state.advantage_variance > 0, _VARIANCE_RATE, 1.0)
+    variance = state.advantage_variance + rate * (advantage.var() - state.advantage_variance)
+    advantage = (advantage - advantage.mean()) / jnp.sqrt(variance + 1e-24)
+    # Where rare violations make up that spread, noise is their cause, and the bonus shrinks.
+    typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
+    entropy_bonus = hyper.entropy_bonus * typical / _USUAL_ADVANTAGE
+
+    def loss(params: tuple[Params, Params], rows: jax.Array) -> jax.Array:
+        new = policy.gaussian(samples.features[rows], params[0])
+        ratio = jnp.exp(new.log_prob(samples.action[rows]) - samples.log_prob[rows])
+        errors = apply_mlp(params[1], inputs[rows], hyper.activation)[:, 0] - targets[rows]
+        # Far beyond the action's bounds no noise changes the action, and learning would stop.
+        outside = jax.nn.relu(jnp.abs(new.mean) - 1)
+        return (
+            clipped_loss(ratio, advantage[rows], hyper.clip_ratio)
+            + _BOUND_PENALTY * jnp.mean(outside**2)
+            - entropy_bonus * new.log_std.mean()
+            + jnp.mean(errors**2) / 2
+        )
+
+    actor_lr, critic_lr = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
+    mean_lr = actor_lr * jnp.minimum(jnp.exp(policy.params["log_std"].mean()) / _FULL_RATE_STD, 1)
+
+    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
+        (actor, value), adam = carry
+        (change, value_change), adam = _ADAM.update(shared_gradient(loss, carry[0], rows), adam)
+        log_std = jnp.clip(actor["log_std"] - actor_lr * change["log_std"], *LOG_STD_RANGE)
+        actor = optax.tree.add_scale(actor, -mean_lr, change) | {"log_std": log_std}
+        return ((actor, optax.tree.add_scale(value, -critic_lr, value_change)), adam), None
+
+    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
+    ((actor, value), adam), _ = jax.lax.scan(
+        step, ((policy.params, critic.params), state.adam), rows
+    )
+    state = State(
+        policy.replace(params=actor), critic._replace(params=value), adam, variance, steering
+    )
+    return state, metrics | _step_metrics(policy, state.policy, samples, hyper)

@@ -1,1 +1,0 @@
-"""The learners behind a violation target."""

@@ -1,0 +1,120 @@
+"""The settings of the learners for a violation target."""
+
+from typing import Any
+
+from evo_jax.config.common import CommonSettings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import AdvantageSettings
+from evo_jax.config.values import (
+    COUNT,
+    DISCOUNT,
+    NON_NEGATIVE,
+    OPEN_UNIT,
+    POSITIVE,
+    Choice,
+    Real,
+    setting,
+    switch,
+)
+from evo_jax.errors import InputError
+
+_FINE_TUNING_SHARE = 0.25
+_FEWEST_EPOCHS, _FEWEST_EPISODES = 250, 20  # In a run, and for each environment.
+
+
+@settings_class
+class TargetSettings(CommonSettings):
+    """A learner that reads the job's violation target."""
+
+    violation_target: float = setting(None, OPEN_UNIT, "Share of episodes that may violate.")
+
+    def check_values(self) -> None:
+        super().check_values()
+        if self.violation_target is None:
+            raise InputError(
+                "this algorithm needs a target. Give one, as in --violation_target=1%."
+            )
+
+
+@settings_class
+class DialSettings(TargetSettings):
+    """A learner that trains a range of policies under a steered penalty."""
+
+    aim: float = setting(
+        0.7, DISCOUNT, "Final violation rate of the dial's careful half, as a share of the target."
+    )
+    first_aim: float = setting(0.3, DISCOUNT, "The violation rate that training aims at first.")
+    dial_width: float = setting(
+        0.7, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
+    )
+    linear_share: float = setting(
+        0.35, NON_NEGATIVE, "Largest share of the reward that the penalty on mean cost may take."
+    )
+    tail_model: str = setting(
+        "none",
+        Choice("tail model", ("gpd", "quantile", "none")),
+        "Shape of the penalty near the limit: gpd to fit it to the costs, or none for a fixed one.",
+    )
+    steps_per_epoch: int = setting(None, COUNT, "Steps in an epoch. Default: chosen for the task.")
+    num_envs: int = setting(None, COUNT, "Parallel environments. Default: chosen for the task.")
+    action_repeat: int = setting(
+        None, COUNT, "Steps for which training holds each action. Default: 5 on a slow task."
+    )
+    symmetry: bool = setting(
+        None, switch, "Share the policy between mirror images. Default: if the task has them."
+    )
+    activation: str = "silu"
+    compress_obs: bool = True
+
+    def check_values(self) -> None:
+        super().check_values()
+        if self.tail_model == "quantile":
+            raise InputError("--tail_model=quantile is EVO's. With a target, use gpd or none.")
+
+    def fine_tuning_defaults(self, source_target: float | None) -> dict[str, Any]:
+        # A trained policy needs neither a first run's large steps nor its loose first aim.
+        rates = {name: getattr(type(self), name) for name in ("actor_lr", "critic_lr")}
+        gentle = {name: _FINE_TUNING_SHARE * rate for name, rate in rates.items()}
+        return gentle | {"first_aim": source_target or self.first_aim}
+
+    def _sizes(
+        self, total_steps: int, episode_steps: int, most_envs: int, batch: int
+    ) -> dict[str, int]:
+        """Up to `most_envs` and `batch` actions an epoch: fewer in a short run."""
+        repeat = self.action_repeat
+        if self.steps_per_epoch:
+            batch = self.steps_per_epoch // repeat
+        else:
+            batch = min(batch, max(total_steps // (_FEWEST_EPOCHS * repeat), batch // 10))
+        envs = min(
+            most_envs, batch // 50, max(total_steps // (_FEWEST_EPISODES * episode_steps), 4)
+        )
+        envs = envs - envs % 8 if envs > 8 else max(envs, 1)
+        while self.steps_per_epoch and batch % envs:
+            envs -= 1
+        envs = self.num_envs or envs
+        return {"num_envs": envs, "steps_per_epoch": max(batch // envs, 1) * envs * repeat}
+
+
+@settings_class
+class TargetPpoSettings(DialSettings, AdvantageSettings):
+    """PPO with a penalty on the cost's tail, for a violation target."""
+
+    actor_lr: float = setting(2e-3, POSITIVE, "Initial learning rate of the policy. It falls to 0.")
+    clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
+    policy_passes: int = setting(2, COUNT, "Passes of the policy and the critic over a batch.")
+    entropy_bonus: float = setting(
+        0.02, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
+    )
+    minibatch_size: int = setting(
+        None, COUNT, "Samples in a minibatch. Default: 500, or an eighth of a smaller batch."
+    )
+    gae_lambda: float = 0.9
+    initial_std: float = 0.6
+    hidden_sizes: tuple[int, ...] = (64, 64, 64)
+    critic_lr: float = 2e-3
+
+    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
+        sizes = self._sizes(total_steps, episode_steps, 32 if on_host else 160, 8000)
+        batch = sizes["steps_per_epoch"] // self.action_repeat
+        return sizes | {"minibatch_size": self.minibatch_size or min(max(batch // 8, 50), 500)}

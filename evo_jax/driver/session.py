@@ -1,0 +1,114 @@
+"""One session of training, from a checked plan to a finished folder."""
+
+import contextlib
+import shutil
+from pathlib import Path
+from typing import Any
+
+from evo_jax.config.job import Job
+from evo_jax.driver.choices import settle, warn_before_training
+from evo_jax.driver.loop import run_epochs
+from evo_jax.driver.tracker import check_tracker
+from evo_jax.envs.opening import open_source
+from evo_jax.envs.source import Source
+from evo_jax.errors import past_refusing
+from evo_jax.files import write_json, writing
+from evo_jax.logs import log
+from evo_jax.runs import checkpoints
+from evo_jax.runs.checkpoints import Checkpoint
+from evo_jax.runs.folder import (
+    CONFIG,
+    SUMMARY,
+    check_spec,
+    check_vacant,
+    finished_epoch,
+    locked,
+    read_config,
+    saved_epochs,
+    write_config,
+)
+from evo_jax.runs.plans import Plan
+from evo_jax.runs.records import Recorder, check_records, copy_records
+from evo_jax.training.devices import Placement, use_every_core
+from evo_jax.training.learners import check_algorithm
+from evo_jax.training.memory import check_memory
+
+_USUAL_COPIES = 32  # For each seed, where the number is not yet chosen.
+
+
+def _set_aside(folder: Path, epoch: int) -> None:
+    """Keep an extension that is being given up, as a run of its own inside `folder`."""
+    aside = folder / f"set_aside_at_epoch_{epoch}"
+    with writing(aside):
+        kept = checkpoints.path_of(aside, epoch)
+        shutil.copytree(checkpoints.path_of(folder, epoch), kept, dirs_exist_ok=True)
+        shutil.copyfile(folder / CONFIG, aside / CONFIG)
+    copy_records(folder, aside, epoch)
+    log.info("The run had gone beyond --total_steps. That part is kept in %s.", aside)
+
+
+def _train_and_summarize(
+    job: Job,
+    folder: Path,
+    source: Source,
+    placement: Placement,
+    saved: Checkpoint | None,
+    began: float,
+) -> None:
+    """Any earlier summary, and the checkpoint that it describes, stay until a new one stands."""
+    if (newest := max(saved_epochs(folder), default=0)) > job.epochs:
+        _set_aside(folder, newest)
+    write_config(folder, job, source.backend, source.spec)
+    if saved and saved.epoch == job.epochs:
+        with contextlib.closing(Recorder(folder, job, saved.epoch)):
+            checkpoints.discard_after(folder, saved.epoch)
+        if finished_epoch(folder, job) == job.epochs:
+            return
+        seconds = saved.seconds
+    else:
+        if (saved.epoch if saved else 0) < (finished_epoch(folder, job) or 0):
+            (folder / SUMMARY).unlink()  # The checkpoint that it describes is damaged or gone.
+        seconds = run_epochs(job, folder, source, placement, saved, began)
+
+    # Imported here, since pandas and SciPy would delay the first epoch.
+    from evo_jax.driver.summary import summarize
+
+    write_json(folder / SUMMARY, summarize(folder, source, seconds))
+    checkpoints.prune(folder, job.epochs)
+
+
+def train(plan: Plan, own_env: Any, began: float) -> None:
+    """Carry out `plan`. Everything that can be refused is checked before anything is written.
+
+    `own_env` is the user's environment, if it was given as an object. `began` is when the user
+    asked, on the monotonic clock.
+    """
+    job, folder, resuming = plan
+    if resuming and finished_epoch(folder, job) == job.epochs == read_config(folder).job.epochs:
+        return
+    check_tracker(job)
+    use_every_core()
+    seeds, saved = len(job.seeds), None
+    copies = seeds * (job.hyper.num_envs or _USUAL_COPIES)
+    with open_source(job, copies, own_env, seeds * job.total_steps) as source:
+        job = settle(job, source)
+        divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
+        placement = Placement.choose(seeds, source.on_host, divisible)
+        check_algorithm(job, source.spec)
+        if job.init_from and not (resuming and saved_epochs(folder)):
+            from evo_jax.driver.inheritance import inheritance
+
+            saved = inheritance(job, source.spec)
+        check_memory(job, source.spec, source.backend, placement)
+        if source.simulator is not None:
+            source.simulator.allocate(seeds * job.hyper.num_envs)
+        warn_before_training(job, source)
+        with locked(folder):
+            if resuming:
+                check_spec(folder, source.spec)
+                saved = checkpoints.load(folder, job.epochs) or saved
+                check_records(folder, job, saved.epoch if saved else 0)
+            else:
+                check_vacant(folder)  # Again, now that no other process can fill it.
+            with past_refusing():
+                _train_and_summarize(job, folder, source, placement, saved, began)

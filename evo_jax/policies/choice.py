@@ -1,0 +1,102 @@
+"""Chooses a position on a policy's dial, from episodes that claim nothing.
+
+The choice may be as adaptive as it likes, because the verdict plays separate episodes.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+# Plays so many episodes with each seed at its position [seeds]. Returns their returns and whether
+# they violated, both [seeds, episodes].
+Play = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+
+# A network trained on [-1, 1] usually goes on getting bolder or more careful beyond that.
+_CANDIDATES = np.round(np.linspace(-2, 2, 81), 2)
+_SURVEY, _REFINEMENTS = _CANDIDATES[::10], 7
+_SURVEY_SHARE, _REFINEMENT_SHARE, _FEWEST_EPISODES = 1 / 24, 1 / 12, 10
+_BEND, _BEND_LENGTH = 1.2, 1.5  # How far, and how quickly, a log rate may leave a straight line.
+_AS_GOOD = 0.15  # Log rates this near to the lowest count as the lowest.
+_IDLE_SHARE = 0.1
+
+
+class Trials(NamedTuple):
+    """One seed's episodes at one position."""
+
+    returns: np.ndarray
+    violations: np.ndarray
+
+
+def _smoothed(x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian process's mean and standard deviation at each candidate, given noisy `y` at `x`.
+
+    Its prior is any straight line, plus a Matérn-3/2 bend.
+    """
+
+    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        distance = np.sqrt(3) * np.abs(a[:, None] - b) / _BEND_LENGTH
+        return 25 * (1 + np.outer(a, b)) + _BEND**2 * (1 + distance) * np.exp(-distance)
+
+    between = covariance(_CANDIDATES, x)
+    weights = np.linalg.solve(covariance(x, x) + np.diag(variance), between.T).T
+    left = np.diag(covariance(_CANDIDATES, _CANDIDATES)) - np.sum(weights * between, axis=1)
+    return y.mean() + weights @ (y - y.mean()), np.sqrt(np.maximum(left, 0))
+
+
+def best_position(tried: dict[float, Trials], aim: float, resting: float | None) -> float:
+    """The position of highest return among those that seem to violate at most at the rate `aim`.
+
+    If there is none, it is the best of those with the lowest rate. `resting` is the return of doing
+    nothing, if that is safe: a position that earns little more is chosen only if all do.
+    """
+    x = np.array(list(tried))
+    episodes = np.array([len(one.returns) for one in tried.values()])
+    counts = np.array([one.violations.sum() for one in tried.values()]) + 0.5
+    rates = counts / (episodes + 1)
+    log_rate, doubt = _smoothed(x, np.log(rates), (1 - rates) / counts + 1e-3)
+    means = np.array([one.returns.mean(dtype=float) for one in tried.values()])
+    unit = means.std() or 1.0
+    errors = np.array([one.returns.var(dtype=float) for one in tried.values()]) / episodes
+    returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
+
+    cautious = log_rate + doubt
+    if resting is not None and returns.max() > resting:
+        cautious[returns - resting < _IDLE_SHARE * (returns.max() - resting)] = np.inf
+    lowest = cautious.min()
+    # Near the aim every bit of safety helps the verdict. Far above it, that would only cost return.
+    allowed = max(np.log(aim), lowest + _AS_GOOD * (lowest > np.log(2 * aim)))
+    return float(_CANDIDATES[np.argmax(np.where(cautious <= allowed, returns, -np.inf))])
+
+
+def choose(
+    play: Play, aim: float, episodes: int, resting: list[float | None]
+) -> tuple[np.ndarray, list[dict[float, Trials]]]:
+    """Survey the dial, and then try the best position so far, again and again.
+
+    Args:
+        play: plays fresh episodes, which are new on each call.
+        aim: the highest violation rate to settle for.
+        episodes: about how many to play in all, for each seed.
+        resting: each seed's return for doing nothing, where that is safe.
+
+    Returns:
+        The chosen positions [seeds], and each seed's episodes by position.
+    """
+    tried: list[dict[float, Trials]] = [{} for _ in resting]
+
+    def trial(positions: np.ndarray, share: float) -> None:
+        played = play(positions, max(round(share * episodes), _FEWEST_EPISODES))
+        for seen, position, *new in zip(tried, positions.tolist(), *played, strict=True):
+            old = seen.get(position, [part[:0] for part in new])
+            seen[position] = Trials._make(map(np.concatenate, zip(old, new, strict=True)))
+
+    def best() -> np.ndarray:
+        seeds = zip(tried, resting, strict=True)
+        return np.array([best_position(seen, aim, rest) for seen, rest in seeds])
+
+    for position in _SURVEY:
+        trial(np.full(len(resting), position), _SURVEY_SHARE)
+    for _ in range(_REFINEMENTS):
+        trial(best(), _REFINEMENT_SHARE)
+    return best(), tried
