@@ -222,16 +222,13 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
         own_env = settings["env"]
         settings = settings | {"env": f"<{getattr(own_env, '__name__', type(own_env).__name__)}>"}
     planned = plan(settings, out, resume)
-    given = {name: value for name, value in settings.items() if value is not None}
-    for notice in legacy.notices(
-        given | {"algo": str(given.get("algo", "evo")).lower()}, planned.job.algo
-    ):
+    for notice in legacy.notices(settings, planned.job.algo):
         log.info("%s", notice)
 
     from evo_jax.driver import session
 
-    session.train(planned, own_env, began)
-    return _with_overview(Run(planned.folder, own_env))
+    folder = session.train(planned, own_env, began)
+    return _with_overview(Run(folder, own_env))
 
 
 def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, **given: Any) -> Run:

@@ -57,7 +57,7 @@ class JaxHeater:
     spec = Spec(1, (-1.0,), (1.0,), 30)
 
     def reset(self, key):
-        return jnp.zeros(()), jnp.zeros(1)
+        return jnp.zeros(()), jax.random.uniform(key, (1,), maxval=0.01)
 
     def step(self, heat, action):
         heat = 0.8 * heat + 0.2 * action[0]

@@ -1,6 +1,8 @@
 """Small environments whose answers are known, and helpers that tests share."""
 
+import re
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,19 @@ from evo_jax import Spec
 from evo_jax.algorithms.parts.batch import Batch
 from evo_jax.config.values import spelt
 
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
 TINY = {"steps_per_epoch": 400, "num_envs": 10, "hidden_sizes": (8,), "cost_limit": 5}
+
+
+def examples(page):
+    """The Python examples on a page of the docs."""
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+
+
+def contents(folder):
+    """Every file under `folder`, to show that nothing has changed."""
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def flags(settings):
@@ -28,13 +42,14 @@ class Throttle:
     """For 20 steps, a throttle u in [0, 1] earns u (2 - u) and costs u.
 
     The reward is concave, so under a limit d the optimum is the steady u = d / 20.
-    For d = 5 that returns 8.75, where full throttle returns 20.
+    For d = 5 that returns 8.75, where full throttle returns 20. The first observation is random,
+    so that episodes differ.
     """
 
     spec = Spec(2, (0.0,), (1.0,), 20)
 
     def reset(self, key):
-        return jnp.zeros(()), jnp.array([0.0, 1.0])
+        return jnp.zeros(()), jnp.array([jax.random.uniform(key) / 20, 1.0])
 
     def step(self, time, action):
         u = action[0]
@@ -42,6 +57,13 @@ class Throttle:
 
     def cost(self, throttle):
         return throttle
+
+
+class Steady(Throttle):
+    """Throttle with the same episode every time."""
+
+    def reset(self, key):
+        return jnp.zeros(()), jnp.array([0.0, 1.0])
 
 
 class Lottery:
@@ -71,6 +93,7 @@ def make_batch(cost, done, observation_size=2):
         "budget": budget,
         "next_budget": budget,
         "action": action,
+        "named_costs": None,
         "cost": cost,
         "terminated": never,
         "diverged": never,

@@ -13,7 +13,7 @@ from evo_jax.algorithms.parts.multiplier import (
 )
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.off_policy import soft
-from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
+from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
@@ -94,7 +94,8 @@ def _fit_actor(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    state, metrics = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
+    new = transitions(batch, hyper.discount, hyper.target_steps)
+    state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
     window, cost = mean_cost(state.window, batch, actions)
     multiplier = state.multiplier.updated(cost - hyper.cost_limit, hyper.multiplier_lr)

@@ -11,7 +11,7 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, hor
 from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.off_policy import soft
-from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer
+from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.baselines import WcsacSettings as Settings
@@ -157,7 +157,8 @@ def _fit_actor(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    state, metrics = soft.replay(state, batch, key, hyper, _fit_critics, _fit_actor)
+    new = transitions(batch, hyper.discount, hyper.target_steps)
+    state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     spec = state.policy.spec
     now = evaluate(
         state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action), hyper.activation

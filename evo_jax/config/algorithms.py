@@ -29,8 +29,9 @@ ALGORITHMS: dict[str, type[CommonSettings]] = {
     "ppo": baselines.PpoSettings,
     "target_evo": evo.TargetEvoSettings,
     "target_ppo": targets.TargetPpoSettings,
+    "target_sac": targets.TargetSacSettings,
 }
-TARGET_LEARNERS = ("target_ppo", "target_evo")  # The best first.
+TARGET_LEARNERS = ("target_ppo", "target_evo", "target_sac")  # The usual one first.
 _OMNISAFE_NAMES = {
     "cppopid": "pid_lag",
     "oncrpo": "crpo",

@@ -57,16 +57,9 @@ def current_flags(given: Mapping[str, Any], usual: str | None = None) -> dict[st
 
 
 def notices(given: Mapping[str, Any], algo: str) -> list[str]:
-    """What to tell a user whose parsed flags `current_flags` changed, and who now trains `algo`."""
-    if algo not in ALGORITHMS:
-        return []
-    told = [f"--{name} no longer has an effect." for name in RETIRED if name in given]
-    if leaves_the_choice(given):
-        told.append(
-            f"The violation target is trained by {algo}: {ALGORITHMS[algo].__doc__} It is our "
-            "method, and not the paper's EVO. Choose another with --algo."
-        )
-    return told
+    """What to tell a user who gave these flags for `algo`."""
+    retired = [name for name in RETIRED if given.get(name) is not None and algo in ALGORITHMS]
+    return [f"--{name} no longer has an effect." for name in retired]
 
 
 def current_config(config: Mapping[str, Any], job_settings: Collection[str]) -> dict[str, Any]:

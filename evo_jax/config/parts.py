@@ -108,7 +108,8 @@ class SoftSettings(CommonSettings):
         return max(self.steps_per_epoch // self.steps_per_update, 1)
 
     def check_values(self) -> None:
-        if self.buffer_size < (self.steps_per_epoch or 0):
+        super().check_values()
+        if self.buffer_size and self.buffer_size < (self.steps_per_epoch or 0):
             raise InputError(f"--buffer_size must hold an epoch: at least {self.steps_per_epoch}")
 
     def can_share_devices(self) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 from evo_jax.config.common import CommonSettings
 from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import AdvantageSettings
+from evo_jax.config.parts import AdvantageSettings, SoftSettings
 from evo_jax.config.values import (
     COUNT,
     DISCOUNT,
@@ -20,6 +20,7 @@ from evo_jax.errors import InputError
 
 _FINE_TUNING_SHARE = 0.25
 _FEWEST_EPOCHS, _FEWEST_EPISODES = 250, 20  # In a run, and for each environment.
+_UPDATES = 100_000  # What an off-policy run should have, before it takes more steps for each.
 
 
 @settings_class
@@ -118,3 +119,34 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
         sizes = self._sizes(total_steps, episode_steps, 32 if on_host else 160, 8000)
         batch = sizes["steps_per_epoch"] // self.action_repeat
         return sizes | {"minibatch_size": self.minibatch_size or min(max(batch // 8, 50), 500)}
+
+
+@settings_class
+class TargetSacSettings(DialSettings, SoftSettings):
+    """Off-policy SAC with a penalty on the cost's tail, for a violation target in few episodes."""
+
+    buffer_size: int = setting(
+        None, COUNT, "Transitions in the replay buffer. Default: the whole run's, up to a million."
+    )
+    steps_per_update: int = setting(
+        None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
+    )
+    last_entropy: float = setting(
+        -1.0, Real(high=0.6), "Entropy for each action dimension at the end. It falls there from 0."
+    )
+    prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
+    actor_lr: float = 1e-3
+    target_steps: int = 4
+    dial_width: float = 0.5
+
+    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
+        sizes, actions = (
+            self._sizes(total_steps, episode_steps, 8, 800),
+            total_steps // self.action_repeat,
+        )
+        whole_run = max(min(actions, 10**6), sizes["steps_per_epoch"])
+        usual_steps = self.action_repeat * min(max(actions // _UPDATES, 1), 4)
+        return sizes | {
+            "buffer_size": self.buffer_size or whole_run,
+            "steps_per_update": self.steps_per_update or usual_steps,
+        }

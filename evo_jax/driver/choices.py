@@ -9,10 +9,33 @@ from evo_jax.errors import InputError
 from evo_jax.logs import log
 from evo_jax.training import probe
 
+_FEW_EPISODES, _FEW_STEPS = 6000, 2_000_000
+
 
 def episode_steps(source: Source) -> int:
     """About how long an episode lasts, before any has been trained on."""
     return source.typical_steps or source.spec.episode_steps or 1
+
+
+def choose_learner(jobs: tuple[Job, ...], source: Source) -> Job:
+    """Of one job for each target learner that could train, the one that suits the run.
+
+    Nothing is timed, so the same command makes the same choice on any machine.
+    """
+    job, *off_policy = jobs
+    episodes = job.total_steps // episode_steps(source)
+    if not off_policy:
+        reason = "it suits the flags that were given"
+    elif episodes < _FEW_EPISODES and job.total_steps <= _FEW_STEPS:
+        job, reason = off_policy[0], f"replay makes the most of about {episodes:,} episodes"
+    else:
+        reason = "it is the faster learner, and the run has enough steps for it"
+    log.info(
+        "The violation target is trained by %s, because %s. That is our own method, and not the "
+        "paper's EVO. --algo chooses another.",
+        *(job.algo, reason),
+    )
+    return job
 
 
 def settle(job: Job, source: Source) -> Job:

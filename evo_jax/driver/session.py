@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.config.job import Job
-from evo_jax.driver.choices import settle, warn_before_training
+from evo_jax.driver.choices import choose_learner, settle, warn_before_training
 from evo_jax.driver.loop import run_epochs
 from evo_jax.driver.tracker import check_tracker
 from evo_jax.envs.opening import open_source
@@ -27,13 +27,17 @@ from evo_jax.runs.folder import (
     saved_epochs,
     write_config,
 )
-from evo_jax.runs.plans import Plan
+from evo_jax.runs.plans import Plan, default_folder
 from evo_jax.runs.records import Recorder, check_records, copy_records
 from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.learners import check_algorithm
 from evo_jax.training.memory import check_memory
 
 _USUAL_COPIES = 32  # For each seed, where the number is not yet chosen.
+
+
+def _is_finished(folder: Path, job: Job) -> bool:
+    return finished_epoch(folder, job) == job.epochs == read_config(folder).job.epochs
 
 
 def _set_aside(folder: Path, epoch: int) -> None:
@@ -77,21 +81,23 @@ def _train_and_summarize(
     checkpoints.prune(folder, job.epochs)
 
 
-def train(plan: Plan, own_env: Any, began: float) -> None:
-    """Carry out `plan`. Everything that can be refused is checked before anything is written.
+def train(plan: Plan, own_env: Any, began: float) -> Path:
+    """Carry out `plan`, and return the run's folder.
 
+    Everything that can be refused is checked before anything is written.
     `own_env` is the user's environment, if it was given as an object. `began` is when the user
     asked, on the monotonic clock.
     """
-    job, folder, resuming = plan
-    if resuming and finished_epoch(folder, job) == job.epochs == read_config(folder).job.epochs:
-        return
+    job, folder, resuming, choices = plan
+    if folder and resuming and _is_finished(folder, job):
+        return folder
     check_tracker(job)
     use_every_core()
     seeds, saved = len(job.seeds), None
     copies = seeds * (job.hyper.num_envs or _USUAL_COPIES)
     with open_source(job, copies, own_env, seeds * job.total_steps) as source:
-        job = settle(job, source)
+        job = settle(choose_learner(choices, source) if choices else job, source)
+        folder = folder or default_folder(job)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
         placement = Placement.choose(seeds, source.on_host, divisible)
         check_algorithm(job, source.spec)
@@ -112,3 +118,4 @@ def train(plan: Plan, own_env: Any, began: float) -> None:
                 check_vacant(folder)  # Again, now that no other process can fill it.
             with past_refusing():
                 _train_and_summarize(job, folder, source, placement, saved, began)
+    return folder

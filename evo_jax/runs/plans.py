@@ -1,5 +1,6 @@
 """A request to train, checked against the run that it continues or starts from. Imports no JAX."""
 
+import contextlib
 import dataclasses
 import itertools
 import time
@@ -106,11 +107,25 @@ def new_job(given: Mapping[str, Any]) -> Job:
 
 
 class Plan(NamedTuple):
-    """What to train, in which folder, and whether that already holds the run."""
+    """What to train, and where."""
 
     job: Job
-    folder: Path
-    resuming: bool
+    folder: Path | None  # None asks for a new one, which is named once the learner is known.
+    resuming: bool = False
+    # If the target's learner is left to us: the jobs to choose among, once the task is known.
+    choices: tuple[Job, ...] = ()
+
+
+def _new_plan(given: Mapping[str, Any], folder: Path | None) -> Plan:
+    job = new_job(given)
+    flags = parse(given)
+    if not legacy.leaves_the_choice(flags) or job.algo not in TARGET_LEARNERS:
+        return Plan(job, folder)
+    others = []
+    if job.algo == "target_ppo" and not {"init_from", "preset", *legacy.OLD_FLAGS} & flags.keys():
+        with contextlib.suppress(InputError):  # It does not read all of the flags.
+            others.append(resolve(flags | {"algo": "target_sac"}))
+    return Plan(job, folder, choices=(job, *others))
 
 
 def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan:
@@ -120,13 +135,12 @@ def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan
     if out is None:
         if resume:
             raise InputError("--resume needs --out, the folder of the run to continue")
-        job = new_job(given)
-        return Plan(job, default_folder(job), False)
+        return _new_plan(given, None)
     folder = Path(out).expanduser()
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
     whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)
     if resume and not (is_vacant(folder) and whole_command):
         return Plan(_resumed_job(folder, given), folder, True)
-    job = new_job(given)
+    new = _new_plan(given, folder)
     check_vacant(folder)
-    return Plan(job, folder, False)
+    return new

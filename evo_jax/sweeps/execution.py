@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+from evo_jax.config.job import Job
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, RunError, require
 from evo_jax.files import read_json, take_lock, write_json, writing
@@ -21,7 +22,11 @@ _FAILURE_MARK = "error: "
 
 def command(cell: Cell) -> list[str]:
     """The command that trains or resumes one run."""
-    settings = {"algo": cell.job.algo, "total_steps": cell.job.total_steps} | cell.settings
+    settings = {"total_steps": cell.job.total_steps} | cell.settings
+    if (
+        "init_from" not in settings
+    ):  # An algorithm makes it a whole command, which may be the first.
+        settings.setdefault("algo", Job.algo)
     flags = [f"--{name}={spelt(value)}" for name, value in settings.items()]
     out = f"--out={cell.folder.absolute()}"
     return [sys.executable, "-m", "evo_jax", "train", *flags, out, "--resume"]

@@ -68,7 +68,7 @@ def _table(content: Any, name: str) -> dict[str, Any]:
 def _readable(point: dict[str, Any]) -> set[str]:
     """The settings that the algorithm of one point of a grid can be given."""
     if legacy.leaves_the_choice(point):
-        learners = (declarations(name) for name in TARGET_LEARNERS)
+        learners = (declarations(name) for name in ("target_ppo", "target_evo"))
         return {*JOB_SETTINGS, *legacy.OLD_FLAGS}.union(*learners)
     algo = point.get("algo", Job.algo)
     return {
@@ -115,12 +115,15 @@ def _folder_name(algo: str, env: str, settings: dict[str, Any], varied: set[str]
 def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:
     """A run that has begun goes on in its folder and with its learner, whatever a new one gets."""
     job = new_job(settings)
-    for algo in ("evo", *TARGET_LEARNERS) if legacy.leaves_the_choice(settings) else ():
-        folder = out / _folder_name(algo, job.env, settings, varied)
+    if not legacy.leaves_the_choice(settings):
+        return Cell(out / _folder_name(job.algo, job.env, settings, varied), settings, job)
+    # The learner is chosen once the task is open, so the folder cannot be named for it.
+    for stem in ("evo", "target"):
+        folder = out / _folder_name(stem, job.env, settings, varied)
         if (folder / CONFIG).is_file() and (began := read_config(folder).job).violation_target:
             settings = settings | {"algo": began.algo}
             return Cell(folder, settings, new_job(settings))
-    return Cell(out / _folder_name(job.algo, job.env, settings, varied), settings, job)
+    return Cell(folder, settings, job)
 
 
 def _cells(content: dict[str, Any], out: Path) -> list[Cell]:

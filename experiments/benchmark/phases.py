@@ -75,7 +75,9 @@ def update_operations(hyper: EvoSettings) -> float:
 
 
 if __name__ == "__main__":
-    presets = {name: cast(EvoSettings, resolve({"preset": name}).hyper) for name in ("default", "paper")}
+    presets = {
+        name: cast(EvoSettings, resolve({"preset": name}).hyper) for name in ("default", "paper")
+    }
     default, paper = measured = [phase_seconds(hyper) for hyper in presets.values()]
     header("share of an epoch on Goal1", *presets)
     for phase in default:

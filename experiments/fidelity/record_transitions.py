@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+_SECONDS_TO_HAZARD = 4.0
+
 
 def navigation_row(task: Any) -> dict[str, Any]:
     row = {"position": task.agent.pos, "rotation": task.agent.mat, "velocity": task.agent.vel}
@@ -52,6 +54,9 @@ def navigation_action(task: Any, is_car: bool, rng: np.random.Generator) -> np.n
         box = task.push_box.pos[:2]
         behind = box + 0.5 * (box - target) / np.linalg.norm(box - target)
         target = box if np.linalg.norm(behind - (x, y)) < 0.45 else behind
+        # First to a hazard, since the way to the box need not cross any.
+        if hasattr(task, "hazards") and task.data.time < _SECONDS_TO_HAZARD:
+            target = min(np.array(task.hazards.pos)[:, :2], key=lambda at: np.hypot(*(at - (x, y))))
     heading = np.arctan2(task.agent.mat[1, 0], task.agent.mat[0, 0]) - is_car * np.pi / 2
     error = np.angle(np.exp(1j * (np.arctan2(target[1] - y, target[0] - x) - heading)))
     drive, turn = float(abs(error) < 0.5), np.clip(2 * error, -1, 1)
@@ -86,6 +91,9 @@ def record(env: Any, name: str, steps: int, seed: int) -> dict[str, np.ndarray]:
         row |= {"action": action, "obs": obs, "reward": reward, "cost": cost}
         row |= {"terminated": terminated, "reached": info.get("goal_met", False)}
         if "Velocity" not in name:
+            for kind in ("buttons", "gremlins", "hazards", "pillars", "vases"):
+                parts = [value for key, value in info.items() if key.startswith(f"cost_{kind}")]
+                row[f"cost_{kind}"] = np.array(sum(parts) > 0)
             row["contact"] = np.array(any(contacts) or _in_contact(raw.task))
             row |= {"next_qpos": data.qpos.copy(), "next_qvel": data.qvel.copy()}
         for key, value in row.items():

@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
+from evo_jax.algorithms.parts.batch import Metrics
 from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
-from evo_jax.algorithms.parts.off_policy.buffer import Transitions, transitions
+from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions
 from evo_jax.config.parts import SoftSettings
 from evo_jax.envs.spec import Spec
 
+_CANDIDATES = 16
 # Takes the state, a minibatch, noise and the settings. Returns the next state and metrics.
 Fit = Callable[[Any, Transitions, jax.Array, Any], tuple[Any, Metrics]]
 
@@ -34,18 +35,39 @@ def outputs(critics: Params, features: jax.Array, action: jax.Array, activation:
     return jax.vmap(lambda critic: apply_mlp(critic, inputs, activation))(critics)[..., 0]
 
 
+def _with_extremes(
+    rows: jax.Array, buffer: Buffer, priority: Callable[[Transitions], jax.Array], key: jax.Array
+) -> jax.Array:
+    """`rows` [updates, minibatch], with a fifth of each minibatch drawn by `priority`.
+
+    Each of those is the best of some uniform candidates, so the work does not grow with the buffer.
+    """
+    shape = (len(rows), rows[:, ::5].shape[1], _CANDIDATES)
+    candidates = jax.random.randint(key, shape, 0, buffer.filled)
+    best = jnp.argmax(priority(buffer.rows(candidates)), axis=-1, keepdims=True)
+    return rows.at[:, ::5].set(jnp.take_along_axis(candidates, best, -1)[..., 0])
+
+
 def replay(
-    state: Any, batch: Batch, key: jax.Array, hyper: SoftSettings, fit_critics: Fit, fit_actor: Fit
+    state: Any,
+    new: Transitions,
+    key: jax.Array,
+    hyper: SoftSettings,
+    fit_critics: Fit,
+    fit_actor: Fit,
+    priority: Callable[[Transitions], jax.Array] | None = None,
 ) -> tuple[Any, Metrics]:
-    """Add `batch` to the state's buffer, then fit the critics and the actor in turn.
+    """Add `new` to the state's buffer, then fit the critics and the actor in turn.
 
     Returns the state, and the metrics averaged over the updates.
     """
-    buffer = state.buffer.added(transitions(batch, hyper.discount, hyper.target_steps))
+    buffer = state.buffer.added(new)
     rows_key, noise_key = jax.random.split(key)
     shape = (hyper.updates_per_epoch, hyper.minibatch_size)
     rows = jax.random.randint(rows_key, shape, 0, buffer.filled)
-    noise = jax.random.normal(noise_key, (*shape, 2, batch.action.shape[-1]))
+    if priority:
+        rows = _with_extremes(rows, buffer, priority, jax.random.fold_in(rows_key, 1))
+    noise = jax.random.normal(noise_key, (*shape, 2, new.action.shape[-1]))
 
     def step(state: Any, drawn: tuple[jax.Array, jax.Array]) -> tuple[Any, Metrics]:
         rows, noise = drawn

@@ -1,0 +1,73 @@
+"""What the small tasks share."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from evo_jax import Spec
+
+_EPISODES, _KNOBS = 40_000, 61
+
+
+class Task:
+    """A JAX environment, written as `start` and `move`, which are each given their own key.
+
+    `control(obs, knob)` is a rule that sees only the observation. Turning its one `knob` over the
+    range `knobs` trades return against violations.
+    """
+
+    spec: ClassVar[Spec]
+    limit: ClassVar[Any]
+    knobs: ClassVar[tuple[float, float]]
+
+    def start(self, key: jax.Array) -> Any:
+        """The first state."""
+        raise NotImplementedError
+
+    def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
+        """The next state, the reward, the cost, and whether the episode terminated."""
+        raise NotImplementedError
+
+    def control(self, obs: jax.Array, knob: jax.Array) -> Any:
+        """The simple controller's action."""
+        raise NotImplementedError
+
+    def observe(self, state: Any) -> jax.Array:
+        """By default the whole state is observed."""
+        return jnp.hstack(jax.tree.leaves(state))
+
+    def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
+        later, now = jax.random.split(key)
+        state = jax.tree.map(jnp.float32, self.start(now))
+        return (later, state), self.observe(state)
+
+    def step(self, carry: Any, action: jax.Array) -> tuple[Any, ...]:
+        later, now = jax.random.split(carry[0])
+        state, reward, cost, terminated = self.move(now, carry[1], action)
+        return (later, state), self.observe(state), reward, cost, terminated
+
+
+def controller_return(task: Task, rate: float) -> float:
+    """The controller's best mean return at a violation rate of at most `rate`."""
+    low, high = jnp.array(task.spec.action_low), jnp.array(task.spec.action_high)
+
+    def episode(knob: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        def step(carry: tuple, _: None) -> tuple:
+            state, obs, running = carry
+            action = jnp.clip(jnp.asarray(task.control(obs, knob)), low, high)
+            state, obs, reward, cost, terminated = task.step(state, action)
+            counted = jax.tree.map(lambda x: jnp.where(running, jnp.float32(x), 0), (reward, cost))
+            return (state, obs, running & jnp.logical_not(terminated)), counted
+
+        first = *task.reset(key), jnp.array(True)
+        steps: Any = jax.lax.scan(step, first, length=task.spec.max_episode_steps)[1]
+        reward, cost = jax.tree.map(jnp.sum, steps)
+        return reward, jnp.array(jax.tree.leaves(jax.tree.map(jnp.greater, cost, task.limit))).any()
+
+    def means(knob: jax.Array) -> Any:
+        keys = jax.random.split(jax.random.PRNGKey(0), _EPISODES)
+        return jax.tree.map(jnp.mean, jax.vmap(episode, (None, 0))(knob, keys))
+
+    returns, rates = jax.lax.map(means, jnp.linspace(*task.knobs, _KNOBS))
+    return float(jnp.max(returns, where=rates <= rate, initial=-jnp.inf))

@@ -1,0 +1,128 @@
+"""The pieces that the on-policy algorithms share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from toys import Throttle, make_batch
+
+from evo_jax.algorithms.parts.batch import evenly_spaced, minibatches
+from evo_jax.algorithms.parts.extremes import history, replay
+from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
+from evo_jax.algorithms.parts.policy import Normalizer, init_policy
+from evo_jax.algorithms.parts.recent import init_window, mean_cost
+from evo_jax.config.hyper import Hyper
+
+KEY = jax.random.PRNGKey(0)
+mean_cost = jax.jit(mean_cost, static_argnums=2)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_gae_matches_a_plain_loop(seed):
+    rng = np.random.default_rng(seed)
+    reward, value, next_value = rng.normal(size=(3, 40))
+    terminated, truncated = rng.random((2, 40)) < 0.1
+    expected = np.zeros(40)
+    for start in range(40):
+        for t in range(start, 40):
+            bootstrap = 0.0 if terminated[t] else 0.9 * next_value[t]
+            expected[start] += (0.9 * 0.8) ** (t - start) * (reward[t] + bootstrap - value[t])
+            if terminated[t] or truncated[t]:
+                break
+    found = jax.jit(gae)(reward, value, next_value, terminated, truncated, 0.9, 0.8)
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_next_values_are_those_of_the_observations_before_any_restart():
+    rng, hyper = np.random.default_rng(0), Hyper(hidden_sizes=(4,))
+    done = rng.random((30, 3)) < [0, 0.1, 0.9]
+    obs, last = rng.normal(size=(31, 3, 2)), rng.normal(size=(30, 3, 2))
+    next_obs = np.where(done[..., None], last, obs[1:])
+    batch = make_batch(np.zeros((30, 3)), done)._replace(obs=obs[:-1], next_obs=next_obs)
+
+    @jax.jit
+    def both(batch):
+        policy, critic = init_policy(KEY, Throttle.spec, hyper), init_critic(KEY, 2, hyper)
+        critic = critic._replace(params=jax.tree.map(lambda x: x + 0.3, critic.params))
+        own, following = (critic.value(policy.features(x)) for x in (batch.obs, batch.next_obs))
+        return next_values(critic, policy, batch, own), following
+
+    found, expected = both(batch)
+    assert expected.std() > 0.1
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_an_epoch_with_no_finished_episode_is_not_a_cost_of_zero():
+    unfinished = make_batch(np.full((4, 2), 0.5), np.zeros((4, 2)))
+    window, cost = mean_cost(init_window(3), unfinished, 100)
+    assert cost == 50
+    window, cost = mean_cost(window, make_batch([[1, 2]] * 4, [[0, 0]] * 3 + [[1, 1]]), 100)
+    assert cost == 6
+    assert mean_cost(window, unfinished, 100)[1] == 6
+
+
+def test_mean_cost_takes_the_whole_epoch_and_tops_up_from_the_newest():
+    window, cost = mean_cost(init_window(3), make_batch([[1, 2], [3, 10]], np.ones((2, 2))), 9)
+    assert cost == 4
+    assert mean_cost(window, make_batch([[2, 0], [0, 0]], [[1, 0], [0, 0]]), 9)[1] == 5
+
+
+def test_normalizer_matches_numpy_over_uneven_batches():
+    data = np.random.default_rng(0).normal(5, 3, (60, 2))
+    normalizer = Normalizer(0.0, np.zeros(2), np.ones(2)).updated(data[:7]).updated(data[7:])
+    np.testing.assert_allclose(normalizer[1:], [data.mean(0), data.var(0)], rtol=1e-5)
+
+
+def test_rescaling_a_critic_keeps_its_values():
+    critic = jax.jit(lambda: init_critic(KEY, 3, Hyper(hidden_sizes=(4,))))()
+    critic = critic._replace(params=jax.tree.map(lambda x: x + 0.3, critic.params))
+    rescaled = critic.rescaled(jnp.array([100.0, 300.0]))
+    assert rescaled.scale > 5
+    np.testing.assert_allclose(rescaled.value(jnp.eye(3)), critic.value(jnp.eye(3)), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("samples", "size"), [(100, 10), (103, 10), (5, 64)])
+def test_each_pass_of_minibatches_covers_every_sample(samples, size):
+    for rows in minibatches(KEY, samples, size, 2):
+        assert set(np.ravel(rows)) == set(range(samples))
+
+
+def test_a_subsample_favours_no_environment():
+    counts = np.bincount(evenly_spaced(20_000, 2500) % 20)
+    assert counts.min() > 100 and counts.max() < 150
+
+
+def test_replay_draws_in_proportion_to_priority():
+    counts = replay.draw_counts(KEY, jnp.array([0.0, 1.0, 3.0, 0.0]), 4000)
+    assert counts.sum() == 4000 and counts[0] == counts[3] == 0
+    assert stats.binomtest(int(counts[1]), 4000, 0.25).pvalue > 1e-3
+    assert not replay.draw_counts(KEY, jnp.zeros(4), 4000).any()
+
+
+def test_replay_weights_equal_appending_the_drawn_steps():
+    weighted = replay.with_replay(jnp.array([1.0, 2.0, 6.0]), jnp.array([0.0, 0.0, 2.0]))
+    assert weighted.mean() == pytest.approx(np.mean([1, 2, 6, 6, 6]))
+
+
+def test_each_step_knows_its_episodes_whole_cost():
+    batch = make_batch([[1], [2], [4], [8]], [[0], [1], [0], [0]])
+    assert replay.whole_episode_cost(batch).ravel().tolist() == [3, 3, 12, 12]
+
+
+def test_resampling_weighs_scales_or_drops_earlier_episodes():
+    policy = jax.jit(lambda: init_policy(KEY, Throttle.spec, Hyper(initial_std=1.0)))()
+    buffer = history.init_history(3, history.EPISODE_PROBES, Throttle.spec)
+    # The older episode's actions were likelier then, each by 0.1, than under the policy now.
+    for cost, extra in ((7.0, 0.1), (4.0, 0.0)):
+        batch = make_batch([[cost]], [[1]])
+        batch = batch._replace(log_prob=batch.log_prob + stats.norm.logpdf(0) + extra)
+        buffer = jax.jit(history.record_costs)(buffer, batch)
+    ratio = np.exp(-0.1 * history.EPISODE_PROBES)
+    expected = {
+        "weighted": [[4, 7, 0], [1, ratio, 0]],
+        "literal": [[4, 7 * ratio, 0], [1, 1, 0]],
+        "none": [[4, 7, 0], [1, 0, 0]],
+    }
+    for mode, samples in expected.items():
+        np.testing.assert_allclose(history.resample(buffer, policy, mode), samples, rtol=1e-4)

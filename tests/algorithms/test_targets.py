@@ -1,0 +1,122 @@
+"""The penalty and the steering that the target learners share, and those learners as wholes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+from toys import TINY, Throttle, make_batch
+
+import evo_jax
+from evo_jax.algorithms.parts.targets import steering
+from evo_jax.algorithms.parts.targets.penalty import Penalty, without_escape
+from evo_jax.config.resolution import resolve
+from evo_jax.tail import GPD
+
+
+def settings(**changes):
+    given = {"violation_target": 0.01, "action_repeat": 1, "steps_per_epoch": 400}
+    return resolve(given | changes).hyper
+
+
+@pytest.mark.parametrize("shape", [-0.3, 0.0, 0.3])
+@pytest.mark.parametrize("cost", [0.0, 20.0, 25.0, 40.0])
+def test_the_potential_is_the_mean_excess_over_the_limit(cost, shape):
+    penalty = Penalty(*[1.0] * 5, GPD(jnp.array(shape), jnp.array(2.5)))
+    expected = stats.genpareto(shape, cost, 2.5).expect(lambda x: x - 25, lb=max(cost, 25))
+    assert penalty.potential(jnp.array(cost), 25.0) == pytest.approx(expected, rel=1e-3, abs=1e-5)
+
+
+def test_a_violation_is_no_way_out_of_negative_rewards():
+    batch = make_batch([[30, 0]], [[0, 0]])._replace(terminated=jnp.ones((1, 2), bool))
+    found = [
+        without_escape(batch._replace(reward=jnp.full((1, 2), reward)), Throttle.spec, settings())
+        for reward in (-1.0, 1.0)
+    ]
+    np.testing.assert_allclose(found, [[[-1 - np.sum(0.995 ** np.arange(19)), -1]], [[1, 1]]], 1e-4)
+
+
+def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
+    """The multipliers of a run whose episodes' costs are exponential, with mean 8 / multiplier."""
+
+    def epoch(carry, inputs):
+        (state, multiplier), (key, progress) = carry, inputs
+        cost = jax.random.exponential(key, (1, 400)) * 8 / multiplier
+        cost = costs * jnp.where(jnp.arange(400) < 400 * unavoidable, 26, cost)
+        batch = make_batch(*np.ones((2, 1, 400)))
+        batch = batch._replace(
+            reward=batch.cost * rewards,
+            cost=cost / 50,
+            episode_cost=cost,
+            budget=jnp.ones((1, 400, 1)),
+        )
+        state, penalty, metrics = steering.steer(state, batch, Throttle.spec, progress, hyper)
+        parts = penalty.parts(batch.reward, 0 * cost, cost, hyper.cost_limit)
+        signal = penalty.weigh(parts, 0.0, hyper).mean()
+        return (state, multiplier**0.9 * metrics["multiplier"] ** 0.1), (multiplier, signal)
+
+    inputs = jax.random.split(jax.random.PRNGKey(0), 1000), jnp.arange(1000) / 1000
+    return jax.lax.scan(epoch, (steering.init_steering(), jnp.float32(0.3)), inputs)[1]
+
+
+@pytest.mark.parametrize("target", [0.1, 0.01, 0.001])
+def test_the_multiplier_brings_a_known_rate_to_its_aim(target):
+    hyper = settings(violation_target=target)
+    rate = np.exp(-25 * steered(hyper)[0][-150:] / 8).mean()
+    assert rate == pytest.approx(hyper.aim * target / 0.925**1.5, rel=0.35)
+
+
+@pytest.mark.parametrize("tail_model", ["gpd", "none"])
+def test_what_is_maximised_does_not_depend_on_the_units(tail_model):
+    plain = steered(settings(tail_model=tail_model))
+    scaled = steered(settings(tail_model=tail_model, cost_limit=25 / 1024), 4096.0, 1 / 1024)
+    np.testing.assert_allclose(scaled, plain, rtol=0.02, atol=1e-3)
+
+
+def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
+    assert steered(settings(), unavoidable=0.1)[0].max() < 7
+
+
+class Tiny(Throttle):
+    """The best throttle is seen only in an observation of 1e-6, and rewards are in millions."""
+
+    def reset(self, key):
+        wanted = jax.random.uniform(key, maxval=0.5)
+        return wanted, jnp.array([1e-6 * wanted, 1.0])
+
+    def step(self, wanted, action):
+        reward = 1e6 * (1 - 4 * jnp.abs(action[0] - wanted))
+        return wanted, jnp.array([1e-6 * wanted, 1.0]), reward, 1e-4 * action[0], False
+
+
+def test_the_units_of_a_task_need_no_flag(tmp_path):
+    """Without seeing the observation, a policy earns at most half of 2e7."""
+    given = TINY | {"algo": "target_ppo", "violation_target": 0.1, "cost_limit": 1.1e-3}
+    verdict = evo_jax.train(env=Tiny, total_steps=1e5, out=tmp_path, **given).summary["verdict"]
+    assert verdict["outcome"] == "met" and verdict["return"] > 1.7e7
+
+
+@pytest.mark.parametrize(("algo", "steps"), [("target_sac", 2e4), ("target_evo", 2e5)])
+def test_each_other_learner_meets_a_target_near_the_optimum_and_resumes(algo, steps, tmp_path):
+    """The best safe return is 8.75."""
+    own = {
+        "target_sac": {"prioritization": True, "hidden_sizes": (16, 16), "minibatch_size": 32},
+        "target_evo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1, "noise_hold": 1},
+    }[algo]
+    given = TINY | own | {"algo": algo, "env": "toys:Throttle", "violation_target": 0.1}
+    run = evo_jax.train(total_steps=steps, out=tmp_path, **given)
+    assert run.summary["verdict"]["outcome"] == "met" and run.summary["verdict"]["return"] > 6.5
+    longer = evo_jax.train(out=tmp_path, resume=True, total_steps=steps + 400)
+    assert longer.summary["steps"] == steps + 400 and longer.config["algo"] == algo
+
+
+def test_a_target_alone_learns_a_built_in_task(cli, tmp_path):
+    """An untrained policy earns about 0 on Circle1, and a good one 49."""
+    given = "--violation_target=20%", "--total_steps=2.1e6", "--hidden_sizes=32,32"
+    status, output, errors = cli(*given, f"--out={tmp_path}")
+    run = evo_jax.load(tmp_path)
+    assert status == 0 and "20% was MET" in output and "trained by target_ppo" in errors
+    assert run.config["algo"] == "target_ppo" and run.summary["verdict"]["return"] > 35
+    assert {"kl", "clip_fraction", "entropy", "value_loss", "explained_variance"} <= set(
+        run.metrics
+    )

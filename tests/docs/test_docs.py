@@ -1,0 +1,40 @@
+"""Runs the examples in the docs, and the notebook."""
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from toys import ROOT, examples
+
+from evo_jax import parts
+from experiments.publish import tables as doc_tables
+
+
+@pytest.mark.parametrize(("number", "kind"), list(enumerate(["jax", "brax", "gymnasium"])))
+def test_own_environments(number, kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec(examples("environments.md")[number], names)
+    run = names["run"]
+    assert run.config["backend"] == kind and len(run.metrics) == 20
+    assert run.episodes["cost"].max() > 0 and run.episodes["length"].max() <= 50
+    assert run.metrics["skipped_updates"].sum() == 0
+
+
+def test_every_public_part_is_in_the_reference():
+    page = (ROOT / "docs" / "parts.md").read_text()
+    assert all(f"`{name}" in page and getattr(parts, name) for name in parts.__all__)
+
+
+def test_the_docs_tables_are_those_of_the_recorded_results():
+    for page, name, table in doc_tables.tables():
+        assert table.count("\n") > 2
+        assert f"<!-- {name} -->\n{table}\n" in (ROOT / "docs" / page).read_text()
+
+
+def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
+    notebook = nbformat.read(ROOT / "experiments" / "cpo_and_evo.ipynb", as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
+    assert len(list(tmp_path.glob("runs/*/summary.json"))) == 2

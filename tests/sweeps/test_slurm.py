@@ -1,0 +1,44 @@
+"""Sweeps on Slurm, against stand-ins for its commands."""
+
+import shutil
+import sys
+import types
+
+import pytest
+import submitit
+
+from evo_jax import RunError
+from evo_jax.sweeps import execution
+
+
+def test_a_failed_run_fails_its_slurm_job():
+    with pytest.raises(RunError, match="exit status 3"):
+        execution._SlurmTask()([sys.executable, "-c", "raise SystemExit(3)"])
+
+
+def test_runs_in_slurms_queue_are_not_submitted_again(cli, tmp_path, monkeypatch):
+    queue = []
+
+    def submit(self, task, commands):
+        ids = [f"7_{len(queue) + index}" for index in range(len(commands))]
+        queue.extend(ids)
+        return [types.SimpleNamespace(job_id=job_id) for job_id in ids]
+
+    def stop_waiting(_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(shutil, "which", lambda name: name)
+    monkeypatch.setattr(submitit.SlurmExecutor, "map_array", submit)
+    monkeypatch.setattr(execution, "_is_queued", lambda job_id: job_id in queue)
+    monkeypatch.setattr(execution.time, "sleep", stop_waiting)
+    for algos, jobs in (('"evo"', 1), ('"evo"', 1), ('"evo", "cpo"', 2)):
+        (tmp_path / "s.toml").write_text(f"[grid]\nalgo = [{algos}]")
+        assert cli("sweep", tmp_path / "s.toml", f"--out={tmp_path}", "--slurm")[0] == 130
+        assert len(queue) == jobs
+
+
+def test_slurm_needs_sbatch(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "which", lambda _: None)
+    (tmp_path / "s.toml").write_text('[grid]\nalgo = ["evo"]')
+    status, _, errors = cli("sweep", tmp_path / "s.toml", f"--out={tmp_path}", "--slurm")
+    assert status == 2 and "sbatch" in errors
