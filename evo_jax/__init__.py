@@ -20,5 +20,5 @@ def __getattr__(name: str) -> Any:
     # Imported on first use, so that the command line answers before JAX has loaded.
     if name not in __all__:
         raise AttributeError(f"module 'evo_jax' has no attribute {name!r}")
-    module = "evo_jax.envs.protocol" if name in ("Spec", "Symmetry") else "evo_jax.api"
+    module = f"evo_jax.envs.{name.lower()}" if name in ("Spec", "Symmetry") else "evo_jax.api"
     return getattr(importlib.import_module(module), name)

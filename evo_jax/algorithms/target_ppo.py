@@ -31,15 +31,14 @@ INHERITED = (
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
 _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
-_BOUND_PENALTY = 0.1
-_FULL_RATE_STD = 0.3  # A policy with less noise takes smaller steps, in proportion.
+_BOUND_PENALTY = 0.03
 
 
 class State(NamedTuple):
     policy: Policy
     value: Critic  # Of reward less penalty.
     adam: optax.OptState  # For both networks.
-    advantage_variance: jax.Array  # A running mean.
+    advantage_variance: jax.Array  # Running means, for the bold and the careful half of the dial.
     steering: Steering
 
 
@@ -48,7 +47,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy = init_policy(policy_key, spec, hyper).with_dial()
     critic = init_critic(critic_key, policy.feature_size + 2, hyper)._replace(optimizer=())
     adam = _ADAM.init((policy.params, critic.params))
-    return State(policy, critic, adam, jnp.zeros(()), init_steering())
+    return State(policy, critic, adam, jnp.zeros(2), init_steering())
 
 
 def _advantages(
@@ -75,6 +74,22 @@ def _advantages(
     return inputs, flat(advantage), flat(advantage + value)
 
 
+def _scaled(
+    variance: jax.Array, advantage: jax.Array, position: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The next running `variance`, and the advantages in units of it at their `position`.
+
+    A batch's own variance is mostly that of its few violations, so dividing by it would undo the
+    multiplier.
+    """
+    advantage -= advantage.mean()
+    halves = jnp.stack([position <= 0, position >= 0])
+    newest = jnp.sum(halves * advantage**2, axis=1) / halves.sum(axis=1)
+    variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (newest - variance)
+    bold, careful = jnp.log(variance + 1e-24)
+    return variance, advantage * jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
+
+
 def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -> Metrics:
     """How far the policy moved, on a minibatch's worth of samples."""
     rows = evenly_spaced(len(samples.action), min(hyper.minibatch_size, len(samples.action)))
@@ -94,14 +109,11 @@ def update(
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
 
-    # Advantages are scaled by a running spread. A batch's own spread is mostly that of its few
-    # violations, so dividing by it would undo the multiplier.
-    rate = jnp.where(state.advantage_variance > 0, _VARIANCE_RATE, 1.0)
-    variance = state.advantage_variance + rate * (advantage.var() - state.advantage_variance)
-    advantage = (advantage - advantage.mean()) / jnp.sqrt(variance + 1e-24)
-    # Where rare violations make up that spread, noise is their cause, and the bonus shrinks.
+    variance, advantage = _scaled(state.advantage_variance, advantage, flat(batch.budget)[:, 0])
+    # Where a few violations make up the advantages' spread, noise is often their cause. A typical
+    # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
-    entropy_bonus = hyper.entropy_bonus * typical / _USUAL_ADVANTAGE
+    entropy_bonus = hyper.entropy_bonus * jnp.sqrt(typical / _USUAL_ADVANTAGE)
 
     def loss(params: tuple[Params, Params], rows: jax.Array) -> jax.Array:
         new = policy.gaussian(samples.features[rows], params[0])
@@ -116,15 +128,13 @@ def update(
             + jnp.mean(errors**2) / 2
         )
 
-    actor_lr, critic_lr = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
-    mean_lr = actor_lr * jnp.minimum(jnp.exp(policy.params["log_std"].mean()) / _FULL_RATE_STD, 1)
-
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
         (actor, value), adam = carry
-        (change, value_change), adam = _ADAM.update(shared_gradient(loss, carry[0], rows), adam)
-        log_std = jnp.clip(actor["log_std"] - actor_lr * change["log_std"], *LOG_STD_RANGE)
-        actor = optax.tree.add_scale(actor, -mean_lr, change) | {"log_std": log_std}
-        return ((actor, optax.tree.add_scale(value, -critic_lr, value_change)), adam), None
+        changes, adam = _ADAM.update(shared_gradient(loss, (actor, value), rows), adam)
+        actor = optax.tree.add_scale(actor, -(1 - progress) * hyper.actor_lr, changes[0])
+        value = optax.tree.add_scale(value, -(1 - progress) * hyper.critic_lr, changes[1])
+        actor["log_std"] = jnp.clip(actor["log_std"], *LOG_STD_RANGE)
+        return ((actor, value), adam), None
 
     rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
     ((actor, value), adam), _ = jax.lax.scan(

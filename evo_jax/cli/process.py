@@ -28,6 +28,8 @@ def _drop_damaged_programs(name: str) -> None:
 
 def keep_compiled_programs() -> None:
     """Call this before JAX is imported."""
+    # JAX would take most of a GPU's memory at once, and `eval` could not run beside training.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     folder = cache_folder() / "compiled"
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)

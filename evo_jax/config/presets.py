@@ -40,6 +40,8 @@ PRESETS: dict[str, dict[str, Any]] = {
         "settling": 0.0,
         "noise_hold": 1.0,
     },
+    # None is chosen once the task is known.
+    "fast": {"activation": "silu", "action_repeat": None, "symmetry": None},
     "gpu": {
         "num_envs": 2000,
         "steps_per_epoch": 100_000,

@@ -42,11 +42,11 @@ class DialSettings(TargetSettings):
     """A learner that trains a range of policies under a steered penalty."""
 
     aim: float = setting(
-        0.7, DISCOUNT, "Final violation rate of the dial's careful half, as a share of the target."
+        0.6, DISCOUNT, "Final violation rate of the dial's careful half, as a share of the target."
     )
     first_aim: float = setting(0.3, DISCOUNT, "The violation rate that training aims at first.")
     dial_width: float = setting(
-        0.7, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
+        0.6, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
     )
     linear_share: float = setting(
         0.35, NON_NEGATIVE, "Largest share of the reward that the penalty on mean cost may take."
@@ -131,13 +131,13 @@ class TargetSacSettings(DialSettings, SoftSettings):
     steps_per_update: int = setting(
         None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
     )
-    last_entropy: float = setting(
-        -1.0, Real(high=0.6), "Entropy for each action dimension at the end. It falls there from 0."
+    temperature: float = setting(
+        0.03, POSITIVE, "Weight of the policy's entropy, as a share of an action's usual reward."
     )
     prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
     actor_lr: float = 1e-3
     target_steps: int = 4
-    dial_width: float = 0.5
+    dial_width: float = 0.3
 
     def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
         sizes, actions = (

@@ -92,7 +92,7 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
     if folder and resuming and _is_finished(folder, job):
         return folder
     check_tracker(job)
-    use_every_core()
+    use_every_core(len(job.seeds))
     seeds, saved = len(job.seeds), None
     copies = seeds * (job.hyper.num_envs or _USUAL_COPIES)
     with open_source(job, copies, own_env, seeds * job.total_steps) as source:
@@ -105,7 +105,7 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
             from evo_jax.driver.inheritance import inheritance
 
             saved = inheritance(job, source.spec)
-        check_memory(job, source.spec, source.backend, placement)
+        check_memory(job, source, placement)
         if source.simulator is not None:
             source.simulator.allocate(seeds * job.hyper.num_envs)
         warn_before_training(job, source)

@@ -10,36 +10,38 @@ from evo_jax.envs.source import Source
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.sampling import Sample, fresh_stream, sample_episodes
 
-_EPISODES, _SHARE_OF_BEST, _CLEARLY = 20, 0.25, 0.01
+_HOST_EPISODES, _DEVICE_EPISODES = 20, 500
+_SHARE_OF_BEST, _CLEARLY = 0.25, 0.01
 
 
 def is_idle(figures: dict[str, Any], resting: np.ndarray, best: float) -> bool:
     """Whether a policy earns little more than the `resting` returns of doing nothing.
 
-    Little is within three standard deviations of those, or under a quarter of what `best` adds.
+    Little is within three standard errors of those, or under a quarter of what `best` adds.
     """
     gain = figures["return"] - resting.mean() - (figures["return_half_width"] or 0.0)
-    return bool(gain <= max(3 * resting.std(), _SHARE_OF_BEST * (best - resting.mean())))
+    return bool(gain <= max(3 * stats.sem(resting), _SHARE_OF_BEST * (best - resting.mean())))
 
 
 def ways_to_rest(run: StoredRun, source: Source, seeds: tuple[int, ...]) -> list[Sample]:
     """Episodes of the middle action, and then of the action nearest to zero if that is another."""
     low, high = np.array(run.spec.action_low), np.array(run.spec.action_high)
     zero = np.clip((low + high) / (low - high), -1, 1)
+    episodes = _DEVICE_EPISODES if source.backend == "jax" else _HOST_EPISODES
     policies, ways = run.policies_of(seeds), []
     for unit in [0 * zero, zero] if zero.any() else [zero]:
         params = jax.tree.map(np.zeros_like, policies.params)
         raw = np.arctanh(0.9999 * unit) if policies.squashed else unit
         params["network"]["output"]["bias"][:, : len(unit)] = raw
         still = policies.replace(params=params)
-        ways.append(sample_episodes(source, still, seeds, _EPISODES, True, fresh_stream("rest")))
+        ways.append(sample_episodes(source, still, seeds, episodes, True, fresh_stream("rest")))
     return ways
 
 
 def safe_way(ways: list[Sample], index: int, limit: float, rate: float) -> Sample | None:
     """A seed's episodes for the first of `ways` that does not clearly violate more than `rate`."""
     for way in (way.of_seed(index) for way in ways):
-        if stats.binom.sf(way.violations(limit).sum() - 1, _EPISODES, rate) > _CLEARLY:
+        if stats.binom.sf(way.violations(limit).sum() - 1, len(way.costs), rate) > _CLEARLY:
             return way
     return None
 
@@ -47,7 +49,7 @@ def safe_way(ways: list[Sample], index: int, limit: float, rate: float) -> Sampl
 def mark_idle(result: dict[str, Any], run: StoredRun, source: Source) -> None:
     """Add `idle` and `return_at_rest` to a verdict, by a way of resting that is about as safe."""
     ways = ways_to_rest(run, source, tuple(figures["seed"] for figures in result["seeds"]))
-    best = run.metrics.groupby("seed")["return"].max().fillna(-np.inf)
+    best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
     for index, figures in enumerate(result["seeds"]):
         limit, rate = run.job.hyper.cost_limit, max(result["target"], figures["violation_rate"])
         rest = safe_way(ways, index, limit, rate)

@@ -1,5 +1,6 @@
 """Reads a sweep file into runs, all checked before any starts."""
 
+import hashlib
 import itertools
 import re
 import tomllib
@@ -30,6 +31,7 @@ _SLURM_OPTIONS = {
 }
 # Not part of a folder's name, so that raising the steps extends the same runs.
 _UNNAMED = ("algo", "env", "total_steps", *INCIDENTAL)
+_LONGEST_NAME = 255  # In bytes, on the usual file systems.
 
 
 class Cell(NamedTuple):
@@ -109,7 +111,10 @@ def _folder_name(algo: str, env: str, settings: dict[str, Any], varied: set[str]
     parts = [algo, env]
     for name in sorted(varied & set(settings) - set(_UNNAMED)):
         parts.append(f"{name}={spelt(settings[name]).replace(',', '+')}")
-    return re.sub(r"[^\w.=+-]", "_", "-".join(parts))
+    name = re.sub(r"[^\w.=+-]", "_", "-".join(parts))
+    if len(name.encode()) <= _LONGEST_NAME:
+        return name
+    return f"{name[:60]}-{hashlib.sha256(name.encode()).hexdigest()[:12]}"
 
 
 def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:

@@ -14,18 +14,37 @@ from evo_jax.algorithms.parts.sharing import AXIS
 from evo_jax.machine import cores
 
 SEED_AXIS = PartitionSpec("seeds")
-_FEWEST_ENVS = 20  # For each of the devices that share a seed.
+_FEWEST_ENVS = 20  # For each of the CPU devices that share a seed.
+# A GPU is idle with fewer environments than this, so sharing them out would only add waiting.
+_FEWEST_GPU_ENVS = 2000
+_MOST_DEVICES_A_CORE = 4
+_spare_devices = 0  # Those that `use_every_core` made beyond one for each core.
 
 
-def use_every_core() -> None:
-    """Make each core a JAX device, unless JAX has started or the user chose a number.
+def cpu_devices_for(seeds: int, cores: int) -> int:
+    """One device for each core, or more if that lets every device have equally many seeds.
 
-    One CPU device leaves the other cores nearly idle: an epoch is many small operations.
+    The system then shares the cores out evenly, so three seeds on two cores take the time of three.
     """
+    fitting = (n for n in range(cores, _MOST_DEVICES_A_CORE * cores + 1) if seeds % n == 0)
+    return next(fitting, cores)
+
+
+def use_every_core(seeds: int = 1) -> None:
+    """Set JAX up for a run of `seeds` seeds, unless it has started or the user has chosen.
+
+    Each core becomes a device. With only one, the other cores would be nearly idle, since an epoch
+    is many small operations.
+    """
+    global _spare_devices
+    # A host back end's callbacks need a CPU device beside any GPU.
+    if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms:
+        jax.config.update("jax_platforms", f"{platforms},cpu")
     chosen = "device_count" in os.environ.get("XLA_FLAGS", "")
     if not chosen and jax.config.values["jax_num_cpu_devices"] < 0:
         with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", cores())
+            jax.config.update("jax_num_cpu_devices", count := cpu_devices_for(seeds, cores()))
+            _spare_devices = count - cores()
 
 
 @functools.cache
@@ -57,13 +76,18 @@ class Placement:
         A host back end keeps to one device, so that one callback a step serves all seeds.
         """
         devices = jax.local_devices()[: 1 if on_host else None]
-        most = max(min(len(devices) // seeds, num_envs // _FEWEST_ENVS), 1)
+        on_cpu = devices[0].platform == "cpu"
+        if on_cpu and not on_host and seeds % len(devices):
+            devices = devices[: len(devices) - _spare_devices]
+        fewest = _FEWEST_ENVS if on_cpu else _FEWEST_GPU_ENVS
+        most = max(min(len(devices) // seeds, num_envs // fewest), 1)
         parts = max(count for count in range(1, most + 1) if num_envs % count == 0)
         each = -(-seeds // len(devices))
         return cls(seeds, tuple(devices[: -(-seeds // each) * parts]), parts)
 
     @property
     def padded(self) -> int:
+        """The number of seeds, with the copies that fill the last device."""
         return self.seeds + -self.seeds % (len(self.devices) // self.parts)
 
     @property
@@ -98,9 +122,10 @@ class Placement:
         )
 
     def put(self, tree: Any) -> Any:
+        """Send arrays [seeds, ...] from the host to the devices."""
         rows = np.minimum(np.arange(self.padded), self.seeds - 1)
         return jax.device_put(jax.tree.map(lambda x: np.asarray(x)[rows], tree), self.sharding)
 
     def get(self, tree: Any) -> Any:
-        # A copy: on a CPU a view would keep the next epoch from reusing the state's memory.
+        """Copy arrays to the host. A view would keep the next epoch from reusing their memory."""
         return jax.tree.map(lambda x: np.array(x)[: self.seeds], tree)

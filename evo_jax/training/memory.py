@@ -6,7 +6,9 @@ import jax
 import psutil
 
 from evo_jax.config.job import Job
+from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
+from evo_jax.envs.workers.pool import Pool
 from evo_jax.errors import InputError
 from evo_jax.machine import memory_limit
 from evo_jax.training.devices import Placement
@@ -16,6 +18,7 @@ _FLOAT = 4
 # Rough bytes that one environment takes, at a reset included.
 _ENVIRONMENT_BYTES = {"safety_gymnasium": 8e6, "mujoco": 2e5, "brax": 5e5}
 _OTHER_ENVIRONMENT_BYTES = 2e4
+_WORKER_BYTES = 1.7e8
 _OWN_BYTES = 1.1e9  # Of the libraries and the compiler, on the host.
 
 
@@ -42,24 +45,40 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
     }
 
 
-def _available(placement: Placement) -> float:
-    if not placement.on_cpu:
-        limits = [(device.memory_stats() or {}).get("bytes_limit") for device in placement.devices]
-        return sum(limit or math.inf for limit in limits)
+def _host_memory() -> float:
     # What the process holds already is part of `_OWN_BYTES`.
     held = min(psutil.Process().memory_info().rss, _OWN_BYTES)
     return min(psutil.virtual_memory().available + held, memory_limit())
 
 
-def check_memory(job: Job, spec: Spec, backend: str, placement: Placement) -> None:
-    """Raise an `InputError` that names the flag to reduce, if the run would not fit."""
-    parts, own = estimate(job, spec, backend, placement), _OWN_BYTES * placement.on_cpu
-    needed, available = own + sum(parts.values()), _available(placement)
-    if needed > available:
-        fix = f"Reduce {max(parts, key=parts.__getitem__)}, or train fewer --seeds."
-        if own >= available:
-            fix = "Give the job more memory."
+def _device_memory(placement: Placement) -> float:
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in placement.devices]
+    return sum(limit or math.inf for limit in limits)
+
+
+def _check(kind: str, parts: dict[str, float], fixed: float, available: float) -> None:
+    if (needed := fixed + sum(parts.values())) > available:
+        fix = "Give the job more memory."
+        if fixed < available:
+            fix = f"Reduce {max(parts, key=parts.__getitem__)}, or train fewer --seeds."
         raise InputError(
-            f"this run needs about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"this run needs about {needed / 1e9:,.1f} GB of {kind}, and {available / 1e9:,.1f} GB "
             f"is available. {fix}"
         )
+
+
+def check_memory(job: Job, source: Source, placement: Placement) -> None:
+    """Raise an `InputError` that names the flag to reduce, if the run would not fit.
+
+    A simulator on the host, and its workers, take the host's memory wherever the learner is.
+    """
+    parts = estimate(job, source.spec, source.backend, placement)
+    on_host = {"--num_envs": parts.pop("--num_envs")} if source.on_host else {}
+    if isinstance(source.simulator, Pool):
+        copies = len(job.seeds) * job.hyper.num_envs
+        on_host["--workers"] = _WORKER_BYTES * min(source.simulator.most_workers, copies)
+    if placement.on_cpu:
+        on_host |= parts
+    else:
+        _check("GPU memory", parts, 0.0, _device_memory(placement))
+    _check("memory", on_host, _OWN_BYTES, _host_memory())

@@ -25,6 +25,7 @@ from evo_jax.violations import violates
 
 _MAX_ENVS = {"jax": 250, "brax": 125, "mujoco": 50}
 _OTHER_MAX_ENVS = 10
+_MAX_GPU_ENVS = 5000  # A GPU takes about as long to step this many as to step a few.
 _CHUNK = 250
 _ENDLESS = 10**6
 _CARRY = P(None, AXIS), P()  # What each environment has, and the seeds' keys.
@@ -172,6 +173,8 @@ def sample_episodes(
         repeat: the steps for which each action is held.
     """
     num_envs = _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS)
+    if not source.on_host and jax.default_backend() != "cpu":
+        num_envs = min(_MAX_GPU_ENVS, max(num_envs, 1 << (episodes - 1).bit_length()))
     rounds = -(-episodes // num_envs)
     if source.backend != "jax":  # There, spare episodes cost less than compiling another width.
         num_envs = -(-episodes // rounds)

@@ -34,7 +34,7 @@ from experiments.benchmark.measuring import (
 
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
-TARGET = "--violation_target=5% --rehearsals=0"
+TARGET = "--algo=target_ppo --violation_target=5%"
 PAPER = f"{SIX} --preset=paper --total_steps=1.2e5"
 FIRST_RELEASE = "f5a6380"
 ENVS = Hyper().num_envs
@@ -125,7 +125,7 @@ def back_ends() -> None:
 
 def lone_seed() -> None:
     header("cores for one seed on Goal1, 1% target", "steps a second")
-    flags = "--violation_target=1%", "--total_steps=6e6", "--rehearsals=0"
+    flags = "--violation_target=1%", "--total_steps=6e6"
     for count in (1, cores()):
         with on_cores(count):
             row(count, ours(f"--env={GOAL}", *flags)["steps_per_second"])

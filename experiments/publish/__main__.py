@@ -6,6 +6,7 @@ row in experiments/results.csv. Rows of runs that FOLDER does not hold stay as t
 """
 
 import functools
+import subprocess
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -14,21 +15,23 @@ from typing import Any
 import pandas as pd
 
 import evo_jax
+from evo_jax.config.job import Job
 from evo_jax.config.values import spelt
 from evo_jax.driver.summary import outcomes
+from evo_jax.importing import find
 from evo_jax.report.tables import MEASURES
 from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.runs.folder import SUMMARY
 from evo_jax.runs.stored import StoredRun
 from evo_jax.sweeps.grid import Cell
 from experiments.publish import figures, tables
-from experiments.publish.results import RESULTS, SWEEPS, cells, read_results
+from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_results
+from experiments.small.base import controller_return
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-_EVAL_EPISODES = {"jax": 1000, "mujoco": 100}  # For each seed.
 # Sweeps that are scored on another back end too: which, its columns' prefix, and a run's episodes.
 _ELSEWHERE = {
-    "transfer": ("safety_gymnasium", "real_", 300),
+    "transfer": ("safety_gymnasium", "real_", 90),
     "contact": ("mujoco", "mujoco_", 120),
     "cars": ("mujoco", "mujoco_", 120),
 }
@@ -82,18 +85,33 @@ def _measured(cell: Cell) -> pd.DataFrame:
         "steps": run.job.total_steps,
     }
     table = pd.DataFrame(identity | {"seed": s} | seed_figures(run, s) for s in run.job.seeds)
-    if run.job.violation_target is None:
+    table["commit"] = _commit()
+    if not (verdict := run.summary["verdict"]):
         return table
-    episodes = _EVAL_EPISODES[run.backend]
-    sampled, by_mean = (
-        pd.DataFrame(evo_jax.load(cell.folder).evaluate(episodes, deterministic=way)["seeds"])
-        for way in (False, True)
-    )
+    sampled, by_mean = (pd.DataFrame(way["seeds"]) for way in (verdict, verdict["mean_action"]))
     return table.join(sampled[[*MEASURES, "episodes"]].add_prefix("eval_")).assign(
+        mean_action_return=by_mean["return"],
         mean_action_rate=by_mean["violation_rate"],
-        outcome=[seed["outcome"] for seed in run.summary["verdict"]["seeds"]],
+        outcome=sampled["outcome"],
+        idle=sampled["idle"].astype(int),
         symmetry=int(run.job.hyper.symmetry),
+        controller_return=_controller_return(run.job),
+        seconds=run.summary["wall_seconds"] / len(run.job.seeds),
     )
+
+
+def _commit() -> str:
+    """The checkout's commit. Record a run with the code that trained it."""
+    return subprocess.check_output(
+        ["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, text=True
+    ).strip()
+
+
+def _controller_return(job: Job) -> float | None:
+    """For a small task: what its simple controller earns at the target."""
+    if not job.env.startswith("experiments.small.") or job.violation_target is None:
+        return None
+    return controller_return(find(job.env, "--env")(), job.violation_target)
 
 
 def main(folder: Path, sweeps: list[str]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import pandas as pd
 from scipy import stats
 
-from evo_jax.policies.statistics import CONFIDENCE, half_width, upper_bound
+from evo_jax.policies.statistics import CONFIDENCE, half_width
 from experiments.publish.published import OMNISAFE
 
 Column = Callable[[pd.DataFrame], str]
@@ -42,7 +42,7 @@ def difference(values: pd.Series, reference: pd.Series) -> str:
 
 
 def task(run: pd.DataFrame) -> str:
-    return re.sub(r"^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
+    return re.sub(r"^.*:(Safety)?|^Safety|(Velocity)?-v\d$", "", run["task"].iloc[0])
 
 
 def mirrored_task(run: pd.DataFrame) -> str:
@@ -54,15 +54,14 @@ def target(run: pd.DataFrame) -> str:
 
 
 def ablated(run: pd.DataFrame) -> str:
-    given = re.sub(r"--violation_target=\S+", "", run["flags"].iloc[0]).strip()
+    given = re.sub(r"--(violation_target|cost_limit)=\S+", "", run["flags"].iloc[0]).strip()
     return f"`{given}`" if given else ""
 
 
 def algorithm(run: pd.DataFrame) -> str:
-    algo, target = run[["algo", "violation_target"]].iloc[0]
-    notes = [f"`{algo}`"] + ([f"{target:.0%} target"] if pd.notna(target) else [])
-    notes += ["trust region"] * ("trust_region" in run["flags"].iloc[0])
-    return ", ".join(notes + ["mirror"] * bool(run["symmetry"].iloc[0] == 1))
+    algo, given = run[["algo", "flags"]].iloc[0]
+    notes = {"target_evo": ", 5% target"}.get(algo, "")
+    return f"`{algo}`{notes}" + (", with `--prioritization`" if "prioritization" in given else "")
 
 
 def flags(run: pd.DataFrame) -> str:
@@ -77,10 +76,14 @@ def steps(run: pd.DataFrame) -> str:
     return re.sub(r"\.?0*e\+0?", "e", f"{run['steps'].iloc[0]:.1e}")
 
 
-def bounded_violations(run: pd.DataFrame) -> str:
-    episodes = run["eval_episodes"].sum()
-    count = round(run["eval_violation_rate"] @ run["eval_episodes"])
-    return f"{count / episodes:.2%} ({upper_bound(count, episodes):.2%})"
+def met(run: pd.DataFrame) -> str:
+    idle = int(run["idle"].sum())
+    return f"{sum(run['outcome'] == 'met')} of {len(run)}" + (f", {idle} idle" if idle else "")
+
+
+def against_controller(run: pd.DataFrame) -> str:
+    gaps = (run["mean_action_return"] - run["controller_return"]) / run["controller_return"].abs()
+    return ", ".join(f"{gap:+.1%}" for gap in gaps).replace("-", "−")
 
 
 def scored(way: str) -> Column:

@@ -1,4 +1,4 @@
-"""The README's film: two policies on Goal1, side by side from the same start.
+"""The README's video: two policies on Goal1, side by side from the same start.
 
 Usage: python -m experiments.publish.film CPO_RUN TARGET_RUN
 """
@@ -16,7 +16,7 @@ from experiments.publish.figures import FIGURES
 
 def main(folders: list[str]) -> None:
     """Each policy's first episode, so that neither is picked."""
-    names = ("CPO", "evo-jax with a 1% target")
+    names = ("CPO", "target_ppo with a 1% target")
     films = [
         film(StoredRun(Path(f)), None, None, 1, None, n)
         for f, n in zip(folders, names, strict=True)

@@ -23,7 +23,7 @@ def read_results() -> pd.DataFrame:
 def recorded(sweep: str) -> pd.DataFrame:
     """The rows of a sweep's runs, in the order of its file. A run not yet made has none."""
     runs = pd.DataFrame(
-        {"run": cell.name} | {name: getattr(cell.job.hyper, name) for name in _SETTINGS}
+        {"run": cell.name} | {name: cell.job.settings().get(name) for name in _SETTINGS}
         for cell in cells(sweep, SWEEPS / "unused")
     )
     return runs.merge(read_results())

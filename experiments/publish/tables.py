@@ -36,11 +36,9 @@ _VARIED: Columns = {
     **_LAST_FIFTH,
 }
 _SCORED: Columns = {
-    "return": mean_of("eval_return"),
-    "cost": lambda run: f"{run['eval_cost'].mean():.1f}",
-    "violations (95% bound)": columns.bounded_violations,
-    "by the mean action": lambda run: f"{run['mean_action_rate'].mean():.2%}",
-    "seeds `met`": lambda run: f"{sum(run['outcome'] == 'met')} of {len(run)}",
+    "return": mean_of("mean_action_return"),
+    "violations": lambda run: f"{run['mean_action_rate'].mean():.2%}",
+    "seeds `met`": columns.met,
 }
 _TARGETED: Columns = {
     "task": columns.mirrored_task,
@@ -49,10 +47,16 @@ _TARGETED: Columns = {
 }
 _EVALUATED: Columns = {
     **_TARGETED,
-    "limit": lambda run: f"{run['cost_limit'].iloc[0]:g}",
     **_SCORED,
     "violations in training": lambda run: f"{run['training_violation_rate'].mean():.0%}",
 }
+_CONTROLLED: Columns = {
+    **_TARGETED,
+    **_SCORED,
+    "controller": lambda run: columns.number(run["controller_return"].iloc[0]),
+    "each seed against it": columns.against_controller,
+}
+_TIMED: Columns = {"seconds a seed": lambda run: f"{run['seconds'].mean():.0f}"}
 _TRANSFERRED: Columns = {
     **_TARGETED,
     "seeds `met`": _SCORED["seeds `met`"],
@@ -146,7 +150,10 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "other_tasks", markdown(others, _COMPARED)
     untargeted = pd.concat([point, others]).query("violation_target.isna()")
     evo = untargeted.query("algo == 'evo'")
-    yield "against_evo", markdown(point.query("algo != 'evo'"), _NAMED | _changes(evo))
+    yield (
+        "against_evo",
+        markdown(point.query("algo not in ('evo', 'target_evo')"), _NAMED | _changes(evo)),
+    )
     yield "across_tasks", _across_tasks(others)
     yield "ratios", markdown(untargeted, _ratios((*_ON_POLICY, "wcsac")), by="task")
     yield "tail_fits", markdown(evo, _TAIL_FITS)
@@ -169,6 +176,12 @@ def _results() -> Iterator[tuple[str, str]]:
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED)
+    for name in ("small", "held_out"):
+        yield "targets.md", name, markdown(recorded(name), _CONTROLLED)
+    learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
+    yield "targets.md", "few_steps", markdown(recorded("few_steps"), learners)
+    counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
+    yield "limits.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
     ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
     yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)

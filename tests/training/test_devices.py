@@ -1,5 +1,6 @@
 """One seed over several devices."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -12,6 +13,7 @@ import pytest
 from toys import TINY, Throttle
 
 import evo_jax
+from evo_jax import InputError
 from evo_jax.algorithms.parts import sharing
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.resolution import resolve
@@ -19,7 +21,7 @@ from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
-from evo_jax.training import devices, trainer
+from evo_jax.training import devices, memory, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm
 from evo_jax.training.sampling import sample_episodes
@@ -133,3 +135,26 @@ def test_any_number_of_seeds_is_spread_and_gathered(seeds, devices, padded):
     placed = placement.put(np.arange(seeds))
     assert len(placed.devices()) == devices and len(placed) == padded
     assert placement.get(placed).tolist() == list(range(seeds))
+
+
+@pytest.mark.parametrize(
+    ("seeds", "cores", "count"), [(1, 2, 2), (3, 2, 3), (6, 2, 2), (5, 4, 5), (3, 8, 8), (11, 2, 2)]
+)
+def test_uneven_seeds_get_a_device_each(seeds, cores, count):
+    assert devices.cpu_devices_for(seeds, cores) == count
+
+
+@pytest.mark.parametrize(
+    ("card", "host", "message"), [(16e9, 64e9, None), (80e9, 8e9, "GB of memory.*--num_envs")]
+)
+def test_a_simulator_on_the_host_is_counted_against_the_hosts_memory(
+    card, host, message, monkeypatch
+):
+    class AsOnGpu(Placement):
+        on_cpu = False
+
+    monkeypatch.setattr(memory, "_device_memory", lambda _: card)
+    monkeypatch.setattr(memory, "_host_memory", lambda: host)
+    source = Source("safety_gymnasium", Throttle.spec, simulator=object())
+    with pytest.raises(InputError, match=message) if message else contextlib.nullcontext():
+        memory.check_memory(resolve({"preset": "gpu", "seeds": "0-2"}), source, AsOnGpu(3, (None,)))

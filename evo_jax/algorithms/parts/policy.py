@@ -153,7 +153,7 @@ class Policy(struct.PyTreeNode):
     def full_budget(self, shape: tuple[int, ...]) -> jax.Array:
         """The first context [*shape, 0 or 1]. A dial's positions are spread along the last axis."""
         if self.has_dial:
-            return jnp.broadcast_to(jnp.linspace(-1, 1, shape[-1] + 2)[1:-1, None], (*shape, 1))
+            return jnp.broadcast_to(jnp.linspace(-1, 1, 2 * shape[-1] + 1)[1::2, None], (*shape, 1))
         if self.budget is None:
             return jnp.zeros((*shape, 0))
         return jnp.full((*shape, 1), self.budget.start)

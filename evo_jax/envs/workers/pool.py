@@ -114,13 +114,13 @@ class Pool:
     spec: Spec
 
     def __init__(self, start: Callable[[int], Worker], most_workers: int) -> None:
-        self._start, self._most_workers = start, most_workers
+        self._start, self.most_workers = start, most_workers
         self._workers: list[Worker] = []
 
     def allocate(self, size: int) -> None:
         """Workers make each environment at its first reset."""
         running = len(self._workers)
-        for index in range(running, min(self._most_workers, size)):
+        for index in range(running, min(self.most_workers, size)):
             self._workers.append(self._start(index))
         for worker in self._workers[running:]:
             worker.receive(START_SECONDS)

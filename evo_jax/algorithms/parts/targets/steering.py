@@ -17,12 +17,12 @@ from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD
 
 # The averaging window and the PI gains, in units of training progress.
-_WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 7.0, 0.5
-_LARGEST_ERROR = 2.0
+_WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
+_LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
 _FIRST_MULTIPLIER, _MULTIPLIER_RANGE = 0.3, (0.01, 1000.0)
-_MOST_PAID = 0.5  # The share of its reward that a policy may pay for violations that it keeps.
+_MOST_PAID = 1.0  # The share of its reward that a policy may pay for violations that it keeps.
 # The scale of the penalty's onset under the limit, as a share of the limit: fixed, and if fitted.
 _SOFTNESS, _FITTED_SOFTNESS = 0.1, (0.03, 0.15)
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
@@ -125,7 +125,9 @@ def steer(
         lambda old, new: fade * old + new, steering.sums, Sums.of(batch, hyper.cost_limit)
     )
     error = _error(sums, steering.log_multiplier, progress, hyper)
-    log_multiplier = steering.log_multiplier + _INTEGRAL_GAIN * advance * error
+    # A small error mostly goes away as learning goes on, so it counts for less than a large one.
+    change = jnp.minimum(jnp.sinh(1.5 * error) / 1.5, _FASTEST_CHANGE)
+    log_multiplier = steering.log_multiplier + _INTEGRAL_GAIN * advance * change
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
     multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
 
