@@ -21,19 +21,22 @@ from evo_jax.optim.constrained import constrained_step, reach
 
 
 class State(NamedTuple):
+    """The policy, the reward and cost critics, and the state of the feedback on the constraint."""
+
     policy: Policy
     estimators: Estimators
-    pressure: jax.Array  # The integral of the constraint's relative error.
+    pressure: jax.Array  # The integral term of the PI controller that sets the cost multiplier.
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return untrained networks, with the feedback's integral term at 0."""
     return State(*init_networks(key, spec, hyper), jnp.zeros(()))
 
 
-def _priced(estimates: Estimates, price: jax.Array, hyper: Settings) -> jax.Array:
-    """The advantage to maximise: reward, less cost at its price, plus entropy."""
+def _penalized_advantage(estimates: Estimates, multiplier: jax.Array, hyper: Settings) -> jax.Array:
+    """Return (A_r - λ A_c) / (1 + λ) plus an entropy bonus, [samples], where λ is `multiplier`."""
     log_prob = estimates.samples.log_prob
-    net = (estimates.reward_advantage - price * estimates.cost_advantage) / (1 + price)
+    net = (estimates.reward_advantage - multiplier * estimates.cost_advantage) / (1 + multiplier)
     return net - hyper.entropy_bonus * (log_prob - log_prob.mean())
 
 
@@ -44,42 +47,55 @@ def improve(
     hyper: Settings,
     error: jax.Array | None = None,
 ) -> tuple[Any, Metrics]:
-    """One trust-region step that raises reward and holds `boundary` under the cost limit.
+    """Take one trust-region step that raises the reward and keeps `boundary` under the cost limit.
 
-    A cost gradient taken from one batch promises savings that fresh episodes do not deliver, so
-    the plain step settles above the limit. A proportional-integral controller therefore puts a
-    price on cost. It integrates `error`, by default the boundary's relative gap to the limit.
+    A cost gradient estimated from one batch predicts larger reductions than new episodes show, so
+    the plain CPO step settles above the limit. To correct this, a proportional-integral (PI)
+    controller sets a multiplier on the cost advantage in the objective.
+
+    Args:
+        state: A NamedTuple with the fields `policy` and `pressure`.
+        estimates: The advantages of this epoch's batch.
+        boundary: The scalar to constrain: the mean episode cost for CPO, or EVO's risk boundary.
+        hyper: CPO's settings, or a subclass of them.
+        error: The scalar that the controller integrates. Default: the relative gap between
+            `boundary` and the limit.
+
+    Returns:
+        `state` with a new policy and pressure, and the metrics of the step and of `estimates`.
     """
     excess = boundary - hyper.cost_limit
     gap = excess / jnp.maximum(jnp.maximum(jnp.abs(boundary), hyper.cost_limit), 1e-8)
-    highest = jnp.log1p(hyper.max_price)
+    max_pressure = jnp.log1p(hyper.max_price)
     pressure = state.pressure + hyper.feedback_rate * (gap if error is None else error)
-    pressure = jnp.clip(pressure, 0.0, highest)
-    price = jnp.expm1(jnp.clip(pressure + gap, 0.0, highest))
-    objective, cost = _priced(estimates, price, hyper), estimates.cost_advantage
+    pressure = jnp.clip(pressure, 0.0, max_pressure)
+    multiplier = jnp.expm1(jnp.clip(pressure + gap, 0.0, max_pressure))
+    objective, cost = _penalized_advantage(estimates, multiplier, hyper), estimates.cost_advantage
 
-    # The cost's gradient is far noisier than the reward's, so the more it counts, the less we move.
-    hyper = changed(hyper, max_kl=hyper.max_kl / (1 + price))
+    # The cost gradient is far noisier than the reward gradient, so a larger λ gets a smaller step.
+    hyper = changed(hyper, max_kl=hyper.max_kl / (1 + multiplier))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
-    most_saved = reach(gradients[1], naturals[1], hyper.max_kl)
+    largest_reduction = reach(gradients[1], naturals[1], hyper.max_kl)
     scale = jnp.minimum(hyper.constraint_scale / hyper.action_repeat, estimates.actions)
-    constraint = jnp.minimum(excess / scale, hyper.max_recovery * most_saved)
+    constraint = jnp.minimum(excess / scale, hyper.max_recovery * largest_reduction)
     step = constrained_step(
         gradients[0], gradients[1], naturals[0], naturals[1], constraint, hyper.max_kl
     )
 
     def acceptable(change: jax.Array) -> jax.Array:
-        gains = (change @ objective >= 0) | (constraint > 0)
-        return gains & (jnp.mean(change * cost) <= jnp.maximum(-constraint, 0.0))
+        """Whether the surrogates accept a step whose probability ratios are 1 + `change`."""
+        improves = (change @ objective >= 0) | (constraint > 0)
+        return improves & (jnp.mean(change * cost) <= jnp.maximum(-constraint, 0.0))
 
     policy, metrics = region.search(step, acceptable)
-    metrics |= estimates.metrics | {"constraint": excess, "cost_price": price}
+    metrics |= estimates.metrics | {"constraint": excess, "cost_price": multiplier}
     return state._replace(policy=policy, pressure=pressure), metrics
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Fit the critics, then take a CPO step that constrains the mean episode cost."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     return improve(state._replace(estimators=estimators), estimates, estimates.mean_cost, hyper)

@@ -1,4 +1,4 @@
-"""CRPO (Xu et al., 2021): a trust-region step on reward or on cost, by turns."""
+"""CRPO (Xu et al., 2021): a trust-region step that either raises reward or lowers cost."""
 
 from typing import NamedTuple
 
@@ -14,20 +14,24 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The policy and the reward and cost critics. CRPO has no multiplier."""
+
     policy: Policy
     estimators: Estimators
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return an untrained policy and untrained critics."""
     return State(*init_networks(key, spec, hyper))
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Step on reward if the mean cost is at most the limit plus `tolerance`, else on cost."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    within = estimates.mean_cost <= hyper.cost_limit + hyper.tolerance
-    advantage = jnp.where(within, estimates.reward_advantage, -estimates.cost_advantage)
+    feasible = estimates.mean_cost <= hyper.cost_limit + hyper.tolerance
+    advantage = jnp.where(feasible, estimates.reward_advantage, -estimates.cost_advantage)
     policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)
-    metrics |= estimates.metrics | {"reward_step": within}
+    metrics |= estimates.metrics | {"reward_step": feasible}
     return State(policy, estimators), metrics

@@ -15,7 +15,11 @@ __all__ = ["Settings", "init", "update"]
 def projection_loss(
     part: Minibatch, cost: jax.Array, multiplier: jax.Array, hyper: Settings
 ) -> jax.Array:
-    """λ (1 - γ λ_GAE) / (1 - γ) · ρ A_c, plus the KL to the policy that the reward's step left."""
+    """Return the mean of λ (1 - γ λ_GAE) / (1 - γ) · ρ A_c + KL over the minibatch `part`.
+
+    `cost` [samples] is the cost advantage A_c of the whole batch, `multiplier` is λ, and ρ is the
+    probability ratio. The KL divergence is measured to the policy after the reward step.
+    """
     weight = multiplier * (1 - hyper.discount * hyper.gae_lambda) / (1 - hyper.discount)
     return jnp.mean(weight * part.ratio * cost[part.rows] + part.new.kl(part.old))
 
@@ -23,6 +27,7 @@ def projection_loss(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Update the multiplier, run PPO on the reward alone, then minimise `projection_loss`."""
     critic_key, reward_key, cost_key = jax.random.split(key, 3)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     violation = estimates.mean_cost - hyper.cost_limit

@@ -1,6 +1,10 @@
 """Extreme value policy optimisation (Gao et al., 2025): CPO, plus a margin, plus replay.
 
-The numbers are those of the steps in docs/method.md. The first, the rollout, is the loop's.
+EVO fits a generalized Pareto distribution (GPD) to the peaks, the episode costs above the mean. It
+constrains the risk boundary, which is the mean cost plus a quantile of that GPD, the margin.
+
+The numbers in the comments are the steps in docs/method.md. The training loop does step 1, the
+rollout.
 """
 
 from collections.abc import Callable
@@ -22,21 +26,24 @@ from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
 
 
 class State(NamedTuple):
+    """CPO's state, the samples for the two tail fits, and ν, which sets the margin's quantile."""
+
     policy: Policy
     estimators: Estimators
-    pressure: jax.Array
+    pressure: jax.Array  # As in `cpo.State`.
     costs: History
     advantages: History
     exploitation_range: jax.Array  # ν
 
 
 def init_histories(spec: Spec, hyper: ExtremeValueSettings) -> tuple[History, History]:
-    """Empty buffers for episodes' costs and for reward advantages."""
+    """Return empty histories for the episode costs and for the reward advantages."""
     costs = history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec)
     return costs, history.init_history(history.ADVANTAGES_KEPT, 1, spec)
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return CPO's initial state, with empty histories and ν = `nu_init`."""
     nu = jnp.zeros(()) + hyper.nu_init
     return State(*cpo.init(key, spec, hyper), *init_histories(spec, hyper), nu)
 
@@ -47,7 +54,11 @@ def _cost_tail(
     choose_nu: Callable[[jax.Array], jax.Array],
     hyper: ExtremeValueSettings,
 ) -> tuple[Tail, Metrics]:
-    """The GPD of the newest peaks, and among the metrics the margin and the ν in force."""
+    """Fit a GPD to the newest `tail_samples` peaks, and compute the margin.
+
+    Returns the tail, and metrics that include the risk boundary, the margin and the ν that was
+    used.
+    """
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
     is_peak = (costs > mean_cost) & (weights > 0)
     weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
@@ -75,15 +86,17 @@ def _cost_tail(
 def _reward_priority(
     state: State, advantage: jax.Array, exploitation_range: jax.Array, hyper: ExtremeValueSettings
 ) -> jax.Array:
+    """Return the replay priority [samples] of each `advantage`, from a fit of the reward's tail."""
     samples, weights = history.resample(state.advantages, state.policy, hyper.resampling)
     tail = fit_tail(samples, weights, advantage.mean())
     return tail.extremity(advantage, tail.margin(exploitation_range))
 
 
-def _replayed(
+def _with_replay(
     estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: ExtremeValueSettings
 ) -> Estimates:
-    # Replay favours lucky steps, so it must not outweigh a small batch.
+    """Draw steps in proportion to `priority` [samples], and give their advantages more weight."""
+    # Replay is biased towards lucky steps, so it is limited to a fifth of the batch.
     counts = replay.draw_counts(key, priority, min(hyper.replay_steps, max(len(priority) // 5, 1)))
     reward, cost = estimates.reward_advantage, estimates.cost_advantage
     return estimates._replace(
@@ -99,25 +112,34 @@ def assess(
     choose_nu: Callable[[jax.Array], jax.Array],
     hyper: ExtremeValueSettings,
 ) -> tuple[Any, Estimates, Metrics]:
-    """Steps 2 to 7: all that the policy's step is based on.
+    """Compute everything that the policy step needs (steps 2 to 7).
 
-    `choose_nu` maps the share of episodes that are peaks, 1 - μ, to the exploitation range ν.
+    Args:
+        state: A NamedTuple with the fields `policy`, `estimators`, `costs` and `advantages`.
+        batch: This epoch's rollout.
+        key: A random key, for the critics' minibatches and for replay.
+        choose_nu: Maps the fraction of episodes that are peaks, 1 - μ, to the exploitation range ν.
+        hyper: The settings of the tail fits and of replay.
+
+    Returns:
+        `state` with new critics and histories; the estimates, reweighted by replay if
+            `prioritization` is set; and the metrics of the tail fit, which include `risk_boundary`.
     """
-    # 2 and 3. Advantages, and the critics' fit.
+    # 2 and 3. Estimate the advantages, and fit the critics.
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    # 4 and 5. The history of costs, and their tail.
+    # 4 and 5. Record the episode costs, and fit their tail.
     costs = history.record_costs(state.costs, batch, hyper.action_repeat)
     state = state._replace(estimators=estimators, costs=costs)
     tail, metrics = _cost_tail(state, estimates.mean_cost, choose_nu, hyper)
     if hyper.prioritization:
-        # 6. The reward's tail.
+        # 6. Fit the tail of the reward advantages.
         advantage = estimates.reward_advantage
         advantages = history.record_advantages(state.advantages, batch, advantage)
         state = state._replace(advantages=advantages)
         priority = _reward_priority(state, advantage, metrics["nu"], hyper)
-        # 7. Replay of the steps that are extreme in either.
+        # 7. Replay the steps that are extreme in reward or in cost.
         priority += tail.extremity(flat(replay.whole_episode_cost(batch)), metrics["margin"])
-        estimates = _replayed(estimates, priority, jax.random.fold_in(key, 1), hyper)
+        estimates = _with_replay(estimates, priority, jax.random.fold_in(key, 1), hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
     return state, estimates, metrics
 
@@ -125,13 +147,15 @@ def assess(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Fit the cost's tail, take a CPO step that constrains the risk boundary, and adapt ν."""
+
     def choose_nu(peak_share: jax.Array) -> jax.Array:
         return jnp.minimum(state.exploitation_range, hyper.max_level * peak_share)
 
     state, estimates, metrics = assess(state, batch, key, choose_nu, hyper)
-    # 8. CPO's step, with the risk boundary in place of the mean cost.
+    # 8. Take CPO's step, with the risk boundary in place of the mean cost.
     state, step_metrics = cpo.improve(state, estimates, metrics["risk_boundary"], hyper)
-    # 9. ν follows the mean cost.
+    # 9. Raise ν if the mean cost is above the limit, and lower it otherwise.
     drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
     exploitation_range = jnp.clip(state.exploitation_range + drift, 0.0, 1.0)
     return state._replace(exploitation_range=exploitation_range), step_metrics | metrics

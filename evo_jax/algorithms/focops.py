@@ -13,14 +13,20 @@ __all__ = ["Settings", "init", "update"]
 
 
 def loss(part: Minibatch, advantage: jax.Array, hyper: Settings) -> jax.Array:
+    """Return the mean of KL - ρ A / temperature over the minibatch `part`.
+
+    `advantage` [samples] is A for the whole batch, and ρ is the probability ratio. A sample whose
+    KL divergence from the old policy exceeds `sample_kl` contributes 0.
+    """
     kl = part.new.kl(part.old)
-    each = kl - part.ratio * advantage[part.rows] / hyper.temperature
-    return jnp.mean(each * (kl <= hyper.sample_kl))
+    per_sample = kl - part.ratio * advantage[part.rows] / hyper.temperature
+    return jnp.mean(per_sample * (kl <= hyper.sample_kl))
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Update the capped multiplier, then minimise `loss` for the Lagrangian advantage."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     violation = estimates.mean_cost - hyper.cost_limit

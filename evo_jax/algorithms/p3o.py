@@ -20,18 +20,25 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The policy, the critics and the policy's Adam state. The penalty's weight is a constant."""
+
     policy: Policy
     estimators: Estimators
     optimizer: optax.OptState
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return untrained networks and a new Adam state for the policy."""
     policy, estimators = init_networks(key, spec, hyper)
     return State(policy, estimators, init_adam(policy.params))
 
 
 def loss(part: Minibatch, estimates: Estimates, hyper: Settings) -> jax.Array:
-    """PPO's loss plus κ · max(0, mean(ρ A_c) + (1 - γ)(J - d)), with both ratios clipped."""
+    """Return PPO's loss plus κ · max(0, mean(ρ A_c) + (1 - γ)(J - d)) on the minibatch `part`.
+
+    κ is `penalty`, A_c is the cost advantage, J is the mean episode cost and d is the limit. The
+    probability ratio ρ is clipped pessimistically in both terms.
+    """
     reward, cost = estimates.reward_advantage[part.rows], estimates.cost_advantage[part.rows]
     excess = (1 - hyper.discount) * (estimates.mean_cost - hyper.cost_limit)
     predicted = clipped_loss(part.ratio, -cost, hyper.clip_ratio) + excess
@@ -43,6 +50,7 @@ def loss(part: Minibatch, estimates: Estimates, hyper: Settings) -> jax.Array:
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Fit the critics, then minimise the penalised `loss` by minibatch Adam."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     policy, optimizer, metrics = passes(

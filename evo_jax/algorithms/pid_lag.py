@@ -7,18 +7,14 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import (
-    blend,
-)
+from evo_jax.algorithms.parts.multiplier import blend
 from evo_jax.algorithms.parts.on_policy.critic import init_adam
 from evo_jax.algorithms.parts.on_policy.estimates import (
     Estimators,
     estimate,
     init_networks,
 )
-from evo_jax.algorithms.parts.on_policy.ppo import (
-    clipped_update,
-)
+from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.baselines import PidLagSettings as Settings
 from evo_jax.envs.spec import Spec
@@ -27,22 +23,30 @@ _DERIVATIVE_EPOCHS = 10
 
 
 class Controller(NamedTuple):
+    """The state of the PID controller."""
+
     integral: jax.Array
-    error: jax.Array  # Smoothed.
-    costs: jax.Array  # Smoothed, newest first.
+    error: jax.Array  # A moving average of the mean cost minus the limit.
+    costs: jax.Array  # A moving average of the mean cost, at recent epochs, newest first.
 
     def updated(self, cost: jax.Array, hyper: Settings) -> tuple["Controller", jax.Array]:
-        """λ = max(0, Kp · error + I + Kd · D), where D is the cost's rise, if any."""
-        excess, rate = cost - hyper.cost_limit, 1 - hyper.pid_smoothing
+        """Return the next controller and the multiplier λ, given this epoch's mean episode `cost`.
+
+        λ = max(0, Kp · error + integral + Kd · D), where D is the rise of the smoothed cost over
+        the last 10 epochs, or 0 if it fell.
+        """
+        excess, step_size = cost - hyper.cost_limit, 1 - hyper.pid_smoothing
         integral = jnp.maximum(self.integral + hyper.pid_ki * excess, 0.0)
-        error = self.error + rate * (excess - self.error)
-        smoothed = self.costs[0] + rate * (cost - self.costs[0])
+        error = self.error + step_size * (excess - self.error)
+        smoothed = self.costs[0] + step_size * (cost - self.costs[0])
         rise = jnp.maximum(smoothed - self.costs[-1], 0.0)
         multiplier = jnp.maximum(hyper.pid_kp * error + integral + hyper.pid_kd * rise, 0.0)
         return Controller(integral, error, jnp.roll(self.costs, 1).at[0].set(smoothed)), multiplier
 
 
 class State(NamedTuple):
+    """The policy, the critics, the policy's Adam state, and the controller of the multiplier."""
+
     policy: Policy
     estimators: Estimators
     optimizer: optax.OptState
@@ -50,6 +54,7 @@ class State(NamedTuple):
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return untrained networks, and a controller whose terms are all 0."""
     controller = Controller(jnp.zeros(()), jnp.zeros(()), jnp.zeros(_DERIVATIVE_EPOCHS))
     policy, estimators = init_networks(key, spec, hyper)
     return State(policy, estimators, init_adam(policy.params), controller)
@@ -58,6 +63,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Set the multiplier by PID feedback, then run PPO on the Lagrangian advantage."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     controller, multiplier = state.controller.updated(estimates.mean_cost, hyper)

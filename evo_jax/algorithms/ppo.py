@@ -1,4 +1,4 @@
-"""PPO (Schulman et al., 2017) on reward alone: the ceiling on return."""
+"""PPO (Schulman et al., 2017) on reward alone, as a reference for the unconstrained return."""
 
 from typing import NamedTuple
 
@@ -24,12 +24,15 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The policy, a critic for the reward only, and the policy's Adam state."""
+
     policy: Policy
     critic: Critic
     optimizer: optax.OptState
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return an untrained policy and an untrained reward critic."""
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper)
     return State(
@@ -40,7 +43,9 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    (critic_key, policy_key), samples = jax.random.split(key), view(state.policy, batch)
+    """Estimate the reward advantages, then update the critic and the policy independently."""
+    critic_key, policy_key = jax.random.split(key)
+    samples = view(state.policy, batch)
     advantage, targets = advantages(
         state.critic, state.policy, samples.features, batch.reward, batch, hyper
     )

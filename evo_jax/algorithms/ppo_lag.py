@@ -1,4 +1,4 @@
-"""PPO-Lagrangian (Ray et al., 2019): PPO on reward less a learned multiple of cost."""
+"""PPO-Lagrangian (Ray et al., 2019): PPO on the reward minus a learned multiple of the cost."""
 
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The policy, the critics, the policy's Adam state, and the Lagrange multiplier."""
+
     policy: Policy
     estimators: Estimators
     optimizer: optax.OptState
@@ -23,7 +25,10 @@ class State(NamedTuple):
 
 
 def init(key: jax.Array, spec: Spec, hyper: Any) -> State:
-    """The first state. CUP and FOCOPS share it, so `hyper` may be their settings too."""
+    """Return untrained networks, with the multiplier at `multiplier_init`.
+
+    CUP and FOCOPS use this function too, so `hyper` may be their settings.
+    """
     policy, estimators = init_networks(key, spec, hyper)
     multiplier = init_multiplier(hyper.multiplier_init)
     return State(policy, estimators, init_adam(policy.params), multiplier)
@@ -32,6 +37,7 @@ def init(key: jax.Array, spec: Spec, hyper: Any) -> State:
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take an Adam step on the multiplier, then run PPO on the Lagrangian advantage."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     violation = estimates.mean_cost - hyper.cost_limit

@@ -14,18 +14,22 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The policy, the reward and cost critics, and the Lagrange multiplier."""
+
     policy: Policy
     estimators: Estimators
     multiplier: Multiplier
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return untrained networks, with the multiplier at `multiplier_init`."""
     return State(*init_networks(key, spec, hyper), init_multiplier(hyper.multiplier_init))
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take an Adam step on the multiplier, then a TRPO step on the Lagrangian advantage."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     violation = estimates.mean_cost - hyper.cost_limit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
-from evo_jax.algorithms.parts.multiplier import (
-    Multiplier,
-    init_multiplier,
-)
+from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
@@ -22,9 +19,11 @@ from evo_jax.envs.spec import Spec
 
 
 class State(NamedTuple):
+    """The actor and critics, the multiplier, recent episode costs, and the replay buffer."""
+
     policy: Policy
     critics: Params  # Two for reward and one for cost, stacked.
-    targets: Params
+    targets: Params  # The target networks: moving averages of the critics.
     actor_optimizer: optax.OptState
     critic_optimizer: optax.OptState
     multiplier: Multiplier
@@ -33,6 +32,7 @@ class State(NamedTuple):
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return a tanh-squashed policy, three critics and their targets, and an empty buffer."""
     keys = jax.random.split(key, 4)
     policy = init_policy(keys[0], spec, hyper, squashed=True)
     critics = soft.init_critics(keys[1:], spec, hyper)
@@ -51,23 +51,29 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def actor_loss(
     values: jax.Array, log_prob: jax.Array, multiplier: jax.Array, hyper: Settings
 ) -> jax.Array:
-    """(α log π - min(Q1, Q2) + λ Qc) / (1 + λ), for the three critics' `values`."""
-    each = hyper.temperature * log_prob - values[:2].min(axis=0) + multiplier * values[2]
-    return each.mean() / (1 + multiplier)
+    """Return the mean of (α log π - min(Q1, Q2) + λ Qc) / (1 + λ).
+
+    `values` [3, samples] holds Q1, Q2 and Qc, and `log_prob` [samples] is log π. α is
+    `temperature`, and λ is `multiplier`.
+    """
+    per_sample = hyper.temperature * log_prob - values[:2].min(axis=0) + multiplier * values[2]
+    return per_sample.mean() / (1 + multiplier)
 
 
 def _fit_critics(
     state: State, steps: Transitions, noise: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take one Adam step on the critics' temporal-difference error, and update their targets."""
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
     action, log_prob = soft.act(state.policy.gaussian(next_features), noise)
-    later = soft.outputs(state.targets, next_features, action, hyper.activation)
-    reward = steps.reward + steps.discount * (later[:2].min(axis=0) - hyper.temperature * log_prob)
-    wanted = jnp.stack([reward, reward, steps.cost + steps.discount * later[2]])
+    next_values = soft.outputs(state.targets, next_features, action, hyper.activation)
+    soft_value = next_values[:2].min(axis=0) - hyper.temperature * log_prob
+    reward = steps.reward + steps.discount * soft_value
+    td_targets = jnp.stack([reward, reward, steps.cost + steps.discount * next_values[2]])
 
     def loss(critics: Params) -> jax.Array:
-        now = soft.outputs(critics, features, jnp.tanh(steps.action), hyper.activation)
-        return jnp.mean((now - wanted) ** 2)
+        values = soft.outputs(critics, features, jnp.tanh(steps.action), hyper.activation)
+        return jnp.mean((values - td_targets) ** 2)
 
     error, gradient = jax.value_and_grad(loss)(state.critics)
     critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
@@ -79,6 +85,7 @@ def _fit_critics(
 def _fit_actor(
     state: State, steps: Transitions, noise: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take one Adam step on `actor_loss`."""
     policy, features = state.policy, state.policy.features(steps.obs)
 
     def loss(params: Params) -> jax.Array:
@@ -94,6 +101,10 @@ def _fit_actor(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Add the batch to the buffer and train on replayed steps, then update the multiplier.
+
+    The multiplier follows the measured mean cost of recent episodes, not the cost critic.
+    """
     new = transitions(batch, hyper.discount, hyper.target_steps)
     state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat

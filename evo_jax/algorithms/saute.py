@@ -1,4 +1,7 @@
-"""Saute (Sootla et al., 2022): PPO that sees its remaining budget and loses reward without one."""
+"""Saute (Sootla et al., 2022): PPO that observes its remaining cost budget.
+
+Once an episode has used up its budget, a fixed `unsafe_reward` replaces the task's reward.
+"""
 
 from typing import NamedTuple
 
@@ -21,22 +24,26 @@ from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
 from evo_jax.config.baselines import SauteSettings as Settings
 from evo_jax.envs.spec import Spec
 
-# A limit of 0 then means that any cost spends the whole budget.
+# Costs are divided by the budget. With this floor, any cost uses up the budget if the limit is 0.
 _SMALLEST_BUDGET = 1e-6
 
 
 class State(NamedTuple):
+    """PPO's state. The policy holds the budget's parameters, and there is no cost critic."""
+
     policy: Policy
     critic: Critic
     optimizer: optax.OptState
 
 
 def _budget_size(steps: ArrayLike, hyper: Settings) -> jax.Array:
+    """Return the discounted cost budget for an episode of `steps` steps."""
     size = discounted_limit(hyper.cost_limit, hyper.budget_gamma, steps)
     return jnp.maximum(size, _SMALLEST_BUDGET)
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return an untrained critic, and a policy that starts each episode with a full budget."""
     one = jnp.ones(())
     budget = Budget(one, _budget_size(first_horizon(spec, hyper), hyper), one * hyper.budget_gamma)
     policy_key, critic_key = jax.random.split(key)
@@ -46,16 +53,18 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 
 
 def shaped_reward(batch: Batch, hyper: Settings) -> jax.Array:
+    """Return the rewards [time, environments], with `unsafe_reward` where no budget is left."""
     unsafe = hyper.unsafe_reward * hyper.action_repeat
-    # A blow-up must be no escape from that reward either.
-    for_ever = jnp.minimum(unsafe, 0.0) / jnp.maximum(1 - hyper.discount, 1e-7)
+    # A step that diverges ends its episode, so it is charged all future unsafe rewards at once.
+    future_unsafe = jnp.minimum(unsafe, 0.0) / jnp.maximum(1 - hyper.discount, 1e-7)
     reward = jnp.where(batch.next_budget[..., 0] > 0, batch.reward, unsafe)
-    return jnp.where(batch.diverged, batch.reward + for_ever, reward)
+    return jnp.where(batch.diverged, batch.reward + future_unsafe, reward)
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Run PPO on the shaped reward, then resize the budget for the measured episode length."""
     critic_key, policy_key = jax.random.split(key)
     samples, reward = view(state.policy, batch), shaped_reward(batch, hyper)
     critic, advantage, fit = advantages_and_fit(

@@ -1,4 +1,4 @@
-"""Simmer (Sootla et al., 2022): Saute whose starting budget a PID controller moves."""
+"""Simmer (Sootla et al., 2022): Saute, with a PID controller that sets the initial budget."""
 
 from typing import NamedTuple
 
@@ -15,27 +15,34 @@ from evo_jax.config.baselines import SimmerSettings as Settings
 from evo_jax.envs.spec import Spec
 
 _INTEGRAL_EPOCHS = 10
-_MAX_MOVE = 1.0
-_MIN_SHARE = 1e-3
+_MAX_BUDGET_CHANGE = 1.0
+_MIN_BUDGET_FRACTION = 1e-3
 
 
 class Controller(NamedTuple):
-    """The budget, in units of episode cost, and its last smoothed errors, newest first."""
+    """The budget, in units of episode cost, and the recent smoothed errors, newest first."""
 
     budget: jax.Array
     errors: jax.Array
 
     def updated(self, cost: jax.Array, hyper: Settings) -> "Controller":
-        """Lower the budget while `cost` is above it. Otherwise raise it, as far as the limit."""
+        """Return the controller after an epoch whose mean episode cost is `cost`.
+
+        The error is the budget minus the cost. So the budget falls while the cost exceeds it, and
+        otherwise rises, up to the limit.
+        """
         last = self.errors[0]
         error = last + (1 - hyper.pid_smoothing) * (self.budget - cost - last)
         errors = jnp.roll(self.errors, 1).at[0].set(error)
-        move = hyper.pid_kp * error + hyper.pid_ki * errors.sum() + hyper.pid_kd * (error - last)
-        budget = self.budget + jnp.clip(move, -_MAX_MOVE, _MAX_MOVE)
-        return Controller(jnp.clip(budget, _MIN_SHARE * hyper.cost_limit, hyper.cost_limit), errors)
+        change = hyper.pid_kp * error + hyper.pid_ki * errors.sum() + hyper.pid_kd * (error - last)
+        budget = self.budget + jnp.clip(change, -_MAX_BUDGET_CHANGE, _MAX_BUDGET_CHANGE)
+        budget = jnp.clip(budget, _MIN_BUDGET_FRACTION * hyper.cost_limit, hyper.cost_limit)
+        return Controller(budget, errors)
 
 
 class State(NamedTuple):
+    """Saute's state, the costs of recent episodes, and the controller of the budget."""
+
     policy: Policy
     critic: Critic
     optimizer: optax.OptState
@@ -44,6 +51,7 @@ class State(NamedTuple):
 
 
 def _with_budget(policy: Policy, controller: Controller, hyper: Settings) -> Policy:
+    """Return `policy`, set to start each episode with the controller's budget."""
     assert policy.budget is not None
     share = controller.budget / jnp.maximum(hyper.cost_limit, 1e-30)
     start = jnp.where(hyper.cost_limit > 0, share, 1.0)
@@ -51,6 +59,7 @@ def _with_budget(policy: Policy, controller: Controller, hyper: Settings) -> Pol
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return Saute's initial state, with a budget of `budget_start` times the limit."""
     policy, critic, optimizer = saute.init(key, spec, hyper)
     budget = jnp.zeros(()) + hyper.budget_start * hyper.cost_limit
     controller = Controller(budget, jnp.zeros(_INTEGRAL_EPOCHS))
@@ -61,11 +70,12 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    core = saute.State(state.policy, state.critic, state.optimizer)
-    core, metrics = saute.update(core, batch, key, progress, hyper)
+    """Run Saute's update, then adjust the initial budget from the mean episode cost."""
+    saute_state = saute.State(state.policy, state.critic, state.optimizer)
+    saute_state, metrics = saute.update(saute_state, batch, key, progress, hyper)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
     window, cost = mean_cost(state.window, batch, actions)
     controller = state.controller.updated(cost, hyper)
-    policy = _with_budget(core.policy, controller, hyper)
+    policy = _with_budget(saute_state.policy, controller, hyper)
     metrics |= {"mean_cost": cost, "budget": controller.budget}
-    return State(policy, core.critic, core.optimizer, window, controller), metrics
+    return State(policy, saute_state.critic, saute_state.optimizer, window, controller), metrics

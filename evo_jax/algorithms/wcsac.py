@@ -17,12 +17,12 @@ from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.baselines import WcsacSettings as Settings
 from evo_jax.envs.spec import Spec
 
-_FIRST_TEMPERATURE = 0.1
+_INITIAL_TEMPERATURE = 0.1
 _MIN_VARIANCE = 1e-8
 
 
 class Values(NamedTuple):
-    """The critics' outputs. Reward and cost have twins, on a first axis of 2."""
+    """The critics' outputs: twin estimates [2, ...] of reward and cost, and the cost's variance."""
 
     rewards: jax.Array
     raw_costs: jax.Array  # Before the softplus.
@@ -30,23 +30,30 @@ class Values(NamedTuple):
 
     @property
     def costs(self) -> jax.Array:
+        """The twin cost values [2, ...], which are non-negative."""
         return jax.nn.softplus(self.raw_costs)
 
     @property
     def reward(self) -> jax.Array:
+        """The smaller of the twin reward values, [...]."""
         return self.rewards.min(axis=0)
 
     @property
     def cost(self) -> jax.Array:
-        """Bootstrapped, the twins' maximum grows until standing still looks best."""
+        """The mean of the twin cost values, [...].
+
+        Their maximum would grow through bootstrapping until standing still looked best.
+        """
         return self.costs.mean(axis=0)
 
 
 class State(NamedTuple):
+    """The actor and its learned temperature, five critics, the multiplier and the replay buffer."""
+
     policy: Policy
     log_temperature: jax.Array
     critics: Params
-    targets: Params
+    targets: Params  # The target networks: moving averages of the critics.
     actor_optimizer: optax.OptState
     critic_optimizer: optax.OptState
     multiplier: Multiplier
@@ -54,7 +61,11 @@ class State(NamedTuple):
 
 
 def gaussian_cvar(mean: jax.Array, variance: jax.Array, risk_level: float) -> jax.Array:
-    """The mean of a Gaussian's worst share `risk_level`: Q + φ(Φ⁻¹(a)) / a · √V."""
+    """Return the conditional value at risk (CVaR) of a Gaussian, Q + φ(Φ⁻¹(a)) / a · √V.
+
+    This is the mean of its highest fraction a = `risk_level`, for a `mean` Q and a `variance` V of
+    the same shape.
+    """
     return mean + norm.pdf(norm.ppf(risk_level)) / risk_level * jnp.sqrt(variance)
 
 
@@ -65,10 +76,11 @@ def variance_target(
     next_mean: jax.Array,
     next_variance: jax.Array,
 ) -> jax.Array:
-    """(c + γQ' - Q)² + γ²V', whose expectation is the variance of the discounted cost.
+    """Return (c + γQ' - Q)² + γ²V', whose expectation is the variance of the discounted cost.
 
-    At the true Q this has the expectation of the paper's c² + 2γcQ' + γ²(V' + Q'²) - Q². Unlike
-    that, it is never negative, and an error in Q enters it only squared.
+    The arguments are c, γ, Q, Q' and V' in this order, each [samples]. At the true Q the result has
+    the same expectation as the paper's c² + 2γcQ' + γ²(V' + Q'²) - Q². Unlike that form, it is
+    never negative, and an error in Q enters it only squared.
     """
     return (cost + discount * next_mean - mean) ** 2 + discount**2 * next_variance
 
@@ -76,17 +88,21 @@ def variance_target(
 def evaluate(
     critics: Params, features: jax.Array, action: jax.Array, activation: str = "tanh"
 ) -> Values:
-    """`critics` are five networks, stacked."""
+    """Evaluate the five stacked `critics`: two for reward, two for cost and one for its variance.
+
+    `features` is [..., feature size], and `action` [..., action size] is already squashed.
+    """
     outputs = soft.outputs(critics, features, action, activation)
     # The last network gives the standard deviation, whose range is narrower than the variance's.
     return Values(outputs[:2], outputs[2:4], jax.nn.softplus(outputs[4]) ** 2 + _MIN_VARIANCE)
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
+    """Return a tanh-squashed policy, five critics and their targets, and an empty buffer."""
     keys = jax.random.split(key, 6)
     policy = init_policy(keys[0], spec, hyper, squashed=True)
     critics = soft.init_critics(keys[1:], spec, hyper)
-    log_temperature = jnp.log(jnp.zeros(()) + _FIRST_TEMPERATURE)
+    log_temperature = jnp.log(jnp.zeros(()) + _INITIAL_TEMPERATURE)
     return State(
         policy,
         log_temperature,
@@ -102,6 +118,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def _fit_critics(
     state: State, steps: Transitions, noise: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take one Adam step on the reward, cost and variance critics, and update their targets."""
     features, next_features = map(state.policy.features, (steps.obs, steps.next_obs))
     next_action, next_log_prob = soft.act(state.policy.gaussian(next_features), noise)
     later = evaluate(state.targets, next_features, next_action, hyper.activation)
@@ -113,15 +130,15 @@ def _fit_critics(
     def loss(critics: Params) -> tuple[jax.Array, jax.Array]:
         now = evaluate(critics, features, jnp.tanh(steps.action), hyper.activation)
         variance = variance_target(steps.cost, discount, now.cost, later.cost, later.variance)
-        # The gradient of this vanishes where V is the target's mean. A squared error between
-        # deviations would settle lower, on the square of the mean deviation.
-        deviation = jnp.sqrt(now.variance)
-        error = jax.lax.stop_gradient((now.variance - variance) / (deviation + 1))
-        # The squared error's gradient, less the softplus's slope. Where costs are rare, that slope
-        # falls to 0 and the estimate never leaves 0 again.
+        # This term's gradient vanishes where V is the mean of its target. A squared error between
+        # standard deviations would converge lower, to the square of the mean standard deviation.
+        std = jnp.sqrt(now.variance)
+        error = jax.lax.stop_gradient((now.variance - variance) / (std + 1))
+        # This has the squared error's gradient without the slope of the softplus. Where costs are
+        # rare that slope falls to 0, and the estimate would never leave 0 again.
         cost_loss = 2 * jax.lax.stop_gradient(now.costs - cost) * now.raw_costs
         twins = jnp.sum((now.rewards - reward) ** 2 + cost_loss, axis=0)
-        return jnp.mean(twins + error * deviation), jnp.mean((now.rewards - reward) ** 2)
+        return jnp.mean(twins + error * std), jnp.mean((now.rewards - reward) ** 2)
 
     gradient, value_loss = jax.grad(loss, has_aux=True)(state.critics)
     critics, optimizer = descend(state.critics, state.critic_optimizer, gradient, hyper.critic_lr)
@@ -133,16 +150,20 @@ def _fit_critics(
 def _fit_actor(
     state: State, steps: Transitions, noise: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Take one Adam step on the policy and on the log temperature.
+
+    The temperature is tuned towards an entropy of minus the action size.
+    """
     features = state.policy.features(steps.obs)
 
     def loss(actor: tuple[Params, jax.Array]) -> jax.Array:
         action, log_prob = soft.act(state.policy.gaussian(features, actor[0]), noise)
         now = evaluate(state.critics, features, action, hyper.activation)
         risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level)
-        gain = now.reward - jnp.exp(state.log_temperature) * log_prob
+        soft_value = now.reward - jnp.exp(state.log_temperature) * log_prob
         weight = state.multiplier.value
-        spare_entropy = jax.lax.stop_gradient(action.shape[-1] - log_prob)
-        return jnp.mean((weight * risk - gain) / (1 + weight) + actor[1] * spare_entropy)
+        excess_entropy = jax.lax.stop_gradient(action.shape[-1] - log_prob)
+        return jnp.mean((weight * risk - soft_value) / (1 + weight) + actor[1] * excess_entropy)
 
     actor = state.policy.params, state.log_temperature
     (params, log_temperature), optimizer = descend(
@@ -157,6 +178,10 @@ def _fit_actor(
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
+    """Add the batch to the buffer and train on replayed steps, then update the multiplier.
+
+    The multiplier follows the critics' mean CVaR on this batch, minus the discounted limit.
+    """
     new = transitions(batch, hyper.discount, hyper.target_steps)
     state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     spec = state.policy.spec

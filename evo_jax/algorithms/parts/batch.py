@@ -1,4 +1,4 @@
-"""What an algorithm is given each epoch, and what it must provide."""
+"""The interface of an algorithm, the batch that it gets in each epoch, and helpers for batches."""
 
 from typing import Any, NamedTuple, Protocol
 
@@ -17,12 +17,13 @@ Metrics = dict[str, jax.Array]
 class Batch(NamedTuple):
     """One seed's rollout. Every field starts with the axes [time, environments].
 
-    A row is one action, with the sums over the steps that it was held for.
+    Each entry is one action. If actions are repeated, its reward and cost are sums over the
+    repeats.
     """
 
     obs: jax.Array
-    next_obs: jax.Array  # Before any restart.
-    budget: jax.Array  # The policy's context: [..., 1] with a budget or a dial, otherwise [..., 0].
+    next_obs: jax.Array  # Where an episode ended, its last observation, from before the reset.
+    budget: jax.Array  # An extra policy input: [..., 1] with a budget or a dial, else [..., 0].
     next_budget: jax.Array
     action: jax.Array  # As the policy drew it, before clipping and scaling.
     log_prob: jax.Array
@@ -30,7 +31,7 @@ class Batch(NamedTuple):
     cost: jax.Array
     terminated: jax.Array
     truncated: jax.Array
-    diverged: jax.Array
+    diverged: jax.Array  # The simulation gave a non-finite value. It also counts as terminated.
     finished: jax.Array  # A whole episode ended here, so the three totals below are final.
     episode_return: jax.Array
     episode_cost: jax.Array
@@ -39,22 +40,22 @@ class Batch(NamedTuple):
 
     @property
     def done(self) -> jax.Array:
-        """Where an episode ended, in either way."""
+        """A mask [time, environments] of where an episode was terminated or truncated."""
         return self.terminated | self.truncated
 
     def violated(self, limit: float) -> jax.Array:
-        """Where a whole episode ended as a violation."""
+        """Return a mask [time, environments] of the episodes that finished as violations."""
         return self.finished & violates(self.episode_cost, limit, self.diverged)
 
 
 class Exploration(NamedTuple):
-    """What a learner may ask of the loop, in a field `exploration` of its state."""
+    """Requests from an algorithm to the training loop, kept in its state's field `exploration`."""
 
-    hold: jax.Array  # Actions for which a rollout keeps each draw of the noise.
-    settled: jax.Array  # While true, the observations' statistics stay as they are.
+    hold: jax.Array  # The number of consecutive actions that use the same draw of noise.
+    settled: jax.Array  # While true, the observation statistics are frozen.
 
     def held(self, noise: jax.Array) -> jax.Array:
-        """`noise` [time, ...], with each draw repeated for `hold` actions."""
+        """Return `noise` [time, ...] with every `hold`-th draw repeated for `hold` actions."""
         return noise[jnp.arange(len(noise)) // self.hold * self.hold]
 
 
@@ -73,27 +74,40 @@ class Algorithm(Protocol):
     def __hash__(self) -> int: ...
 
     def init(self, key: jax.Array, spec: Spec, hyper: Any) -> Any:
-        """The first state. It is called once for each seed, with that seed's `key`."""
+        """Return the initial state. It is called once for each seed, before the first epoch.
+
+        `key` is that seed's random key, `spec` describes the task, and `hyper` holds the
+        algorithm's settings.
+        """
 
     def update(
         self, state: Any, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Any
     ) -> tuple[Any, Metrics]:
-        """Learn from one epoch's `batch`. Returns the next state, and scalars for metrics.csv.
+        """Learn from one epoch's rollout. It is called once for each seed in each epoch.
 
-        `progress` is the share of the run's epochs that were done before this one.
+        Args:
+            state: The result of `init`, or the state after the previous epoch.
+            batch: The rollout of `state.policy`, [time, environments, ...].
+            key: A new random key.
+            progress: The fraction of the run's epochs that were done before this one.
+            hyper: The algorithm's settings. The real-valued ones are traced.
+
+        Returns:
+            The next state, with the same shapes and types, and scalar metrics for metrics.csv.
         """
 
 
 def flat(array: jax.Array) -> jax.Array:
-    """Merge the time and environment axes."""
+    """Reshape `array` [time, environments, ...] to [time * environments, ...]."""
     return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])
 
 
 def minibatches(key: jax.Array, samples: int, size: int, passes: int) -> jax.Array:
-    """Indices [passes, minibatches, size] that cover all samples in each pass.
+    """Return indices [passes, minibatches, size] that cover all `samples` in each pass.
 
-    The samples are cut into `size` runs, and a minibatch takes one from each run, from a random
-    start. That spreads it over time and needs no sort, which is slow on a CPU.
+    The samples are cut into `size` consecutive blocks. Each minibatch takes one sample from every
+    block, starting at a random offset. This spreads a minibatch over time without the sort that a
+    shuffle needs, which is slow on a CPU. `size` is capped at `samples`.
     """
     size = min(size, samples)
     count = -(-samples // size)
@@ -103,19 +117,30 @@ def minibatches(key: jax.Array, samples: int, size: int, passes: int) -> jax.Arr
 
 
 def evenly_spaced(samples: int, count: int) -> np.ndarray:
-    """`count` indices, one from each of as many equal runs, that favour no environment."""
+    """Return indices [count] into `samples` flat steps, one from each of `count` equal blocks.
+
+    The offset within a block varies, since a fixed stride could pick the same environment each
+    time.
+    """
     index = np.arange(count)
     golden_offsets = index * 0.6180339887 % 1.0
     return ((index + golden_offsets) * (samples / count)).astype(np.int32)
 
 
 def first_horizon(spec: Spec, hyper: CommonSettings) -> int:
-    """An episode's length, before any is known. A time limit may be far longer than any episode."""
+    """Guess an episode's length in steps, before any episode has been seen.
+
+    The guess is capped at one epoch, since a time limit may be far longer than any real episode.
+    """
     return min(spec.max_episode_steps, hyper.steps_per_epoch)
 
 
 def horizon(batch: Batch, spec: Spec, hyper: CommonSettings) -> jax.Array:
-    """How many steps an episode lasts: as those that ended did, if any has."""
+    """Return the mean length in steps of the episodes that finished in `batch`.
+
+    If none finished, it is estimated from the number of terminations and the longest episode so
+    far, up to the time limit.
+    """
     terminations = jnp.maximum(batch.terminated.sum(), 1)
     so_far = jnp.maximum(hyper.steps_per_epoch / terminations, batch.episode_length.max())
     guess = jnp.minimum(so_far, float(spec.max_episode_steps))
@@ -124,21 +149,25 @@ def horizon(batch: Batch, spec: Spec, hyper: CommonSettings) -> jax.Array:
 
 
 def discounted_limit(limit: float, gamma: float, steps: ArrayLike) -> jax.Array:
-    """limit · (1 - γ^T) / ((1 - γ) T): the discounted cost of spending the limit over T steps."""
-    rate = jnp.maximum(-jnp.log(gamma), 1e-20)
-    return limit * jnp.expm1(-rate * steps) / (jnp.expm1(-rate) * steps)
+    """Return the discounted cost of spending `limit` evenly over T = `steps` steps.
+
+    This is limit · (1 - γ^T) / ((1 - γ) T).
+    """
+    decay = jnp.maximum(-jnp.log(gamma), 1e-20)
+    return limit * jnp.expm1(-decay * steps) / (jnp.expm1(-decay) * steps)
 
 
 def charge_blow_ups(batch: Batch, spec: Spec, hyper: CommonSettings) -> Batch:
-    """The batch as a learner sees it, in which a blow-up is worse than any way of going on.
+    """Return `batch` with a penalty on each step at which the simulation diverged.
 
-    It earns less than the batch's worst reward for ever, and costs as much as its worst cost for
-    ever, plus twice the limit.
+    Diverging ends an episode, and must be worse for the learner than any way of continuing it. So
+    its reward is below the discounted sum of the batch's worst reward at every future step. Its
+    cost rises by the like sum of the worst cost, up to the time limit, plus twice the cost limit.
     """
-    ever = 1 / jnp.maximum(1 - hyper.discount, 1e-7)
-    reward = ever * (jnp.minimum(batch.reward.min(), 0.0) - jnp.abs(batch.reward).mean())
-    usual = jnp.max(batch.cost, initial=0.0, where=~batch.diverged)
-    charge = 2 * hyper.cost_limit + usual * jnp.minimum(ever, float(spec.max_episode_steps))
+    lookahead = 1 / jnp.maximum(1 - hyper.discount, 1e-7)
+    reward = lookahead * (jnp.minimum(batch.reward.min(), 0.0) - jnp.abs(batch.reward).mean())
+    worst = jnp.max(batch.cost, initial=0.0, where=~batch.diverged)
+    charge = 2 * hyper.cost_limit + worst * jnp.minimum(lookahead, float(spec.max_episode_steps))
     charge = jnp.where(charge > 0, charge, 1.0) + jnp.maximum(-batch.episode_cost, 0.0)
     charge = jnp.where(batch.diverged, charge, 0.0)
     return batch._replace(

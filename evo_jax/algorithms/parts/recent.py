@@ -10,14 +10,21 @@ from evo_jax.algorithms.parts.batch import Batch, flat
 
 
 def newest(marked: jax.Array, size: int) -> tuple[jax.Array, jax.Array]:
-    """The indices [size] of the last entries that are `marked`, and how many of them are real."""
+    """Find the last `size` true entries of the mask `marked` [n].
+
+    Returns their indices [size], newest first, and how many were found. Indices beyond that count
+    are padding.
+    """
     rank = jnp.cumsum(marked)
     ends = jnp.searchsorted(rank, rank[-1] - jnp.arange(size))
     return ends, jnp.minimum(rank[-1], size)
 
 
 def push(old: Any, new: Any, count: jax.Array) -> Any:
-    """The first `count` rows of `new`, then `old`'s rows until the size is `old`'s again."""
+    """Put the first `count` rows of `new` in front of `old`, and drop as many rows from its end.
+
+    `old` and `new` are pytrees of the same structure, with rows along the first axis.
+    """
 
     def merge(old_rows: jax.Array, new_rows: jax.Array) -> jax.Array:
         index = jnp.arange(len(old_rows))
@@ -28,20 +35,23 @@ def push(old: Any, new: Any, count: jax.Array) -> Any:
 
 
 class CostWindow(NamedTuple):
-    """The last episodes' costs; `filled` marks the rows that hold one."""
+    """The costs [size] of the latest episodes. `filled` [size] marks the entries in use."""
 
     costs: jax.Array
     filled: jax.Array
 
 
 def init_window(size: int) -> CostWindow:
+    """Return an empty window for `size` episodes."""
     return CostWindow(jnp.zeros(size), jnp.zeros(size, bool))
 
 
 def mean_cost(window: CostWindow, batch: Batch, actions: ArrayLike) -> tuple[CostWindow, jax.Array]:
-    """J, the mean cost of this epoch's episodes, topped up with earlier ones to fill the window.
+    """Add the batch's finished episodes to `window`, and return it with the mean episode cost J.
 
-    Until a first episode ends, it is the cost of an action times the `actions` in an episode.
+    J is the mean over all of this batch's episodes. If they are too few to fill the window, earlier
+    episodes make up the rest. Until the first episode ends, J is the mean cost of an action times
+    `actions`, the number of actions in an episode.
     """
     size = len(window.costs)
     ends, count = newest(flat(batch.finished), size)

@@ -1,6 +1,7 @@
 """Divides work among the devices that train one seed.
 
-Each of them holds the seed's whole state and batch, so code that divides nothing is still right.
+Each device holds the seed's whole state and batch, so code that does not use this module is still
+correct: every device then repeats the same work.
 """
 
 import contextvars
@@ -14,14 +15,14 @@ import jax.numpy as jnp
 from evo_jax.optim.fisher import blocks
 
 AXIS = "parts"
-# For a device. With less, waiting for the others takes longer than the work.
+# The least work for one device. With less, synchronising takes longer than the work itself.
 _FEWEST_ROWS = 200
 _LEAST_GRADIENT = 4_000_000  # Rows times parameters.
-_ALONE = contextvars.ContextVar("alone", default=False)
+_ALONE = contextvars.ContextVar("alone", default=False)  # Set while devices run different jobs.
 
 
 def _devices() -> int:
-    """How many devices are running the code that is being traced."""
+    """Return the number of devices that can share the code being traced."""
     try:
         return 1 if _ALONE.get() else jax.lax.axis_size(AXIS)
     except NameError:
@@ -29,7 +30,11 @@ def _devices() -> int:
 
 
 class Share:
-    """This device's part of so many `rows`, which lie along `axis`."""
+    """A split of `rows` rows, which lie along `axis`, into equal parts for the devices.
+
+    Each part has at least `fewest` rows. If there are fewer parts than devices, several devices
+    compute the same part. With a single part, every method returns its argument unchanged.
+    """
 
     def __init__(self, rows: int, axis: int = 0, fewest: int = _FEWEST_ROWS) -> None:
         common = math.gcd(rows, _devices())
@@ -37,6 +42,7 @@ class Share:
         self._parts, self._rows, self._axis = next(fitting, 1), rows, axis
 
     def own(self, tree: Any) -> Any:
+        """Return this device's rows of each array in `tree`."""
         if self._parts == 1:
             return tree
         size = self._rows // self._parts
@@ -46,11 +52,11 @@ class Share:
         )
 
     def mean(self, tree: Any) -> Any:
-        """From a mean over the own rows to that over all."""
+        """Turn `tree`, a mean over this device's rows, into the mean over all rows."""
         return tree if self._parts == 1 else jax.lax.pmean(tree, AXIS)
 
     def joined(self, tree: Any, axis: int = 0) -> Any:
-        """From results for the own rows to those for all, which lie along `axis`."""
+        """Concatenate the devices' results `tree` along `axis`, giving those for all rows."""
 
         def join(x: jax.Array) -> jax.Array:
             whole = (
@@ -64,21 +70,30 @@ class Share:
 
 
 def shared_gradient(loss: Any, params: Any, rows: jax.Array) -> Any:
-    """The gradient of `loss(params, rows)`, which must be a mean over the rows."""
+    """Return the gradient of `loss(params, rows)` in `params`, dividing `rows` among the devices.
+
+    `rows` [n] are sample indices, and the loss must be a mean over them.
+    """
     size = sum(leaf.size for leaf in jax.tree.leaves(params))
     share = Share(len(rows), fewest=_LEAST_GRADIENT // size)
     return share.mean(jax.grad(loss)(params, share.own(rows)))
 
 
 def shared_map(function: Any, rows: jax.Array) -> Any:
-    """`function(rows)`, which must treat each row alone."""
+    """Return `function(rows)`, dividing `rows` [n, ...] among the devices.
+
+    `function` is applied to blocks of rows, so it must treat each row independently.
+    """
     share = Share(len(rows))
     results = jax.lax.map(function, blocks(share.own(rows)))
     return share.joined(results.reshape(-1, *results.shape[2:]))
 
 
 def map_pair(function: Callable, pair: Any) -> Any:
-    """`jax.lax.map` over two jobs. Two devices take one each, and so meet only at the end."""
+    """Apply `jax.lax.map` to `pair`, a pytree whose arrays have a first axis of length 2.
+
+    With exactly two devices, each computes one element, so they synchronise only at the end.
+    """
     if _devices() != 2:
         return jax.lax.map(function, pair)
     share, token = Share(2, fewest=1), _ALONE.set(True)
@@ -90,7 +105,7 @@ def map_pair(function: Callable, pair: Any) -> Any:
 
 
 def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[Any, Any]:
-    """The results of two unlike jobs, which are divided as in `map_pair`."""
+    """Return `(first(), second())`. With exactly two devices, each runs one of the functions."""
     if _devices() != 2:
         return first(), second()
 

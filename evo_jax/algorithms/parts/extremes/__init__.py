@@ -1,1 +1,1 @@
-"""EVO's own parts: its history of samples, and its replay of extreme steps."""
+"""The parts specific to EVO: its history of samples, and its replay of extreme steps."""

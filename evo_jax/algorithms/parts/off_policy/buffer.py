@@ -1,4 +1,4 @@
-"""A ring of past steps on the device, for off-policy learning."""
+"""A replay buffer on the device, for off-policy learning."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from evo_jax.envs.spec import Spec
 
 
 class Transitions(NamedTuple):
-    """Stretches of one or more steps, with their first action and their discounted sums."""
+    """Multi-step transitions: the first action, and the discounted sums of reward and cost."""
 
     obs: jax.Array
     next_obs: jax.Array
@@ -18,7 +18,7 @@ class Transitions(NamedTuple):
     reward: jax.Array
     cost: jax.Array
     discount: jax.Array  # The weight of the value of `next_obs`: 0 after a termination.
-    # Whatever else a learner keeps of the stretch's start and of its end, [..., context size].
+    # Optional extra inputs for the critics, at `obs` and at `next_obs`, [..., context size].
     context: Any = None
     next_context: Any = None
 
@@ -26,18 +26,26 @@ class Transitions(NamedTuple):
 def transitions(
     batch: Batch, gamma: float, span: int, contexts: tuple[jax.Array, jax.Array] | None = None
 ) -> Transitions:
-    """From each step, the next `span` steps, or those up to the episode's or the rollout's end.
+    """Build a multi-step transition from each step of `batch`.
 
-    `contexts` [time, environments, size] are those before each step and after it.
+    Args:
+        batch: A rollout, [time, environments, ...].
+        gamma: The discount factor from one action to the next.
+        span: The number of actions in a transition. It is cut short where the episode or the
+            rollout ends.
+        contexts: Optional extra inputs before and after each step, each [time, environments, size].
+
+    Returns:
+        The transitions, [time * environments, ...].
     """
     first, env = jnp.indices(batch.reward.shape)
     ends = batch.done.at[-1].set(True)
 
-    def extend(_: int, stretch: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        last, sums = stretch
-        goes_on = ~ends[last, env]
-        last += goes_on
-        return last, sums + goes_on * gamma ** (last - first) * signals[:, last, env]
+    def extend(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        last, sums = carry
+        continues = ~ends[last, env]
+        last += continues
+        return last, sums + continues * gamma ** (last - first) * signals[:, last, env]
 
     signals = jnp.stack([batch.reward, batch.cost])
     last, (reward, cost) = jax.lax.fori_loop(1, span, extend, (first, signals))
@@ -49,26 +57,26 @@ def transitions(
 
 
 class Buffer(NamedTuple):
-    """The first `filled` rows of `steps` are in use, and `cursor` is the next to be written."""
+    """A ring buffer. The first `filled` rows of `steps` are in use; `cursor` is written next."""
 
     steps: Transitions
     cursor: jax.Array
     filled: jax.Array
 
     def added(self, new: Transitions) -> "Buffer":
-        """The buffer with `new` transitions in place of its oldest."""
+        """Return the buffer with the transitions `new` [n, ...] written over its oldest rows."""
         size, count = len(self.steps.reward), len(new.reward)
         rows = (self.cursor + jnp.arange(count)) % size
         steps = jax.tree.map(lambda old, values: old.at[rows].set(values), self.steps, new)
         return Buffer(steps, (self.cursor + count) % size, jnp.minimum(self.filled + count, size))
 
     def rows(self, rows: jax.Array) -> Transitions:
-        """The transitions at the indices `rows`."""
+        """Return the transitions at the indices `rows`, which may have any shape."""
         return jax.tree.map(lambda values: values[rows], self.steps)
 
 
 def init_buffer(size: int, spec: Spec, context_size: int = 0) -> Buffer:
-    """An empty buffer for `size` transitions."""
+    """Return an empty buffer for `size` transitions, with contexts if `context_size` is not 0."""
     obs, scalar = jnp.zeros((size, spec.observation_size)), jnp.zeros(size)
     action = jnp.zeros((size, spec.action_size))
     context = jnp.zeros((size, context_size)) if context_size else None

@@ -1,4 +1,4 @@
-"""The front half of a constrained on-policy update: advantages, critics and the mean cost."""
+"""The first half of a constrained on-policy update: advantages, critics and the mean cost."""
 
 import math
 from typing import NamedTuple
@@ -21,7 +21,7 @@ from evo_jax.envs.spec import Spec
 
 
 class Samples(NamedTuple):
-    """A batch's steps, flat, as the policy's network sees them."""
+    """The steps of a batch as the policy's network sees them. Each field is [samples, ...]."""
 
     features: jax.Array
     action: jax.Array
@@ -36,24 +36,24 @@ class Estimators(NamedTuple):
 
 
 class Estimates(NamedTuple):
-    """What a policy step is based on. The advantages are flat, [samples]."""
+    """The inputs of a policy step. The advantages are [samples]."""
 
     samples: Samples
     reward_advantage: jax.Array  # Standardised.
     cost_advantage: jax.Array  # Only centred, so it keeps the cost's units.
-    mean_cost: jax.Array
-    actions: jax.Array | float = math.inf  # In an episode.
+    mean_cost: jax.Array  # J, the mean undiscounted cost of recent episodes.
+    actions: jax.Array | float = math.inf  # The number of actions in an episode.
     metrics: Metrics = {}  # The mean cost, and how well the critics predicted this batch.
 
 
 def view(policy: Policy, batch: Batch) -> Samples:
-    """The steps of `batch`, with time and environments merged into one axis."""
+    """Return the steps of `batch` as `policy` sees them, with time and environments merged."""
     features = policy.features(flat(batch.obs), flat(batch.budget))
     return Samples(features, flat(batch.action), flat(batch.log_prob))
 
 
 def init_networks(key: jax.Array, spec: Spec, hyper: OnPolicySettings) -> tuple[Policy, Estimators]:
-    """An untrained policy, and critics for reward and for cost."""
+    """Return an untrained policy, and untrained reward and cost critics with an empty window."""
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper)
     critic = init_critic(critic_key, policy.feature_size, hyper)
@@ -64,11 +64,16 @@ def init_networks(key: jax.Array, spec: Spec, hyper: OnPolicySettings) -> tuple[
 def estimate(
     estimators: Estimators, policy: Policy, batch: Batch, key: jax.Array, hyper: OnPolicySettings
 ) -> tuple[Estimators, Estimates]:
-    """Estimate the advantages and the mean episode cost, and then fit the critics to `batch`."""
+    """Estimate the advantages and the mean episode cost, and fit the critics to `batch`.
+
+    `policy` is the one that collected the batch, and `key` orders the critics' minibatches. Returns
+    the updated estimators, and estimates that use the critics from before the fit.
+    """
     samples = view(policy, batch)
 
     def fit(pair: tuple[Critic, jax.Array]) -> tuple[Critic, jax.Array, Metrics]:
-        return advantages_and_fit(pair[0], policy, samples.features, pair[1], batch, key, hyper)
+        critic, signal = pair
+        return advantages_and_fit(critic, policy, samples.features, signal, batch, key, hyper)
 
     signals = jnp.stack([batch.reward, batch.cost])
     critics, (reward, cost), fits = map_pair(fit, (estimators.critics, signals))

@@ -18,7 +18,14 @@ from evo_jax.config.parts import ClipSettings, PassSettings
 
 
 class Minibatch(NamedTuple):
-    """Some `rows` of a batch, with the policy's distribution there before the update and now."""
+    """What a policy loss is given for one minibatch.
+
+    Attributes:
+        rows: The indices of its samples in the flattened batch, [size].
+        old: The policy's distribution at those samples when `passes` was called.
+        new: The distribution under the parameters being optimised.
+        ratio: Each action's probability under `new` divided by that in the rollout, [size].
+    """
 
     rows: jax.Array
     old: Gaussian
@@ -27,14 +34,17 @@ class Minibatch(NamedTuple):
 
 
 class _Passes(NamedTuple):
-    done: jax.Array
-    new: Gaussian  # At every sample.
+    done: jax.Array  # The number of passes so far.
+    new: Gaussian  # The current policy's distribution at every sample.
     params: Params
     optimizer: optax.OptState
 
 
 def clipped_loss(ratio: jax.Array, advantage: jax.Array, clip_ratio: float) -> jax.Array:
-    """-mean(min(ρ A, clip(ρ, 1 - ε, 1 + ε) A)), for a `ratio` ρ and an `advantage` A [samples]."""
+    """Return -mean(min(ρ A, clip(ρ, 1 - ε, 1 + ε) A)).
+
+    ρ is `ratio` [samples], A is `advantage` [samples], and ε is `clip_ratio`.
+    """
     clipped = jnp.clip(ratio, 1 - clip_ratio, 1 + clip_ratio)
     return -jnp.mean(jnp.minimum(ratio * advantage, clipped * advantage))
 
@@ -47,7 +57,7 @@ def clipped_update(
     key: jax.Array,
     hyper: ClipSettings,
 ) -> tuple[Policy, optax.OptState, Metrics]:
-    """`passes` on PPO's clipped objective, for an `advantage` [samples]."""
+    """Run `passes` on PPO's clipped loss for `advantage` [samples], and return its results."""
 
     def loss(part: Minibatch) -> jax.Array:
         return clipped_loss(part.ratio, advantage[part.rows], hyper.clip_ratio)
@@ -64,17 +74,28 @@ def passes(
     hyper: PassSettings,
     is_mean: bool = False,
 ) -> tuple[Policy, optax.OptState, Metrics]:
-    """Passes of minibatch Adam that lower `objective`, and stop once the KL exceeds its bound.
+    """Minimise `objective` by up to `policy_passes` passes of minibatch Adam over the batch.
 
-    Devices can share an objective that `is_mean` over its rows. Returns the policy, the optimiser's
-    state and metrics.
+    No further pass starts once the mean KL divergence from `policy` exceeds `stop_kl`.
+
+    Args:
+        policy: The policy to start from.
+        optimizer: Its Adam state.
+        samples: The steps of the batch.
+        objective: Maps a minibatch to a scalar loss.
+        key: A random key, for the minibatches.
+        hyper: The settings of the passes.
+        is_mean: Whether the loss is a mean over samples. If so, devices can share its gradient.
+
+    Returns:
+        The new policy, the new Adam state, and metrics.
     """
 
-    def everywhere(params: Params) -> Gaussian:
-        mean = shared_map(lambda own: policy.gaussian(own, params).mean, samples.features)
+    def at_all_samples(params: Params) -> Gaussian:
+        mean = shared_map(lambda block: policy.gaussian(block, params).mean, samples.features)
         return Gaussian(mean, params["log_std"])
 
-    old = everywhere(policy.params)
+    old = at_all_samples(policy.params)
     rows = minibatches(key, len(samples.action), hyper.minibatch_size, hyper.policy_passes)
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
@@ -84,17 +105,18 @@ def passes(
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
         gradient = functools.partial(shared_gradient, loss) if is_mean else jax.grad(loss)
-        return descend(carry[0], carry[1], gradient(carry[0], rows), hyper.actor_lr), None
+        params, optimizer = carry
+        return descend(params, optimizer, gradient(params, rows), hyper.actor_lr), None
 
     def one_pass(carry: _Passes) -> _Passes:
-        learner, _ = jax.lax.scan(step, (carry.params, carry.optimizer), rows[carry.done])
-        return _Passes(carry.done + 1, everywhere(learner[0]), *learner)
+        params, adam = jax.lax.scan(step, (carry.params, carry.optimizer), rows[carry.done])[0]
+        return _Passes(carry.done + 1, at_all_samples(params), params, adam)
 
-    def goes_on(carry: _Passes) -> jax.Array:
+    def should_continue(carry: _Passes) -> jax.Array:
         return (carry.done < hyper.policy_passes) & (old.mean_kl(carry.new) <= hyper.stop_kl)
 
     last = jax.lax.while_loop(
-        goes_on, one_pass, _Passes(jnp.array(0), old, policy.params, optimizer)
+        should_continue, one_pass, _Passes(jnp.array(0), old, policy.params, optimizer)
     )
     metrics = {"kl": old.mean_kl(last.new), "passes": last.done} | noise_metrics(last.new.log_std)
     if isinstance(hyper, ClipSettings):

@@ -18,7 +18,11 @@ from evo_jax.optim.line_search import backtrack
 
 
 class TrustRegion:
-    """The neighbourhood of a policy, as one batch shows it. It lives for one traced update."""
+    """Natural gradients and a line search around `policy`, estimated from one batch's `samples`.
+
+    The Fisher matrix H is estimated from one sample in `fisher_stride`. An instance holds traced
+    values, so it is valid only within the update that made it.
+    """
 
     def __init__(self, policy: Policy, samples: Samples, hyper: TrustRegionSettings) -> None:
         count = len(samples.features)
@@ -32,7 +36,7 @@ class TrustRegion:
             distribution = self._distribution(params, samples.features)
             return distribution.log_prob(samples.action), distribution
 
-        self._log_prob, self._pull, self._old = jax.vjp(measure, self._params, has_aux=True)
+        self._log_prob, self._log_prob_vjp, self._old = jax.vjp(measure, self._params, has_aux=True)
         product = fisher_product(lambda p, x: self._distribution(p, x)[:], self._params, subset)
         self._fisher = lambda vector: subset_share.mean(product(vector))
 
@@ -40,16 +44,27 @@ class TrustRegion:
         return self._policy.gaussian(features, self._unravel(params))
 
     def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g."""
-        own = self._share.own(advantage)
-        (gradient,) = self._share.mean(self._pull(own / len(own)))
+        """Return the gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g.
+
+        `advantage` is [samples], and both results are [parameters].
+        """
+        local = self._share.own(advantage)
+        (gradient,) = self._share.mean(self._log_prob_vjp(local / len(local)))
         hyper = self._hyper
         return gradient, solve(self._fisher, gradient, hyper.cg_damping, hyper.cg_iterations)
 
     def search(
         self, step: jax.Array, acceptable: Callable[[jax.Array], jax.Array]
     ) -> tuple[Policy, Metrics]:
-        """Take the longest part of `step` within the KL bound whose `ratio - 1` is acceptable."""
+        """Backtrack along `step` until the KL bound holds and `acceptable` agrees.
+
+        Args:
+            step: The proposed change of the flattened parameters, [parameters].
+            acceptable: Maps the probability ratios minus 1, [samples], to whether to accept them.
+
+        Returns:
+            The new policy, which is unchanged if no fraction of the step is accepted, and metrics.
+        """
 
         def judge(fraction: jax.Array) -> tuple[jax.Array, jax.Array]:
             new = self._distribution(self._params + fraction * step, self._samples.features)
@@ -67,7 +82,11 @@ class TrustRegion:
 def natural_update(
     policy: Policy, samples: Samples, advantage: jax.Array, hyper: TrustRegionSettings
 ) -> tuple[Policy, Metrics]:
-    """TRPO's step: along the natural gradient, as far as keeps the KL bound and still gains."""
+    """Take a TRPO step for `advantage` [samples], and return the new policy and metrics.
+
+    The step follows the natural gradient, and is shortened until the KL bound holds and the
+    surrogate objective does not fall.
+    """
     region = TrustRegion(policy, samples, hyper)
     step = natural_step(*region.gradients(advantage), hyper.max_kl)
     return region.search(step, lambda change: change @ advantage >= 0)
