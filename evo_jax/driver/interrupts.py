@@ -1,4 +1,4 @@
-"""Holds Ctrl-C and SIGTERM back until the run can stop at a checkpoint."""
+"""Defers Ctrl-C and SIGTERM until the run can stop at a checkpoint."""
 
 import contextlib
 import signal
@@ -9,7 +9,11 @@ from types import FrameType
 
 @contextlib.contextmanager
 def deferred_signals() -> Iterator[list[int]]:
-    """Yields a list that gains the signal received. A second Ctrl-C is not held back."""
+    """Catch SIGINT and SIGTERM, and yield a list to which their numbers are appended.
+
+    Ctrl-C after an earlier signal raises `KeyboardInterrupt` at once. Outside the main thread,
+    where Python cannot set signal handlers, the list stays empty.
+    """
     received: list[int] = []
 
     def note(number: int, frame: FrameType | None) -> None:

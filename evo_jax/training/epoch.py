@@ -1,4 +1,4 @@
-"""An epoch for a group of seeds, as a pure function."""
+"""One epoch of training for a group of seeds, as a pure function."""
 
 from typing import Any, NamedTuple
 
@@ -23,15 +23,15 @@ from evo_jax.training.rollout import EnvStates
 
 
 class TrainState(NamedTuple):
-    """Everything that a run needs to go on. Every array starts with the seeds' axis."""
+    """Everything that a run needs to continue. Every array has the seeds as its first axis."""
 
-    learner: Any
+    learner: Any  # The algorithm's state.
     actors: EnvStates
     key: jax.Array
 
 
 class Episodes(NamedTuple):
-    """[seeds, time, environments]; the totals count where `finished` is set."""
+    """Running episode totals, [seeds, time, environments], which are final where `finished`."""
 
     finished: jax.Array
     episode_return: jax.Array
@@ -42,13 +42,13 @@ class Episodes(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Episodes":
-        """From a batch whose axes are [time, seeds, environments]."""
+        """Extract the totals from a `batch` whose axes are [time, seeds, environments]."""
         fields = cls._make(getattr(batch, name) for name in cls._fields)
         return jax.tree.map(lambda x: x.swapaxes(0, 1), fields)
 
 
 def split_keys(keys: jax.Array, count: int) -> jax.Array:
-    """`count` new keys for each of `keys` [seeds], as [count, seeds]."""
+    """Split each of `keys` [seeds] into `count` new keys, and return them as [count, seeds]."""
     return jax.vmap(lambda key: jax.random.split(key, count), out_axes=1)(keys)
 
 
@@ -56,7 +56,7 @@ def split_keys(keys: jax.Array, count: int) -> jax.Array:
 def init_state(
     algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: CommonSettings
 ) -> TrainState:
-    """The first state of training for `seeds` [seeds]."""
+    """Initialise the algorithm and reset the environments for the integer `seeds` [seeds]."""
     keys, learner_keys, env_keys = split_keys(jax.vmap(jax.random.PRNGKey)(seeds), 3)
     learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
     actors = rollout.start(env, learner.policy, env_keys, hyper.num_envs, hyper.rollout_length)
@@ -64,8 +64,8 @@ def init_state(
 
 
 def _exploration(learner: Any) -> Exploration | None:
-    asked = getattr(learner, "exploration", None)
-    return asked if isinstance(asked, Exploration) else None
+    exploration = getattr(learner, "exploration", None)
+    return exploration if isinstance(exploration, Exploration) else None
 
 
 def learn(
@@ -76,13 +76,18 @@ def learn(
     progress: jax.Array,
     hyper: CommonSettings,
 ) -> tuple[Any, Metrics]:
-    """One seed's update. If any of its result is not finite, the seed keeps its state."""
+    """Run one seed's `algorithm.update` on the state `old`, and update its observation statistics.
+
+    Diverged steps in `batch` [time, environments, ...] are penalised first. Returns the next state
+    and the metrics. If the new state has a non-finite value, the update is skipped: the seed keeps
+    `old`, except for its replay buffer.
+    """
     new, metrics = algorithm.update(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
     )
-    weight = jnp.where(asked.settled, 0.0, 1.0) if (asked := _exploration(new)) else 1.0
+    weight = jnp.where(exploration.settled, 0.0, 1.0) if (exploration := _exploration(new)) else 1.0
     new = new._replace(policy=new.policy.observed(flat(batch.obs), weight))
-    # A replay buffer holds only screened steps. Checking it would copy all of it in each epoch.
+    # Replay buffers are left out: their steps are known to be finite, and a check would copy them.
     buffers = {name: part for name, part in new._asdict().items() if isinstance(part, Buffer)}
     new, old = (state._replace(**dict.fromkeys(buffers)) for state in (new, old))
     values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
@@ -100,22 +105,35 @@ def run_epoch(
     progress: jax.Array,
     hyper: CommonSettings,
 ) -> tuple[TrainState, tuple[Episodes, Metrics]]:
-    """Roll out, then update the seeds: vmapped if `together`, otherwise one after another."""
+    """Collect a rollout with each seed's policy, then update each seed.
+
+    Args:
+        algorithm: The algorithm to train.
+        env: The batched environment.
+        together: Whether to update the seeds at once by `vmap`, or one after another.
+        state: The state before the epoch.
+        progress: The fraction of the run's epochs that are already done.
+        hyper: The algorithm's settings.
+
+    Returns:
+        The next state, and a pair of the episode totals and the metrics, each metric [seeds].
+    """
     keys, noise_keys, update_keys = split_keys(state.key, 3)
     noise = rollout.draw_noise(
         noise_keys, hyper.actions_per_rollout, hyper.num_envs, env.spec.action_size
     )
     if exploration := _exploration(state.learner):
         noise = jax.vmap(Exploration.held, (0, 1), 1)(exploration, noise)
-    by_seed, by_time = (Share(hyper.num_envs, axis, fewest=1) for axis in (1, 2))
+    # Devices divide the environments: axis 1 of the states, and axis 2 of the noise and the batch.
+    state_share, batch_share = (Share(hyper.num_envs, axis, fewest=1) for axis in (1, 2))
     actors, batch = rollout.collect(
         env,
         state.learner.policy,
-        by_seed.own(state.actors),
-        by_time.own(noise),
+        state_share.own(state.actors),
+        batch_share.own(noise),
         hyper.action_repeat,
     )
-    actors, batch = by_seed.joined(actors, 1), by_time.joined(batch, 2)
+    actors, batch = state_share.joined(actors, 1), batch_share.joined(batch, 2)
 
     def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:
         return learn(algorithm, learner, batch, key, progress, hyper)

@@ -1,4 +1,4 @@
-"""What random actions show of a task: how slowly it moves, and whether its mirror is true."""
+"""Probes a task with random actions, to choose an action repeat and to test its symmetry."""
 
 from typing import NamedTuple
 
@@ -13,11 +13,11 @@ from evo_jax.precision import in_float32
 _ENVS, _STEPS = 32, 250
 LONGEST_REPEAT = 5
 _ACTIONS_IN_A_CORRELATION_TIME, FEWEST_ACTIONS = 6, 100
-_STANDARD_ERRORS = 8.0
+_STANDARD_ERRORS = 8.0  # A moment that changes by more than this disproves a symmetry.
 
 
 class Trial(NamedTuple):
-    """[time, environments, ...]. Actions are in [-1, 1]."""
+    """Steps under random actions in [-1, 1]. Each field is [time, environments, ...]."""
 
     obs: np.ndarray
     action: np.ndarray
@@ -28,7 +28,10 @@ class Trial(NamedTuple):
 
 
 def try_at_random(source: Source, num_envs: int) -> Trial:
-    """Random steps in 32 environments. A host's simulator plays them `num_envs` at a time."""
+    """Take up to 250 uniformly random steps in each of at least 32 environments of `source`.
+
+    A simulator on the host runs at most `num_envs` of them at a time.
+    """
     spec, width = source.spec, _ENVS if not source.on_host else min(num_envs, _ENVS)
     low, high = np.array([spec.action_low, spec.action_high], np.float32)
     shape = (-(-_ENVS // width), min(_STEPS, spec.max_episode_steps), 1, width, spec.action_size)
@@ -39,9 +42,10 @@ def try_at_random(source: Source, num_envs: int) -> Trial:
         @in_float32
         def play(key: jax.Array, actions: jax.Array) -> Trial:
             def step(carry: tuple, action: jax.Array) -> tuple[tuple, Trial]:
-                state, new = env.step(carry[0], (high + low) / 2 + (high - low) / 2 * action)
+                state, obs = carry
+                state, new = env.step(state, (high + low) / 2 + (high - low) / 2 * action)
                 outcome = new.final_obs, new.reward, new.cost, new.terminated | new.truncated
-                return (state, new.obs), Trial._make(x[0] for x in (carry[1], action, *outcome))
+                return (state, new.obs), Trial._make(x[0] for x in (obs, action, *outcome))
 
             first = env.reset(key[None], width, spec.max_episode_steps)
             return jax.lax.scan(step, first, actions)[1]
@@ -53,10 +57,11 @@ def try_at_random(source: Source, num_envs: int) -> Trial:
 
 
 def suited_repeat(trial: Trial) -> int:
-    """The longest repeat, if it is under a sixth of the median observation's correlation time.
+    """Return the action repeat that suits the task in `trial`: 5 if it changes slowly, else 1.
 
-    Episodes must keep 100 actions. A faster task gets none: there, a policy that trained with even
-    a short repeat can act quite differently without it.
+    For a repeat of 5, a sixth of the observations' median correlation time must round to 5 steps or
+    more, and an episode must still have 100 actions. A faster task gets no repeat at all, because
+    there a policy trained with even a short one can act quite differently without it.
     """
     obs, next_obs = (x.reshape(-1, x.shape[-1]).astype(float) for x in (trial.obs, trial.next_obs))
     change = np.mean((next_obs - obs) ** 2, axis=0)
@@ -68,21 +73,24 @@ def suited_repeat(trial: Trial) -> int:
 
 
 def check_symmetry(trial: Trial, symmetry: Symmetry) -> None:
-    """Under a true mirror, random steps and their reflections have the same moments."""
+    """Raise `InputError` if the random steps in `trial` contradict the mirror `symmetry`.
+
+    Under a true symmetry, the steps and their reflections have the same first and second moments.
+    """
 
     def moments(obs: np.ndarray, action: np.ndarray, next_obs: np.ndarray) -> np.ndarray:
         others = np.stack([trial.reward, trial.cost, np.ones_like(trial.cost)], axis=-1)
         values = np.concatenate([obs, next_obs - obs, action, others], axis=-1, dtype=float)
         return values.transpose(1, 2, 0) @ values.transpose(1, 0, 2)
 
-    own = moments(*trial[:3])
+    actual = moments(trial.obs, trial.action, trial.next_obs)
     reflected = moments(
         symmetry.observation(trial.obs),
         symmetry.action(trial.action),
         symmetry.observation(trial.next_obs),
     )
-    gap = own - reflected
-    noise = gap.std(axis=0, ddof=1) / np.sqrt(len(gap)) + 1e-5 * np.abs(own).mean(axis=0) + 1e-9
+    gap = actual - reflected
+    noise = gap.std(axis=0, ddof=1) / np.sqrt(len(gap)) + 1e-5 * np.abs(actual).mean(axis=0) + 1e-9
     if (scores := np.abs(gap.mean(axis=0)) / noise).max() > _STANDARD_ERRORS:
         entries = range(trial.obs.shape[-1])
         names = [

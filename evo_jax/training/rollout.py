@@ -1,4 +1,4 @@
-"""One loop for all back ends: scan over time, stepping a [seeds, environments] batch."""
+"""The rollout loop of all back ends: a scan over time that steps a [seeds, environments] batch."""
 
 from typing import Any, NamedTuple
 
@@ -12,11 +12,11 @@ from evo_jax.violations import accumulate
 
 
 class EnvStates(NamedTuple):
-    """The environments and their running episodes, [seeds, environments]."""
+    """The environments and the totals of their running episodes, [seeds, environments, ...]."""
 
     env_state: Any
     obs: jax.Array
-    budget: jax.Array  # The policy's context.
+    budget: jax.Array  # The policy's extra input, as in `Batch`.
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
@@ -30,7 +30,11 @@ def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
 def start(
     env: BatchedEnv, policies: Policy, keys: jax.Array, num_envs: int, stagger: int
 ) -> EnvStates:
-    """Reset `num_envs` environments for each of `keys` [seeds], out of step by `stagger` steps."""
+    """Reset `num_envs` environments for each of `keys` [seeds], and return their states.
+
+    `policies` is stacked over seeds. The environments' first episodes are shortened by multiples of
+    `stagger` steps, so that each rollout covers all phases of an episode.
+    """
     env_state, obs = env.reset(keys, num_envs, stagger)
     zeros = jnp.zeros(obs.shape[:2])
     budget = _full_budgets(policies, num_envs)
@@ -38,7 +42,7 @@ def start(
 
 
 def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
-    """Standard normal noise [time, seeds, environments, action size]."""
+    """Return standard normal noise [steps, seeds, environments, action size] for `keys`."""
     shape = (steps, num_envs, action_size)
     return jax.vmap(lambda key: jax.random.normal(key, shape), out_axes=1)(keys)
 
@@ -50,7 +54,19 @@ def advance(
     noise: jax.Array,
     repeat: int = 1,
 ) -> tuple[EnvStates, Batch]:
-    """One action in every environment, each from its seed's policy, held for `repeat` steps."""
+    """Take one action in every environment.
+
+    Args:
+        env: The batched environment.
+        policies: One policy for each seed, stacked.
+        actors: The current states of the environments.
+        noise: Standard normal noise for the actions, [seeds, environments, action size].
+        repeat: The number of steps for which the action is held.
+
+    Returns:
+        The next states, with ended episodes reset, and a batch [seeds, environments, ...] that has
+            no time axis.
+    """
 
     def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
         distribution = policy.distribution(obs, budget)
@@ -93,7 +109,10 @@ def collect(
     noise: jax.Array,
     repeat: int = 1,
 ) -> tuple[EnvStates, Batch]:
-    """As many actions as there are rows of `noise`. The batch is [time, seeds, environments]."""
+    """Call `advance` for each row of `noise` [time, seeds, environments, action size].
+
+    Returns the final states, and the batch [time, seeds, environments, ...].
+    """
 
     def step(actors: EnvStates, row: jax.Array) -> tuple[EnvStates, Batch]:
         return advance(env, policies, actors, row, repeat)

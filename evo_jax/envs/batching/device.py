@@ -1,4 +1,4 @@
-"""Batches a pure JAX environment, and gives it restarts and a time limit."""
+"""Batches a pure JAX environment, and adds automatic resets and a time limit."""
 
 import dataclasses
 from typing import Any, NamedTuple
@@ -15,15 +15,15 @@ from evo_jax.violations import accumulate
 class DeviceState(NamedTuple):
     """The state of a batch. Every array starts with the axes [seeds, environments]."""
 
-    inner: Any  # The environment's own state.
+    inner: Any  # The state of the wrapped environment.
     key: jax.Array  # For the next reset.
     clock: jax.Array  # Steps towards the time limit.
     partial: jax.Array  # The clock did not start at 0, so the episode will be cut short.
-    spoilt: jax.Array  # The reset's observation was not finite, so the first step is a blow-up.
+    spoilt: jax.Array  # The reset's observation was not finite, so the first step diverges.
 
 
 class _Held(NamedTuple):
-    """What an action has done so far."""
+    """The accumulated result of the steps for which one action has been repeated so far."""
 
     inner: Any
     obs: jax.Array
@@ -39,6 +39,8 @@ def _over_batch(function: Any) -> Any:
 
 
 def _select(mask: jax.Array, new: Any, old: Any) -> Any:
+    """Return the pytree `new` where `mask` [seeds, environments] is set, and `old` elsewhere."""
+
     def pick(a: jax.Array, b: jax.Array) -> jax.Array:
         return jnp.where(mask.reshape(mask.shape + (1,) * (b.ndim - mask.ndim)), a, b)
 
@@ -47,7 +49,7 @@ def _select(mask: jax.Array, new: Any, old: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class DeviceEnv:
-    """A `BatchedEnv` of copies of `env`, whose spec gains a `symmetry`."""
+    """A `BatchedEnv` made of copies of the JAX environment `env`."""
 
     env: JaxEnv
     symmetry: Symmetry | None = None
@@ -55,25 +57,32 @@ class DeviceEnv:
 
     @property
     def spec(self) -> Spec:
+        """The spec of `env`, with this batch's `symmetry`."""
         return dataclasses.replace(self.env.spec, symmetry=self.symmetry)
 
-    def _fresh(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
+    def _reset_one(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
+        """Return a new state, the next key, the observation, and whether that was not finite."""
         key, reset_key = jax.random.split(key)
         inner, obs = self.env.reset(reset_key)
         obs, *_, spoilt = screen(jnp, jnp.asarray(obs, float), 0.0, 0.0)
         return inner, key, obs, spoilt
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[DeviceState, jax.Array]:
-        keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
-        inner, later, obs, spoilt = _over_batch(self._fresh)(keys)
-        clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
-        return DeviceState(inner, later, clock, clock > 0, spoilt), obs
+        """Start `num_envs` environments for each of `keys` [seeds], as `BatchedEnv.reset` says.
 
-    def _hold(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
+        Returns the state and the observations [seeds, environments, observation size].
+        """
+        keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
+        inner, next_keys, obs, spoilt = _over_batch(self._reset_one)(keys)
+        clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
+        return DeviceState(inner, next_keys, clock, clock > 0, spoilt), obs
+
+    def _repeat_action(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
+        """Apply `action` for `repeat` steps, or until the episode ends, without resetting."""
         env: Any = self.env
         zeros, is_staged = jnp.zeros(state.clock.shape), isinstance(env, StagedEnv)
 
-        def once(held: _Held) -> _Held:
+        def step_once(held: _Held) -> _Held:
             if is_staged:
                 inner, *values, wanted = _over_batch(env.advance)(held.inner, action)
                 old = inner, zeros > 0
@@ -87,14 +96,14 @@ class DeviceEnv:
             terminated = jnp.asarray(terminated, bool) | diverged
             return _Held(inner, obs, *sums, terminated, diverged, held.clock + 1)
 
-        def again(_: int, held: _Held) -> _Held:
+        def step_if_live(_: int, held: _Held) -> _Held:
             ended = held.terminated | (held.clock >= self.spec.max_episode_steps)
-            return _select(ended, held, once(held))
+            return _select(ended, held, step_once(held))
 
         obs = jnp.zeros((*zeros.shape, 0 if is_staged else self.spec.observation_size))
         no_cost = jnp.zeros((*zeros.shape, *self.spec.cost_shape))
         held = _Held(state.inner, obs, zeros, (no_cost, no_cost), zeros > 0, zeros > 0, state.clock)
-        held = once(held) if repeat == 1 else jax.lax.fori_loop(0, repeat, again, held)
+        held = step_once(held) if repeat == 1 else jax.lax.fori_loop(0, repeat, step_if_live, held)
         return (
             held._replace(obs=_over_batch(env.observe)(held.inner, action)) if is_staged else held
         )
@@ -102,16 +111,20 @@ class DeviceEnv:
     def step(
         self, state: DeviceState, action: jax.Array, repeat: int = 1
     ) -> tuple[DeviceState, Step]:
-        held = self._hold(state, action, repeat)
+        """Apply `action` [seeds, environments, action size] for up to `repeat` steps.
+
+        Environments whose episodes end are reset. Returns the next state and the `Step`.
+        """
+        held = self._repeat_action(state, action, repeat)
         truncated = (held.clock >= self.spec.max_episode_steps) & ~held.terminated
         done = held.terminated | truncated
 
         old = held.inner, state.key, held.obs, jnp.zeros_like(done)
-        inner, key, obs, spoilt = where_wanted(lambda x: self._fresh(x[1]), done, old, one_in=4)
+        inner, key, obs, spoilt = where_wanted(lambda x: self._reset_one(x[1]), done, old, one_in=4)
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)
         return DeviceState(inner, key, clock, state.partial & ~done, spoilt), step
 
     def check(self) -> None:
-        """Pure functions have no failures to report."""
+        """Do nothing, since pure functions have no failures to report."""

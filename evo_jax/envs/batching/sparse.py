@@ -1,4 +1,4 @@
-"""Work that only a few environments of a batch need at any one step."""
+"""Runs work that only a few environments of a batch need at any one step."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,10 +8,19 @@ import jax.numpy as jnp
 
 
 def where_wanted(function: Callable[[Any], Any], wanted: jax.Array, batch: Any, one_in: int) -> Any:
-    """`batch`, with `function` applied to each environment that is `wanted` [seeds, environments].
+    """Apply `function` to only the `wanted` environments of `batch`.
 
-    Under vmap a branch would run for all of them. This gathers those that want it, in blocks of one
-    environment in `one_in`, until none is left.
+    Under `vmap`, a conditional would run for every environment. This gathers the wanted ones into
+    blocks of a fixed size instead, and loops until none is left.
+
+    Args:
+        function: Maps one environment's part of `batch` to new values of the same shapes.
+        wanted: A mask, [seeds, environments].
+        batch: A pytree of arrays [seeds, environments, ...].
+        one_in: A block holds one in this many of all the environments.
+
+    Returns:
+        `batch` with the wanted environments replaced by their results.
     """
     size = wanted.size
 

@@ -14,17 +14,21 @@ from evo_jax.importing import find, find_module
 
 
 def _make_registered(module: str, name: str, render_mode: Any = None, **options: Any) -> Any:
-    """In a worker too, the module must be imported to register its ids."""
+    """Make the Gymnasium environment `name`, after importing any `module` that registers it.
+
+    The import happens here so that it also happens in a worker process.
+    """
     if module:
         find_module(module, "--env")
     gymnasium = require("gymnasium", "gymnasium")
     if name not in gymnasium.registry:
         raise unknown("task", name, [*gymnasium.registry, *TASKS])
-    drawing = {"render_mode": render_mode} if render_mode else {}
-    return gymnasium.make(name, **{"disable_env_checker": True, **drawing, **options})
+    render_options = {"render_mode": render_mode} if render_mode else {}
+    return gymnasium.make(name, **{"disable_env_checker": True, **render_options, **options})
 
 
-def _named(reference: str) -> Any:
+def _resolve_name(reference: str) -> Any:
+    """Return the object that `module:name` refers to, or a factory for a Gymnasium id."""
     module, _, name = reference.rpartition(":")
     if module and name.isidentifier():
         return find(reference, "--env")
@@ -32,6 +36,7 @@ def _named(reference: str) -> Any:
 
 
 def _factory(source: Any, options: dict[str, Any], to_render: bool) -> Callable[[], Any] | None:
+    """Return a function that calls `source` with `options`, or None if it is not a factory."""
     if not (isinstance(source, type) or (callable(source) and not hasattr(source, "step"))):
         if options:
             raise InputError("--env_kwargs needs a factory or a Gymnasium id, and not an object.")
@@ -44,8 +49,17 @@ def _factory(source: Any, options: dict[str, Any], to_render: bool) -> Callable[
 def load(
     source: Any, options: dict[str, Any] | None = None, to_render: bool = False
 ) -> tuple[str, UserEnv | GymnasiumSimulator]:
-    """The kind of the user's environment, and the environment checked and adapted."""
-    source = _named(source) if isinstance(source, str) else source
+    """Create a user's environment, check it, and adapt it for training.
+
+    Args:
+        source: A Gymnasium id, the text `module:factory`, a factory, or an environment.
+        options: Keyword arguments for the factory.
+        to_render: Whether to pass `render_mode="rgb_array"` to a factory that takes it.
+
+    Returns:
+        The kind of environment, which is "jax", "gymnasium" or "brax", and the adapted environment.
+    """
+    source = _resolve_name(source) if isinstance(source, str) else source
     factory = _factory(source, options or {}, to_render)
     with blamed("the environment's factory"):
         env = factory() if factory else source

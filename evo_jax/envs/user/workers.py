@@ -1,4 +1,4 @@
-"""A user's Gymnasium environments in worker processes, if they are slow enough to gain."""
+"""Runs a user's Gymnasium environments in worker processes, if they are slow enough to benefit."""
 
 import base64
 import contextlib
@@ -19,17 +19,18 @@ from evo_jax.logs import log
 from evo_jax.machine import cores
 
 _TIMED_STEPS = 20
-# A round of steps must take this long to pay for its messages, and a run for starting the workers.
+# Workers are worth their messages and their start-up only if one step of all the environments, and
+# all the steps of the run, take at least this many seconds.
 _SLOW_ROUND, _SLOW_RUN = 2e-3, 20.0
 
 
-class _Share:
-    """One worker's environments."""
+class _WorkerEnvs:
+    """The environments inside one worker process, with the methods that `wire.serve` calls."""
 
     def __init__(self, receive: Callable[[], Any]) -> None:
         given = receive()[0]
         sys.path[:] = given["path"]
-        # The parent made this from an object in its own memory. No file is unpickled.
+        # The parent process pickled this from an object in its memory. No file is unpickled.
         self._make = require("cloudpickle", "gymnasium").loads(base64.b64decode(given["make"]))
         self._names = tuple(given["cost_names"])
         self._envs = {0: Single(self._make(), self._names)}
@@ -52,6 +53,8 @@ class _Share:
 
 
 class _UsersPool(Pool):
+    """A pool whose workers create environments with a pickled copy of `local.make`."""
+
     def __init__(self, local: GymnasiumSimulator, workers: int, timeout: float) -> None:
         make = base64.b64encode(require("cloudpickle", "gymnasium").dumps(local.make)).decode()
         # A worker must take neither the learner's GPU nor the other workers' cores.
@@ -68,7 +71,7 @@ class _UsersPool(Pool):
         self.spec = local.spec
 
     def close(self) -> None:
-        """A user's `close` may have files to finish, so a worker that still answers runs it."""
+        """Let each worker close its environments, which may have files to finish, then kill it."""
         for worker in self._workers:
             with contextlib.suppress(RunError):
                 worker.send({"do": "close"})
@@ -76,8 +79,8 @@ class _UsersPool(Pool):
         super().close()
 
 
-class _First:
-    """A pool's first environment, as a `Single`."""
+class _FirstEnv:
+    """A pool's first environment, with the interface of `Single` to compare it to a local one."""
 
     def __init__(self, pool: Pool, like: Single) -> None:
         self._pool, self.spec, self.scaled = pool, like.spec, like.scaled
@@ -90,6 +93,7 @@ class _First:
 
 
 def _step_seconds(env: Single) -> float:
+    """Return the median time in seconds of 20 steps of `env`."""
     seconds, ended = [], True
     for _ in range(_TIMED_STEPS):
         if ended:
@@ -103,7 +107,22 @@ def _step_seconds(env: Single) -> float:
 def in_workers(
     local: GymnasiumSimulator, asked: int | None, size: int, steps: int, timeout: float
 ) -> GymnasiumSimulator | Pool:
-    """The simulator for `size` environments and `steps` steps: in workers, or `local` itself."""
+    """Move a user's environments into worker processes, if that is requested or would be faster.
+
+    Args:
+        local: The simulator in this process. It is closed if a pool replaces it.
+        asked: The number of workers requested. With None, there is one for each core if the
+            simulator is slow.
+        size: The number of environments.
+        steps: The total number of steps that will be taken.
+        timeout: The seconds to wait for a worker, on top of an allowance for its measured speed.
+
+    Returns:
+        A pool of workers, or `local` itself.
+
+    Raises:
+        InputError: If workers were requested, but the environment fails or acts differently there.
+    """
     if min(asked or cores(), size) == 1:
         return local
     local.allocate(2)
@@ -112,12 +131,12 @@ def in_workers(
     if asked is None and (seconds * size < _SLOW_ROUND or seconds * steps < _SLOW_RUN):
         return local
     workers = min(asked or cores(), size)
-    with contextlib.ExitStack() as undo:
+    with contextlib.ExitStack() as cleanup:
         try:
             pool = _UsersPool(local, workers, timeout + 10 * seconds * size / workers)
-            undo.callback(pool.close)
+            cleanup.callback(pool.close)
             pool.allocate(size)
-            if act_apart(local.envs[0], _First(pool, local.envs[0])):
+            if act_apart(local.envs[0], _FirstEnv(pool, local.envs[0])):
                 raise RunError("it acts differently there")
         except Exception as error:
             if asked:
@@ -127,11 +146,11 @@ def in_workers(
                 ) from None
             log.info("The environment stays in this process. In a worker: %s", error)
             return local
-        undo.pop_all()
+        cleanup.pop_all()
     local.close()
     log.info("A step takes %.2g ms. Stepping in %d workers.", 1e3 * seconds, workers)
     return pool
 
 
 if __name__ == "__main__":
-    wire.serve(int(sys.argv[1]), _Share)
+    wire.serve(int(sys.argv[1]), _WorkerEnvs)

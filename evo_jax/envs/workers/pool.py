@@ -1,4 +1,4 @@
-"""The worker processes, seen from the learner as one simulator."""
+"""A pool of worker processes, which the training loop uses as one simulator."""
 
 import contextlib
 import itertools
@@ -21,21 +21,31 @@ START_SECONDS = 120.0
 
 
 def split_rows(rows: np.ndarray, spec: Spec) -> tuple[np.ndarray, ...]:
-    """A `Simulator`'s step from rows of: observation, reward, costs, terminated, truncated."""
+    """Split `rows` [environments, columns] into the five results of `Simulator.step`.
+
+    Each row holds an observation, a reward, the costs, and the flags terminated and truncated.
+    """
     size = spec.observation_size
     cost = rows[:, size + 1 : -2].reshape(len(rows), *spec.cost_shape)
     return rows[:, :size], rows[:, size], cost, rows[:, -2] > 0, rows[:, -1] > 0
 
 
 class Worker:
-    """One process. A death, a hang or an exception there is raised here as a `RunError`."""
+    """One worker process. If it dies, hangs or raises an exception, a `RunError` is raised here.
+
+    Args:
+        name: What error messages call the worker.
+        command: Its command line. This process's id is appended.
+        variables: Its environment variables.
+        timeout: The seconds to wait for it to read or to reply.
+    """
 
     def __init__(
         self, name: str, command: list[str], variables: dict[str, str], timeout: float
     ) -> None:
         self._name, self._timeout = name, timeout
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by close().
-        # In a session of its own, a worker misses Ctrl-C and can finish the epoch.
+        # In a separate process session, a worker does not receive Ctrl-C and can finish the epoch.
         self._process = subprocess.Popen(
             [*command, str(os.getpid())],
             stdin=subprocess.PIPE,
@@ -53,11 +63,12 @@ class Worker:
         self._poll["write"].register(self._requests, select.POLLOUT)
 
     def _failure(self, what: str) -> RunError:
+        """Return an error that says `what` happened, followed by the worker's last output."""
         descriptor = self._output.fileno()
         start = max(os.fstat(descriptor).st_size - 2000, 0)
         lines = os.pread(descriptor, 2000, start).decode(errors="replace").strip().splitlines()
-        last_words = "".join(f"\n  {line}" for line in lines[-5:])
-        output = f"\nIts last output:{last_words}" if lines else ""
+        last_lines = "".join(f"\n  {line}" for line in lines[-5:])
+        output = f"\nIts last output:{last_lines}" if lines else ""
         return RunError(f"{self._name} {what}{output}")
 
     def _death(self) -> RunError:
@@ -68,7 +79,7 @@ class Worker:
         return self._failure(f"died ({cause}).")
 
     def _wait(self, direction: str, timeout: float) -> None:
-        # Short waits, counted: time spent suspended by Ctrl-Z is not the worker's fault.
+        # Count short waits and not clock time, so that a suspension by Ctrl-Z causes no timeout.
         waited = 0.0
         while not self._poll[direction].poll(250):
             if (waited := waited + 0.25) >= timeout:
@@ -77,6 +88,7 @@ class Worker:
                 )
 
     def send(self, header: dict[str, Any], values: Any = ()) -> None:
+        """Send a request, made of a JSON `header` and an array of `values`."""
         message = wire.encode(header, values)
         while message:
             self._wait("write", self._timeout)
@@ -86,6 +98,11 @@ class Worker:
                 raise self._death() from None
 
     def receive(self, timeout: float | None = None) -> tuple[dict[str, Any], np.ndarray]:
+        """Wait for a reply, and return its header and its values as a flat array.
+
+        `timeout`, in seconds, overrides the worker's default.
+        """
+
         def read(size: int) -> bytes:
             data = b""
             while len(data) < size:
@@ -101,6 +118,7 @@ class Worker:
         return header, values
 
     def close(self) -> None:
+        """Kill the worker and its process group, and close its pipes."""
         if self._process.poll() is None:
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
@@ -109,7 +127,11 @@ class Worker:
 
 
 class Pool:
-    """A `Simulator` whose environment i lives in worker i mod n."""
+    """A `Simulator` whose environment i lives in worker i mod n, for n workers.
+
+    `start` launches the worker with a given index, and n is at most `most_workers`. A subclass sets
+    `spec`.
+    """
 
     spec: Spec
 
@@ -118,7 +140,10 @@ class Pool:
         self._workers: list[Worker] = []
 
     def allocate(self, size: int) -> None:
-        """Workers make each environment at its first reset."""
+        """Start enough workers for `size` environments, and wait until they are ready.
+
+        A worker creates each environment when it is first reset.
+        """
         running = len(self._workers)
         for index in range(running, min(self.most_workers, size)):
             self._workers.append(self._start(index))
@@ -126,6 +151,7 @@ class Pool:
             worker.receive(START_SECONDS)
 
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+        """Reset the environments `ids` [n] with `seeds` [n], and return observations [n, size]."""
         count = len(self._workers)
         obs = np.empty((len(ids), self.spec.observation_size))
         # One request in flight for each worker, so that no pipe fills.
@@ -141,6 +167,10 @@ class Pool:
         return obs
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+        """Apply `actions` [environments, action size] in the environments `ids`, by default all.
+
+        Returns the results of `split_rows` for all environments. Only the rows `ids` are valid.
+        """
         count, size = len(self._workers), self.spec.observation_size
         ids = np.arange(len(actions)) if ids is None else ids
         for k, worker in enumerate(self._workers):
@@ -153,5 +183,6 @@ class Pool:
         return split_rows(rows, self.spec)
 
     def close(self) -> None:
+        """Kill all the workers."""
         for worker in self._workers:
             worker.close()

@@ -1,6 +1,7 @@
-"""A worker's end of the pool. A message is a JSON header and raw float64 values.
+"""The message format between a pool and its workers, and a worker's main loop.
 
-The workers import this file too, so it runs on Python 3.10 and imports nothing of evo_jax.
+A message is two lengths, a JSON header and raw float64 values. Safety Gymnasium's workers import
+this file in another interpreter, so it must run on Python 3.10 and import nothing from evo_jax.
 """
 
 import ctypes
@@ -22,19 +23,23 @@ _PR_SET_PDEATHSIG = 1
 
 
 def encode(header: dict[str, Any], values: Any = ()) -> bytes:
+    """Return the bytes of a message with this `header` and the array `values`, flattened."""
     text, data = json.dumps(header).encode(), np.asarray(values, "<f8").tobytes()
     return _LENGTHS.pack(len(text), len(data)) + text + data
 
 
 def decode(read: Callable[[int], bytes]) -> tuple[dict[str, Any], np.ndarray]:
-    """The next message, with its values flat. `read` gives as many bytes as asked for."""
+    """Read one message, and return its header and its values as a flat array.
+
+    `read(n)` must return exactly n bytes.
+    """
     text_length, data_length = _LENGTHS.unpack(read(_LENGTHS.size))
     body = read(text_length + data_length)
     return json.loads(body[:text_length]), np.frombuffer(body[text_length:], "<f8")
 
 
 def _die_with(parent: int) -> None:
-    """End when the parent does, even while stuck inside the simulator."""
+    """Make this process exit when the process `parent` does, even if the simulator is stuck."""
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -47,9 +52,17 @@ def _die_with(parent: int) -> None:
 
 
 def serve(parent: int, open_environments: Callable[[Callable[[], Any]], Any]) -> None:
-    """A worker's life. `open_environments` is given a function that reads the next message."""
+    """Answer requests on standard input until it closes, or until an exception is raised.
+
+    An exception is sent to the pool as a reply with the key "error".
+
+    Args:
+        parent: The id of the pool's process. The worker exits when that process does.
+        open_environments: Takes a function that reads the next message. Returns an object with the
+            methods `describe`, `reset` and `step`, and `scene` and `close` if they are requested.
+    """
     _die_with(parent)
-    # Simulators print, so replies get a descriptor of their own.
+    # Simulators may print, so replies use a copy of stdout, and stdout is redirected to stderr.
     replies = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
 
