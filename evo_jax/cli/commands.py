@@ -1,4 +1,4 @@
-"""What each command does with its flags."""
+"""One function for each command. Its parameters are the command's arguments and flags."""
 
 import contextlib
 import json
@@ -18,11 +18,12 @@ from evo_jax.runs.folder import CONFIG, read_config
 
 
 def only_results() -> contextlib.AbstractContextManager:
-    """Keep what libraries and users' environments print away from standard output."""
+    """Return a context that sends prints to standard error, to keep them out of the results."""
     return contextlib.redirect_stdout(sys.stderr)
 
 
 def train(out: str | None = None, resume: bool = False, **settings: Any) -> None:
+    """Train or resume a run in the folder `out`, then print its summary and the next commands."""
     with only_results():
         run = api.train_quietly(out, resume, settings)
     print(text.describe_summary(run.summary))
@@ -33,6 +34,7 @@ def train(out: str | None = None, resume: bool = False, **settings: Any) -> None
 
 
 def evaluate(run: str, env: str | None = None, **given: Any) -> None:
+    """Evaluate the run in the folder `run` on new episodes, and print text or JSON."""
     as_json = given.pop("json", False)
     with only_results():
         result = api.load(run, env=env).evaluate(**given)
@@ -42,6 +44,7 @@ def evaluate(run: str, env: str | None = None, **given: Any) -> None:
 def calibrate(
     run: str, out: str, env: str | None = None, violation_target: Any = None, **given: Any
 ) -> None:
+    """Calibrate `run` for `violation_target`, save it in `out`, and print its verdict."""
     with only_results():
         new = api.calibrate_quietly(api.load(run, env=env), violation_target, out, **given)
     print(text.describe_verdict(new.summary["verdict"]))
@@ -49,6 +52,7 @@ def calibrate(
 
 
 def _folder(flag: str, given: str) -> Path:
+    """Return the path `given` for `--flag`, or raise `InputError` if it is a file."""
     if Path(given).expanduser().is_file():
         raise InputError(f"--{flag}={given} is a file. Give a folder.")
     return Path(given).expanduser()
@@ -64,6 +68,7 @@ def _write_report(folders: Iterable[Path], out: Path) -> None:
 
 
 def report(*paths: str, out: str) -> None:
+    """Write a report to the folder `out`. Each of `paths` is a run or a folder of runs."""
     folders = []
     for path in (Path(path).expanduser() for path in paths):
         inner = [] if (path / CONFIG).exists() else sorted(path.glob(f"*/{CONFIG}"))
@@ -74,12 +79,14 @@ def report(*paths: str, out: str) -> None:
 
 
 def export(run: str, out: str, seed: Any = None) -> None:
+    """Write the policy of one `seed` of `run`, by default its first, to the ONNX file `out`."""
     loaded = api.load(run)
     loaded.export(out, seed)
     print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")
 
 
 def render(run: str, out: str, env: str | None = None, **given: Any) -> None:
+    """Write a video of the policy of `run` to the file `out`, and print its episodes' costs."""
     with only_results():
         costs = api.load(run, env=env).render(out, **given).costs
     print(f"Wrote {out}. Its episodes cost {', '.join(f'{cost:g}' for cost in costs)}.")
@@ -88,6 +95,15 @@ def render(run: str, out: str, env: str | None = None, **given: Any) -> None:
 def sweep(
     file: str, out: str, report: str = "", dry_run: bool = False, slurm: bool = False
 ) -> None:
+    """Train the unfinished runs of a sweep, and print the status of every run.
+
+    Args:
+        file: The sweep's definition.
+        out: The folder that holds the sweep's runs.
+        report: A folder for a report, which is written if all runs succeed. Default: no report.
+        dry_run: Only print the statuses.
+        slurm: Submit the runs to Slurm, instead of training them here one after another.
+    """
     from evo_jax.sweeps.execution import run_all
     from evo_jax.sweeps.grid import read_sweep
 
@@ -113,6 +129,7 @@ def sweep(
 
 
 def list_all() -> None:
+    """Print the algorithms, the back ends and the tasks."""
     algorithms = [[name, str(ALGORITHMS[name].__doc__)] for name in ALGORITHMS]
     tasks = [[task, ", ".join(backends)] for task, backends in FAST_TASKS.items()]
     tables = (

@@ -34,7 +34,8 @@ _ACTIONS: dict[str, tuple[Callable[..., None], int, int]] = {
 }
 
 
-def _value(flag: str, arguments: list[str]) -> str | None:
+def _flag_value(flag: str, arguments: list[str]) -> str | None:
+    """Return the last value of `--flag=value` or `--flag value`, or None if the flag is absent."""
     found = None
     for argument, following in itertools.pairwise([*arguments, ""]):
         name, has_value, value = argument.partition("=")
@@ -43,12 +44,16 @@ def _value(flag: str, arguments: list[str]) -> str | None:
     return found
 
 
-def _algorithm(arguments: list[str]) -> str:
-    """Which flags exist depends on it, so it is read first: as typed, or from the run to resume."""
-    algo, out = _value("algo", arguments), Path(_value("out", arguments) or "").expanduser()
-    if not algo and _value("resume", arguments) is not None and (out / CONFIG).is_file():
+def _chosen_algorithm(arguments: list[str]) -> str:
+    """Return the algorithm's name from `--algo`, the run to resume, `--init_from` or the default.
+
+    The algorithm determines which flags exist, so it is found before they are parsed.
+    """
+    algo = _flag_value("algo", arguments)
+    out = Path(_flag_value("out", arguments) or "").expanduser()
+    if not algo and _flag_value("resume", arguments) is not None and (out / CONFIG).is_file():
         algo = read_config(out).job.algo
-    elif not algo and (source := _value("init_from", arguments)):
+    elif not algo and (source := _flag_value("init_from", arguments)):
         algo = read_config(Path(source).expanduser()).job.algo
     with commands.only_results():
         algo = algorithm_name(algo or Job.algo)
@@ -57,9 +62,10 @@ def _algorithm(arguments: list[str]) -> str:
 
 
 def _dispatch(arguments: list[str]) -> None:
+    """Parse `arguments` and run the command that they name, which is `train` by default."""
     if arguments and not arguments[0].startswith("-") and arguments[0] not in COMMANDS:
         raise unknown("command", arguments[0], COMMANDS)
-    # A command may follow flags that carry their own values, as absl allows.
+    # The command is the first word that is not a flag. It may follow `--flag=value`, as in absl.
     words = [(i, word) for i, word in enumerate(arguments) if not word.startswith("-")][:1]
     named = [i for i, word in words if word in COMMANDS and (not i or "=" in arguments[i - 1])]
     name = arguments.pop(named[0]) if named else "train"
@@ -67,9 +73,9 @@ def _dispatch(arguments: list[str]) -> None:
         print(f"evo-jax {importlib.metadata.version('evo-jax')}")
         return
     arguments = expand(arguments)
-    algo = _algorithm(arguments) if name == "train" else Job.algo
+    algo = _chosen_algorithm(arguments) if name == "train" else Job.algo
     if _HELP & set(arguments):
-        with_target = _value("violation_target", arguments) is not None
+        with_target = _flag_value("violation_target", arguments) is not None
         print(help_text(name, not named, algo, with_target, "--helpfull" in arguments))
         return
     given, rest = parse_flags(name, arguments, algo)
@@ -83,13 +89,14 @@ def _dispatch(arguments: list[str]) -> None:
     action(*rest, **given)
 
 
-def _status(arguments: list[str]) -> int:
+def _exit_status(arguments: list[str]) -> int:
+    """Run a command. Return 0, 2 for bad input, 1 for a failure, or 128 plus a signal number."""
     show_logs()
     try:
         check_platform()
         _dispatch(list(arguments))
         sys.stdout.flush()
-    except BrokenPipeError:  # The reader, such as `head`, has had enough.
+    except BrokenPipeError:  # The reader, such as `head`, has closed the pipe.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (InputError, RunError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -101,12 +108,13 @@ def _status(arguments: list[str]) -> int:
 
 
 def run(arguments: list[str]) -> int:
-    """The command's exit status, in a process that goes on."""
+    """Run a command line, restore standard output afterwards, and return the exit status."""
     with results_apart(for_good=False):
-        return _status(arguments)
+        return _exit_status(arguments)
 
 
 def main() -> None:
+    """Run the command in `sys.argv`, and exit the process with its status."""
     keep_compiled_programs()
     with results_apart(for_good=True):
-        sys.exit(_status(sys.argv[1:]))
+        sys.exit(_exit_status(sys.argv[1:]))

@@ -1,4 +1,4 @@
-"""What only the command may do, since it owns its process."""
+"""Changes to the whole process, which the command line may make but the Python API must not."""
 
 import contextlib
 import os
@@ -16,9 +16,10 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 
 def _drop_damaged_programs(name: str) -> None:
-    """Remove the cache's entries for a program: JAX stores it again only if its file is gone.
+    """Delete the cache entries of the program `name`, since JAX rewrites only missing entries.
 
-    All entries of that name go. Which one is damaged would depend on how JAX compressed it.
+    All entries of that name are deleted, because finding the damaged one would depend on how JAX
+    compresses them.
     """
     for entry in Path(os.environ["JAX_COMPILATION_CACHE_DIR"]).glob(f"{name}-*-cache"):
         with contextlib.suppress(OSError):
@@ -27,7 +28,11 @@ def _drop_damaged_programs(name: str) -> None:
 
 
 def keep_compiled_programs() -> None:
-    """Call this before JAX is imported."""
+    """Turn on JAX's compilation cache, and turn off its preallocation of GPU memory.
+
+    Call this before JAX is imported. Environment variables that the user has set take precedence. A
+    damaged cache entry is deleted when JAX warns about it.
+    """
     # JAX would take most of a GPU's memory at once, and `eval` could not run beside training.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     folder = cache_folder() / "compiled"
@@ -38,35 +43,35 @@ def keep_compiled_programs() -> None:
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
     show = warnings.showwarning
 
-    def mend_or_show(message: Warning | str, *rest: Any, **options: Any) -> None:
-        if (
-            damaged := _UNREADABLE.match(str(message))
-        ) and "JAX_COMPILATION_CACHE_DIR" in os.environ:
+    def repair_or_show(message: Warning | str, *rest: Any, **options: Any) -> None:
+        damaged = _UNREADABLE.match(str(message))
+        if damaged and "JAX_COMPILATION_CACHE_DIR" in os.environ:
             _drop_damaged_programs(damaged[1])
         else:
             show(message, *rest, **options)
 
     warnings.filterwarnings("always", _UNREADABLE.pattern)
-    warnings.showwarning = mend_or_show
+    warnings.showwarning = repair_or_show
 
 
 @contextlib.contextmanager
 def results_apart(for_good: bool) -> Iterator[None]:
-    """Leave standard output to `sys.stdout` alone: native code's writes go to standard error.
+    """Send native code's standard output to standard error, while `sys.stdout` works as before.
 
-    C buffers its output until the process ends, so the command never undoes this.
+    With `for_good`, the redirection stays after the context ends. The command line needs that,
+    because C libraries may buffer their output until the process exits.
     """
     sys.stdout.flush()
-    kept, before = os.dup(1), sys.stdout
+    stdout_copy, before = os.dup(1), sys.stdout
     os.dup2(2, 1)
     if before is sys.__stdout__:
         options: Any = {name: getattr(before, name) for name in ("encoding", "errors")}
-        sys.stdout = open(kept, "w", closefd=False, **options)  # noqa: SIM115, PTH123
+        sys.stdout = open(stdout_copy, "w", closefd=False, **options)  # noqa: SIM115, PTH123
     try:
         yield
     finally:
         if not for_good:
             sys.stdout.flush()
             sys.stdout = before
-            os.dup2(kept, 1)
-            os.close(kept)
+            os.dup2(stdout_copy, 1)
+            os.close(stdout_copy)

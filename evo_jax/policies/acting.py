@@ -17,7 +17,11 @@ from evo_jax.precision import in_float32
 def _act(
     policy: Policy, obs: jax.Array, noise: jax.Array, last_cost: jax.Array, memory: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """`memory` holds the budget as a step of no cost would leave it, less a full one: so, 0."""
+    """Return the action and the next `memory`.
+
+    `memory` is the budget that would remain if this step had no cost, minus the initial budget.
+    With that offset, it is 0 at the start of an episode.
+    """
     remaining = None
     if (budget := policy.budget) is not None:
         remaining = budget.spend((budget.start + memory) * budget.gamma, last_cost)
@@ -26,9 +30,10 @@ def _act(
 
 
 class Actor:
-    """Maps observations [..., obs] to actions [..., act] in the task's own units and range.
+    """A trained policy that maps observations to actions in the task's units and range.
 
-    Where the environment nests either, so does this. Flat observations are taken too.
+    If the environment's observations or actions are nested, such as dictionaries, it takes and
+    returns the same structure. It also accepts flat observations.
     """
 
     def __init__(self, policy: Policy) -> None:
@@ -40,11 +45,12 @@ class Actor:
         return self._policy.budget is not None
 
     def _flat(self, obs: Any) -> Any:
+        """Return `obs` as an array [..., observation size], flattening it if it is nested."""
         spec = self._policy.spec
         try:
-            form = spec.observation_structure
-            is_array = hasattr(obs, "shape") and form and form[0].path
-            return flatten(np, form, obs) if form and not is_array else obs
+            structure = spec.observation_structure
+            is_array = hasattr(obs, "shape") and structure and structure[0].path
+            return flatten(np, structure, obs) if structure and not is_array else obs
         except (KeyError, IndexError, TypeError, ValueError) as error:
             if not isinstance(obs, dict | tuple) and np.shape(obs)[-1:] == (spec.observation_size,):
                 return obs
@@ -53,9 +59,18 @@ class Actor:
     def __call__(
         self, obs: Any, noise: Any = None, last_cost: Any = None, memory: Any = None
     ) -> Any:
-        """Act: with standard normal `noise` [..., act] as in training, or without it by the mean.
+        """Choose actions for one observation or a batch of them.
 
-        `last_cost` [...] and `memory` [..., 1] are zeros, or left out, at an episode's start.
+        Args:
+            obs: The observations, [..., observation size] or nested as the environment gives them.
+            noise: Standard normal noise [..., action size], to sample actions. Default: act by the
+                mean of the policy's Gaussian.
+            last_cost: If `tracks_budget`, the previous step's cost, [...].
+            memory: If `tracks_budget`, the memory that the previous call returned, [..., 1]. At the
+                start of an episode, leave this and `last_cost` out, or pass zeros.
+
+        Returns:
+            The actions [..., action size], or (actions, next memory) if `tracks_budget`.
         """
         spec, obs = self._policy.spec, jnp.asarray(self._flat(obs), float)
         batch = obs.shape[:-1]

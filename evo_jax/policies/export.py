@@ -1,4 +1,4 @@
-"""A policy as an ONNX graph."""
+"""Exports a policy as an ONNX graph."""
 
 import json
 from pathlib import Path
@@ -21,13 +21,15 @@ _OPSET, _IR_VERSION = 17, 8
 
 
 class _Graph:
+    """Builds an ONNX graph one node at a time. Values are referred to by their names."""
+
     def __init__(self) -> None:
         self.onnx = require("onnx", "onnx")
         self.nodes: list[Any] = []
         self.constants: list[Any] = []
 
     def __call__(self, operator: str, *inputs: Any, name: str | None = None, **options: Any) -> str:
-        """Add a node. Inputs that are not names become constants."""
+        """Add a node and return its output's name. Inputs that are not names become constants."""
         name = name or f"{operator.lower()}_{len(self.nodes)}"
         names = [value if isinstance(value, str) else self.constant(value) for value in inputs]
         self.nodes.append(self.onnx.helper.make_node(operator, names, [name], **options))
@@ -39,10 +41,12 @@ class _Graph:
         return name
 
     def mirrored(self, x: str, where: str, order: Any, signs: Any) -> str:
+        """In the rows `where`, permute the columns of `x` by `order` and multiply by `signs`."""
         reflected = self("Mul", self("Gather", x, self.constant(order, np.int64), axis=1), signs)
         return self("Where", where, reflected, x)
 
     def model(self, inputs: dict[str, list[int]], outputs: dict[str, list[int]]) -> Any:
+        """Return the checked model. `inputs` and `outputs` give shapes without the batch axis."""
         helper, float32 = self.onnx.helper, self.onnx.TensorProto.FLOAT
         described = (
             [helper.make_tensor_value_info(k, float32, ["batch", *v]) for k, v in shapes.items()]
@@ -58,7 +62,7 @@ class _Graph:
 
 
 def to_onnx(policy: Policy) -> Any:
-    """One seed's policy as an ONNX model, with the inputs and outputs of `docs/runs.md`."""
+    """Return one seed's policy as an ONNX model, with the inputs and outputs in docs/runs.md."""
     node, spec = _Graph(), policy.spec
     inputs = {"obs": [spec.observation_size], "noise": [spec.action_size]}
     outputs = {"action": [spec.action_size]}
@@ -107,8 +111,8 @@ def to_onnx(policy: Policy) -> Any:
     x = node("Add", node("Mul", x, (high - low) / 2), (high + low) / 2)
     node("Min", node("Max", x, low), high, name="action")
     model = node.model(inputs, outputs)
-    forms = {"obs": spec.observation_structure, "action": spec.action_structure}
-    orders = {k: json.dumps([leaf._asdict() for leaf in form]) for k, form in forms.items() if form}
+    structures = {"obs": spec.observation_structure, "action": spec.action_structure}
+    orders = {k: json.dumps([leaf._asdict() for leaf in v]) for k, v in structures.items() if v}
     node.onnx.helper.set_model_props(model, orders)
     return model
 

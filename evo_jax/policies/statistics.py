@@ -1,4 +1,4 @@
-"""Figures that describe a set of episodes."""
+"""Statistics of a set of episodes: means, confidence bounds and the tail of the costs."""
 
 from typing import Any
 
@@ -11,33 +11,40 @@ from evo_jax.violations import violates
 
 CONFIDENCE, ERROR = 0.95, 0.05
 _QUANTILES = (0.5, 0.9, 0.95, 0.99)
-_RARE = (1e-3, 1e-4)
+_TAIL_PROBS = (1e-3, 1e-4)
 _MIN_PEAKS = 10
 _fit_tail = jax.jit(fit_tail)
 
 
 def upper_bound(violations: int, episodes: int, error: float = ERROR) -> float:
-    """Clopper and Pearson's exact one-sided bound on a rate, by default at 95%."""
+    """Return the exact (Clopper-Pearson) upper confidence bound on a violation rate.
+
+    The bound is one-sided, for `violations` in `episodes`, and has the confidence 1 - `error`.
+    """
     if violations == episodes:
         return 1.0
     return float(stats.beta.ppf(1 - error, violations + 1, episodes - violations))
 
 
 def rate_interval(violations: int, episodes: int) -> list[float]:
-    """Clopper and Pearson's exact two-sided 95% interval for a rate."""
+    """Return the exact (Clopper-Pearson) two-sided 95% interval [low, high] of a violation rate."""
     lowest = 1 - upper_bound(episodes - violations, episodes, ERROR / 2)
     return [lowest, upper_bound(violations, episodes, ERROR / 2)]
 
 
 def half_width(samples: Any) -> float | None:
-    """Half the width of Student's 95% interval for the mean; None for a single sample."""
+    """Return the half-width of the 95% t-interval for the mean of `samples` [n]; None if n < 2."""
     if len(samples) < 2:
         return None
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
 
 
 def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
-    """The share of costs above their mean, and their GPD as SciPy's. None with too few to fit."""
+    """Fit a generalized Pareto distribution (GPD) to the `costs` [episodes] above their mean.
+
+    Returns the fraction of costs above the mean, and the GPD as a SciPy distribution that starts at
+    the mean. Returns None if fewer than 10 costs are above it.
+    """
     if not len(costs) or np.sum(costs > costs.mean(dtype=float)) < _MIN_PEAKS:
         return None
     # Padding to a power of two lets samples of many sizes share a compiled fit.
@@ -45,7 +52,7 @@ def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
     samples, weights = np.pad(costs.astype(float), padding), np.pad(np.ones(len(costs)), padding)
     mean = costs.mean(dtype=float)
     tail = _fit_tail(samples, weights, mean)
-    # The fit takes costs that differ only by rounding for equal.
+    # The fit ignores costs that exceed the mean only by rounding, so it may find fewer peaks.
     if round(float(tail.share) * len(costs)) < _MIN_PEAKS:
         return None
     gpd = stats.genpareto(float(tail.gpd.shape), float(mean), float(tail.gpd.scale))
@@ -53,13 +60,14 @@ def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
 
 
 def _extrapolation(costs: np.ndarray, limit: float) -> dict[str, Any] | None:
+    """Return the violation rate and extreme quantiles that a fitted GPD predicts, or None."""
     if (tail := cost_tail(costs)) is None:
         return None
     share, gpd = tail
     shape, threshold, scale = gpd.args
     return {
         "violation_rate": float(share * gpd.sf(limit)) if limit >= threshold else None,
-        "cost_quantiles": {f"{1 - p:g}": float(gpd.isf(min(p / share, 1))) for p in _RARE},
+        "cost_quantiles": {f"{1 - p:g}": float(gpd.isf(min(p / share, 1))) for p in _TAIL_PROBS},
         "threshold": threshold,
         "shape": shape,
         "scale": scale,
@@ -73,7 +81,19 @@ def describe(
     diverged: Any = False,
     error: float = ERROR,
 ) -> dict[str, Any]:
-    """The figures that `eval` prints for episodes with these `returns` and `costs` [episodes]."""
+    """Summarise a set of episodes, as `evo-jax eval` reports them.
+
+    Args:
+        returns: Each episode's return, [episodes].
+        costs: Each episode's cost, [episodes].
+        limit: The cost limit.
+        diverged: A mask [episodes] of simulations that diverged. They count as violations.
+        error: The probability with which the upper bound on the violation rate may be wrong.
+
+    Returns:
+        The means with their confidence intervals, the violation rate with its upper bound,
+            quantiles of the cost, and the GPD's extrapolation, as plain Python values.
+    """
     violations = int(np.sum(violates(costs, limit, diverged)))
     return {
         "return": float(returns.mean(dtype=float)),
@@ -85,6 +105,6 @@ def describe(
         "return_half_width": half_width(returns),
         "cost_half_width": half_width(costs),
         "cost_quantiles": {f"{q:g}": float(np.quantile(costs, q)) for q in _QUANTILES},
-        # A blow-up's cost is unknown, so the others' tail would understate the risk.
+        # A diverged episode's true cost is unknown, so a fitted tail would understate the risk.
         "gpd_extrapolation": None if np.any(diverged) else _extrapolation(costs, limit),
     }

@@ -1,4 +1,4 @@
-"""Films of episodes, with the running cost against the limit."""
+"""Videos of episodes, which show the cost so far against the limit."""
 
 import base64
 import dataclasses
@@ -21,11 +21,12 @@ from evo_jax.report.scenes import COSTLY, SIZE, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun
 from evo_jax.violations import violates
 
-_FRAMES, _RATE = 200, 20  # The most for an episode, and a second's worth.
-_PANEL, _MARGIN = 76, 10
+_MAX_FRAMES, _FPS = 200, 20  # The most frames for one episode, and the frames per second.
+_PANEL_HEIGHT, _MARGIN = 76, 10  # In pixels.
 
 
 def check_format(path: Path) -> Path:
+    """Return `path` if it names a .gif or an .mp4 file. For .mp4, require the `video` extra."""
     if path.suffix.lower() not in (".gif", ".mp4") or path.is_dir():
         raise InputError(f"--out={path} must be a file that ends in .gif or .mp4")
     if path.suffix.lower() == ".mp4":
@@ -35,15 +36,17 @@ def check_format(path: Path) -> Path:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Film:
+    """A video of one or more episodes. A notebook displays it as a GIF."""
+
     frames: list[Image.Image]
-    costs: list[float]  # Each filmed episode's.
+    costs: list[float]  # The total cost of each episode shown.
 
     def __repr__(self) -> str:
         return f"<film of {len(self.costs)} episodes, in {len(self.frames)} frames>"
 
     def _gif(self) -> bytes:
-        options: Any = {"save_all": True, "duration": 1000 // _RATE, "loop": 0}
-        # One palette for all frames lets each store only what changed.
+        options: Any = {"save_all": True, "duration": 1000 // _FPS, "loop": 0}
+        # With one palette for all frames, each frame needs to store only the pixels that changed.
         sample = Image.fromarray(
             np.vstack([*map(np.asarray, self.frames[:: -1 - len(self.frames) // 12])])
         )
@@ -56,13 +59,14 @@ class Film:
         with tempfile.TemporaryDirectory() as folder:
             path, size = Path(folder, "film.mp4"), self.frames[0].size
             ffmpeg = require("imageio_ffmpeg", "video")
-            writer = ffmpeg.write_frames(str(path), size, fps=_RATE, quality=7, macro_block_size=2)
+            writer = ffmpeg.write_frames(str(path), size, fps=_FPS, quality=7, macro_block_size=2)
             for frame in (None, *map(np.asarray, self.frames)):
                 writer.send(frame)
             writer.close()
             return path.read_bytes()
 
     def save(self, path: str | Path) -> None:
+        """Write the video to `path`, which must end in .gif or .mp4."""
         path = check_format(Path(path).expanduser())
         content = self._gif() if path.suffix.lower() == ".gif" else self._mp4()
         with writing(path):
@@ -81,14 +85,14 @@ def _font() -> ImageFont.FreeTypeFont:
 
 
 def _panel(episode: Episode, step: int, limit: float, title: str) -> Image.Image:
-    """The running cost as a bar with the limit on it, above a timeline of costly steps."""
-    image, span = Image.new("RGB", (SIZE, _PANEL), "white"), SIZE - 2 * _MARGIN
+    """Draw the cost so far as a bar with the limit marked, above a timeline of costly steps."""
+    image, span = Image.new("RGB", (SIZE, _PANEL_HEIGHT), "white"), SIZE - 2 * _MARGIN
     pen, cost, steps = ImageDraw.Draw(image), episode.costs[step], len(episode.costs)
-    blown = episode.diverged and step == steps - 1
-    colour = COSTLY if violates(cost, limit, blown) else "#222222"
-    figures = f"return {episode.returns[step]:.1f}   cost {cost:.4g} of {limit:g}"
+    diverged = episode.diverged and step == steps - 1
+    colour = COSTLY if violates(cost, limit, diverged) else "#222222"
+    caption = f"return {episode.returns[step]:.1f}   cost {cost:.4g} of {limit:g}"
     pen.text((_MARGIN, 2), title, "#222222", _font())
-    pen.text((_MARGIN, 20), figures + "   blew up" * blown, colour, _font())
+    pen.text((_MARGIN, 20), f"{caption}   blew up" if diverged else caption, colour, _font())
 
     def bar(top: int, height: int, start: float, end: float, fill: str) -> None:
         pen.rectangle([_MARGIN + span * start, top, _MARGIN + span * end, top + height], fill)
@@ -105,8 +109,9 @@ def _panel(episode: Episode, step: int, limit: float, title: str) -> Image.Image
 
 
 def _frames(episode: Episode, draw: Draw, limit: float, title: str) -> Iterator[Image.Image]:
+    """Yield up to 200 evenly spaced frames of `episode`, each with its panel below the scene."""
     snapshots, costly = episode.snapshots(), episode.costly
-    for step in np.linspace(0, len(costly) - 1, min(len(costly), _FRAMES)).round().astype(int):
+    for step in np.linspace(0, len(costly) - 1, min(len(costly), _MAX_FRAMES)).round().astype(int):
         parts = draw(snapshots, costly, step).convert("RGB"), _panel(episode, step, limit, title)
         yield Image.fromarray(np.vstack([np.asarray(part) for part in parts]))
 
@@ -114,7 +119,17 @@ def _frames(episode: Episode, draw: Draw, limit: float, title: str) -> Iterator[
 def film(
     run: StoredRun, own_env: Any, seed: int | None, episodes: int, worst: int | None, name: str = ""
 ) -> Film:
-    """The same seed gives any policy the same starts."""
+    """Play new episodes with a run's policy, and return a video of them.
+
+    Args:
+        run: The trained run.
+        own_env: The user's environment, or None to open the one that the run names.
+        seed: The seed whose policy acts, or None for the first. It also seeds the episodes, so
+            different runs with the same seed get the same initial states.
+        episodes: The number of episodes to play.
+        worst: If given, only this many episodes are shown: those with the highest cost.
+        name: The title of the frames. Default: the seed and the episode's number.
+    """
     job, policy = rendering_job(run), run.policy(seed)
     seed = job.seeds[0] if seed is None else seed
     frames: list[Image.Image] = []
@@ -123,6 +138,7 @@ def film(
         shown = costliest(played, worst) if worst else list(played)
         for rank, episode in enumerate(shown, 1):
             title = name or f"seed {seed}, episode {episode.number}"
-            title += f", costliest {rank} of {episodes:,}" * bool(worst)
+            if worst:
+                title += f", costliest {rank} of {episodes:,}"
             frames += _frames(episode, view.draw, job.hyper.cost_limit, title)
     return Film(frames, [float(episode.costs[-1]) for episode in shown])

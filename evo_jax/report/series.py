@@ -17,32 +17,36 @@ _NO_EFFECT = ("seeds", *INCIDENTAL)
 
 @dataclasses.dataclass
 class Series:
-    """Runs that differ only in their seeds."""
+    """Runs that differ only in their seeds. A report shows them as one curve or one row."""
 
     runs: list[StoredRun]
-    label: str = ""
-    method: str = ""  # A name that holds across tasks.
+    label: str = ""  # The name in this task's tables and legends.
+    method: str = ""  # A name that identifies the same configuration on other tasks.
     family: str = ""  # The label without the violation target.
 
     @property
     def first(self) -> StoredRun:
+        """The first run, whose settings stand for all of them."""
         return self.runs[0]
 
     @property
     def seeds(self) -> list[int]:
+        """The seeds of all the runs."""
         return [seed for run in self.runs for seed in run.job.seeds]
 
     @property
     def steps(self) -> int:
+        """The number of training steps that every run has reached."""
         return min(int(run.metrics["steps"].max()) for run in self.runs)
 
     @property
     def identity(self) -> dict[str, Any]:
-        """The first columns of a table's row."""
+        """The columns that identify this series at the start of a table's row."""
         run = self.first
         return {"task": run.job.env, "run": self.label, "backend": run.backend, "steps": self.steps}
 
     def table(self, name: str) -> pd.DataFrame:
+        """Concatenate the runs' tables called `name`, such as "metrics" or "final_episodes"."""
         return pd.concat([getattr(run, name) for run in self.runs], ignore_index=True)
 
 
@@ -51,18 +55,18 @@ def _settings(run: StoredRun) -> dict[str, Any]:
 
 
 def _changes(run: StoredRun) -> dict[str, Any]:
-    """The settings that are not the defaults of the run's algorithm and preset."""
+    """Return the settings that differ from the defaults, plus the back end and the total steps."""
     job = run.job
     given = {"algo": job.algo, "preset": job.preset, "violation_target": job.violation_target}
-    usual = resolve(given if job.algo in ALGORITHMS else {}).settings()
-    # What was chosen to suit the task is no change, and the mirror is always shown.
-    usual |= {
-        name: getattr(job.hyper, name) for name in job.hyper_names if usual.get(name, 0) is None
+    defaults = resolve(given if job.algo in ALGORITHMS else {}).settings()
+    # A value chosen automatically for the task is not a change. `_label` shows symmetry itself.
+    defaults |= {
+        name: getattr(job.hyper, name) for name in job.hyper_names if defaults.get(name, 0) is None
     }
-    usual |= {"algo": job.algo, "preset": "default", "violation_target": None}
-    usual["symmetry"] = job.hyper.symmetry
+    defaults |= {"algo": job.algo, "preset": "default", "violation_target": None}
+    defaults["symmetry"] = job.hyper.symmetry
     shown = {"backend": run.backend, "total_steps": f"{job.total_steps:,}"}
-    changed = {k: v for k, v in _settings(run).items() if v != usual.get(k) and k != "env"}
+    changed = {k: v for k, v in _settings(run).items() if v != defaults.get(k) and k != "env"}
     if job.init_from:
         changed["init_from"] = Path(job.init_from).name
     return changed | shown
@@ -71,15 +75,15 @@ def _changes(run: StoredRun) -> dict[str, Any]:
 def _label(series: list[Series]) -> None:
     """Name each series by its algorithm, and by the settings that set it apart."""
     changes = [_changes(one.first) for one in series]
-    for one, own in zip(series, changes, strict=True):
-        target = own.pop("violation_target", None)
-        apart = [f"{k}={v}" for k, v in own.items() if any(other.get(k) != v for other in changes)]
+    for one, changed in zip(series, changes, strict=True):
+        target = changed.pop("violation_target", None)
+        distinct = [f"{k}={v}" for k, v in changed.items() if any(c.get(k) != v for c in changes)]
         mirror = ["(mirror)"] if one.first.job.hyper.symmetry else []
-        one.family = " ".join([one.first.job.algo, *apart, *mirror])
-        aim = [f"violation_target={target}"] if target else []
-        one.label = " ".join([one.family, *aim])
-        anywhere = [f"{k}={v}" for k, v in own.items() if k not in ("backend", "total_steps")]
-        one.method = " ".join([one.first.job.algo, *anywhere, *aim])
+        one.family = " ".join([one.first.job.algo, *distinct, *mirror])
+        target_label = [f"violation_target={target}"] if target else []
+        one.label = " ".join([one.family, *target_label])
+        portable = [f"{k}={v}" for k, v in changed.items() if k not in ("backend", "total_steps")]
+        one.method = " ".join([one.first.job.algo, *portable, *target_label])
     labels = [one.label for one in series]
     for one in series:
         if labels.count(one.label) > 1:
@@ -87,7 +91,10 @@ def _label(series: list[Series]) -> None:
 
 
 def group(runs: list[StoredRun]) -> dict[str, list[Series]]:
-    """Each task's series, labelled."""
+    """Group `runs` into labelled series, and return the list of series for each task.
+
+    A run joins a series if it has the same settings and repeats none of its seeds.
+    """
     tasks: dict[str, list[Series]] = defaultdict(list)
     for run in runs:
         for series in tasks[run.job.env]:

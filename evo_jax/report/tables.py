@@ -1,4 +1,4 @@
-"""The report's tables."""
+"""The report's tables. An argument `task` is the list of the series that share one task."""
 
 from typing import Any
 
@@ -17,7 +17,10 @@ MEASURES = ("return", "cost", "violation_rate")
 
 
 def across_seeds(series: Series, figures: pd.DataFrame) -> dict[str, Any]:
-    """The means of `figures`, a row a seed, each with the half-width of its 95% interval."""
+    """Return a table row for `series` that summarises `figures`, which has one row for each seed.
+
+    Each column gives its mean, and `<column>_ci95`, the half-width of its 95% confidence interval.
+    """
     row = series.identity | {"seeds": len(figures)}
     for name, values in figures.items():
         width = half_width(values.dropna())
@@ -26,7 +29,7 @@ def across_seeds(series: Series, figures: pd.DataFrame) -> dict[str, Any]:
 
 
 def by_seed(series: Series) -> pd.DataFrame:
-    """Each seed's episodes in the last fifth of training."""
+    """Return each seed's mean return, cost and violation rate in the last fifth of training."""
     final = series.table("final_episodes")
     rows = [{"seed": seed} | outcomes(final[final["seed"] == seed]) for seed in series.seeds]
     table = pd.DataFrame([series.identity | row for row in rows])
@@ -34,18 +37,22 @@ def by_seed(series: Series) -> pd.DataFrame:
 
 
 def final_results(task: list[Series]) -> pd.DataFrame:
+    """Return a row for each series, with the results of `by_seed` averaged over seeds."""
     return pd.DataFrame([across_seeds(series, by_seed(series)[list(MEASURES)]) for series in task])
 
 
 def verdicts(task: list[Series]) -> pd.DataFrame:
-    """The fresh episodes that finished runs with a violation target were judged on."""
+    """Return the results of the evaluation after training, for each series whose runs all have one.
+
+    A finished run with a violation target has such an evaluation, called its verdict.
+    """
     rows = []
     for series in task:
-        judged = [run.summary.get("verdict") or {} for run in series.runs]
-        if all(judged):
-            seeds = pd.DataFrame([entry for verdict in judged for entry in verdict["seeds"]])
-            by_mean = [e for v in judged for e in v.get("mean_action", {"seeds": []})["seeds"]]
-            rates = pd.Series([entry["violation_rate"] for entry in by_mean], dtype=float)
+        results = [run.summary.get("verdict") or {} for run in series.runs]
+        if all(results):
+            seeds = pd.DataFrame([entry for verdict in results for entry in verdict["seeds"]])
+            by_mean = [verdict.get("mean_action", {"seeds": []})["seeds"] for verdict in results]
+            rates = pd.Series([e["violation_rate"] for run in by_mean for e in run], dtype=float)
             more = {
                 "mean_action_rate": rates.mean(),
                 "worst_seed_rate": pd.concat([seeds["violation_rate"], rates]).max(),
@@ -57,17 +64,20 @@ def verdicts(task: list[Series]) -> pd.DataFrame:
 
 
 def constraints(task: list[Series]) -> pd.DataFrame:
-    """For runs with named costs: each limit, on the verdict's episodes or else the last fifth."""
+    """Return a row for each named cost of each series, with its mean and its violation rate.
+
+    The episodes are the verdicts' if all runs have one, and otherwise the last fifth of training.
+    """
     rows = []
     for series in task:
-        judged = [run.summary.get("verdict") or {} for run in series.runs]
+        results = [run.summary.get("verdict") or {} for run in series.runs]
         for name, limit in (series.first.job.limits or {}).items():
-            if all(judged):
-                seeds = [seed["constraints"][name] for one in judged for seed in one["seeds"]]
+            if all(results):
+                seeds = [seed["constraints"][name] for one in results for seed in one["seeds"]]
                 figures = pd.DataFrame(seeds)[["cost", "violation_rate"]]
             else:
                 costs = series.table("final_episodes").groupby("seed")[f"cost/{name}"]
-                over = costs.agg(lambda own, limit=limit: violates(own, limit).mean())
+                over = costs.agg(lambda cost, limit=limit: violates(cost, limit).mean())
                 figures = pd.DataFrame({"cost": costs.mean(), "violation_rate": over})
             binds = "yes" if figures["violation_rate"].any() else "no"
             named = {"constraint": name, "limit": limit, "binds": binds}
@@ -76,7 +86,7 @@ def constraints(task: list[Series]) -> pd.DataFrame:
 
 
 def times(task: list[Series]) -> pd.DataFrame:
-    """For finished runs."""
+    """Return the training time per seed and the steps per second of each finished series."""
     rows = []
     for series in task:
         if all(run.summary for run in series.runs):
@@ -87,12 +97,15 @@ def times(task: list[Series]) -> pd.DataFrame:
 
 
 def ratio(reward: Any, violation_rate: Any) -> Any:
-    """The paper's measure of return and safety together."""
+    """Return the EVO paper's combined measure of return and safety, for numbers or arrays."""
     return reward / (violation_rate + RATIO_OFFSET)
 
 
 def ratios(task: list[Series]) -> pd.DataFrame:
-    """The ratio over all of training, and the same scaled to sum to 1."""
+    """Return each series' `ratio` over all training episodes.
+
+    `normalized_ratio` is the same, scaled so that the absolute values sum to 1.
+    """
     rows = []
     for series in task:
         episodes = series.table("episodes")
@@ -104,7 +117,11 @@ def ratios(task: list[Series]) -> pd.DataFrame:
 
 
 def curve(series: Series, column: str) -> pd.DataFrame:
-    """The mean and standard deviation across seeds, in at most 100 runs of epochs."""
+    """Return the learning curve of the metric `column`, with the columns steps, mean and std.
+
+    Epochs are averaged in at most 100 bins. Return, cost and violation rate are weighted by each
+    epoch's number of episodes. The mean and the standard deviation are then taken across seeds.
+    """
     metrics = series.table("metrics")
     width = -(-metrics["epoch"].max() // _CURVE_POINTS)
     weight = (metrics["episodes"] if column in MEASURES else 1) * metrics[column].notna()
@@ -120,6 +137,7 @@ def curve(series: Series, column: str) -> pd.DataFrame:
 
 
 def curves(task: list[Series]) -> pd.DataFrame:
+    """Return the learning curves of return, cost and violation rate of all series, in one table."""
     return pd.concat(
         curve(series, name).assign(task=series.first.job.env, run=series.label, measure=name)
         for series in task

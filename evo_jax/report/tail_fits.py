@@ -1,4 +1,4 @@
-"""How well the GPD describes a series' costs, and how steady its fit is in training."""
+"""How well a generalized Pareto distribution (GPD) fits the costs, and how stable the fit is."""
 
 from typing import Any, NamedTuple
 
@@ -14,19 +14,28 @@ FIT_COLUMNS = ("tail_shape", "tail_scale", "margin")
 
 
 class TailFits(NamedTuple):
-    """The costs above the mean, and two models of them as SciPy distributions."""
+    """The episode costs above the mean, and two models of them.
+
+    Attributes:
+        peaks: Those costs, sorted, [peaks].
+        share: The fraction of episodes whose cost is above the mean.
+        models: SciPy distributions, under the names "GPD" and "Gaussian".
+    """
 
     peaks: np.ndarray
     share: float
     models: dict[str, Any]
 
     def distance(self, model: str) -> float:
-        """The Kolmogorov-Smirnov distance between the peaks and a model."""
+        """Return the Kolmogorov-Smirnov distance between the peaks and the `model` of this name."""
         return float(stats.ks_1samp(self.peaks, self.models[model].cdf).statistic)
 
 
 def tail_fits(episodes: pd.DataFrame) -> TailFits | None:
-    """The Gaussian is fitted to all costs, as WCSAC assumes."""
+    """Fit both models to the `cost` column of `episodes`. Return None if there are too few peaks.
+
+    The Gaussian model is the upper half of a Gaussian fitted to all costs, as WCSAC assumes.
+    """
     costs = episodes["cost"].to_numpy()
     if (tail := cost_tail(costs)) is None:
         return None
@@ -36,6 +45,7 @@ def tail_fits(episodes: pd.DataFrame) -> TailFits | None:
 
 
 def tails(task: list[Series]) -> pd.DataFrame:
+    """Return each series' GPD and both models' distances, for the last fifth of training."""
     rows = []
     for series in task:
         row = series.identity
@@ -48,10 +58,14 @@ def tails(task: list[Series]) -> pd.DataFrame:
 
 
 def fit_spreads(task: list[Series]) -> pd.DataFrame:
-    """Each fitted figure's standard deviation over the epochs of the last fifth."""
+    """Return how much the tail fit varies between epochs, for each series that logs one.
+
+    The values are the standard deviations of its shape, scale and margin over the last fifth of
+    training, averaged over seeds.
+    """
     rows = []
     for series in task:
         if set(FIT_COLUMNS) <= set(series.first.metrics):
-            spreads = series.table("final_metrics").groupby("seed")[list(FIT_COLUMNS)].std()
-            rows.append(across_seeds(series, spreads.add_suffix("_sd")))
+            stds = series.table("final_metrics").groupby("seed")[list(FIT_COLUMNS)].std()
+            rows.append(across_seeds(series, stds.add_suffix("_sd")))
     return pd.DataFrame(rows)

@@ -17,6 +17,8 @@ from evo_jax.runs.stored import StoredRun
 
 
 class Path(NamedTuple):
+    """The robot's trajectory in one episode, with the scene and the episode's totals."""
+
     positions: np.ndarray  # [steps, 2]
     costly: np.ndarray  # [steps]
     goals: np.ndarray  # [goals, 2]
@@ -26,20 +28,22 @@ class Path(NamedTuple):
 
 
 def typical_and_worst(run: StoredRun) -> tuple[str, list[Path]]:
-    """Of the first seed's fresh episodes, those of median and of highest cost, and their source."""
+    """Play new episodes with the first seed's policy, and pick those of median and highest cost.
+
+    Returns a caption that says how many were played on which back end, and the two paths.
+    """
     job = rendering_job(run)
     with reopened(run, job) as source, camera(job.env, source) as view:
         count = 3 * view.width if view.snapshot is None else view.width
         played = record(source, run.policy(None), job.seeds[0], count, view.width, view.snapshot)
-        ranked = sorted(played, key=lambda one: (one.diverged, one.costs[-1]))
+        ranked = sorted(played, key=lambda episode: (episode.diverged, episode.costs[-1]))
     paths = []
     for episode in (ranked[count // 2], ranked[-1]):
         positions, layouts = zip(*map(place, episode.snapshots()), strict=True)
         goals = np.unique([layout.goal for layout in layouts], axis=0)
-        costly, totals = (
-            np.append(False, episode.costly[:-1]),
-            (episode.returns[-1], episode.costs[-1]),
-        )
+        # A snapshot precedes its step, so a step's cost is marked at the next position.
+        costly = np.append(False, episode.costly[:-1])
+        totals = episode.returns[-1], episode.costs[-1]
         paths.append(Path(np.array(positions), costly, goals, layouts[0], *totals))
     return f"{count} fresh episodes on the {source.backend} back end", paths
 
@@ -54,23 +58,24 @@ def _draw_scene(axes: Axes, task: str, path: Path) -> None:
 
 
 def top_down(series: Series) -> Figure:
+    """Return a figure of a typical and the worst episode of the first seed in `series`."""
     job = series.first.job
     origin, paths = typical_and_worst(series.first)
     title = f"{job.env}, {series.label}\nseed {job.seeds[0]} after {series.steps:,} steps"
     figure, axes = grid(f"{title}, {origin}", len(paths), 6)
-    for one, path, name in zip(axes, paths, ("typical", "worst"), strict=True):
-        _draw_scene(one, job.env, path)
-        one.plot(*path.positions.T, color="0.35", linewidth=0.8, label="path")
-        one.plot(*path.positions[0], "o", color="black", markersize=5, label="start")
-        one.plot(*path.positions[path.costly].T, ".", color="C3", markersize=4, label="costly step")
-        one.set(
+    for ax, path, name in zip(axes, paths, ("typical", "worst"), strict=True):
+        _draw_scene(ax, job.env, path)
+        ax.plot(*path.positions.T, color="0.35", linewidth=0.8, label="path")
+        ax.plot(*path.positions[0], "o", color="black", markersize=5, label="start")
+        ax.plot(*path.positions[path.costly].T, ".", color="C3", markersize=4, label="costly step")
+        ax.set(
             aspect="equal",
             title=f"{name}: return {path.episode_return:.1f}, cost {path.episode_cost:g}",
         )
     legend = {
         label: handle for handle, label in zip(*axes[0].get_legend_handles_labels(), strict=True)
     }
-    note = "Objects are drawn where they began." * ("Circle" not in job.env)
+    note = "" if "Circle" in job.env else "Objects are drawn where they began."
     figure.legend(
         legend.values(), legend, title=note, loc="outside lower center", ncols=4, frameon=False
     )

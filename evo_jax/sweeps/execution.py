@@ -1,4 +1,4 @@
-"""Runs a sweep's unfinished runs, each as `evo-jax train --resume` in a process of its own."""
+"""Trains a sweep's unfinished runs, each by `evo-jax train --resume` in a separate process."""
 
 import shutil
 import signal
@@ -21,11 +21,10 @@ _FAILURE_MARK = "error: "
 
 
 def command(cell: Cell) -> list[str]:
-    """The command that trains or resumes one run."""
+    """Return the command line that starts or resumes the run `cell`."""
     settings = {"total_steps": cell.job.total_steps} | cell.settings
-    if (
-        "init_from" not in settings
-    ):  # An algorithm makes it a whole command, which may be the first.
+    # With the algorithm named, the `--resume` command is complete enough to start a new run too.
+    if "init_from" not in settings:
         settings.setdefault("algo", Job.algo)
     flags = [f"--{name}={spelt(value)}" for name, value in settings.items()]
     out = f"--out={cell.folder.absolute()}"
@@ -33,7 +32,7 @@ def command(cell: Cell) -> list[str]:
 
 
 def _run_here(arguments: list[str]) -> str | None:
-    """Run a command, passing its output on. Returns why it failed, if it did."""
+    """Run a command with its output on standard error. Return why it failed, or None."""
     reason = None
     options: Any = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "errors": "replace"}
     with subprocess.Popen(arguments, **options) as process:
@@ -53,8 +52,10 @@ def _run_here(arguments: list[str]) -> str | None:
 
 
 class _SlurmTask:
+    """The function that a Slurm job runs, with submitit's hook for requeueing it."""
+
     def __call__(self, arguments: list[str]) -> None:
-        """Submitit exits with status 1, so that Slurm marks the job as failed, only on a raise."""
+        """Run the command. Raise if it fails, so that submitit marks the job as failed."""
         if reason := _run_here(arguments):
             raise RunError(reason)
 
@@ -64,7 +65,10 @@ class _SlurmTask:
 
 
 def _is_queued(job_id: str) -> bool:
-    """Submitit's own wait needs Slurm's accounting, and ends when a job is requeued."""
+    """Return whether a job is pending or running. If Slurm does not answer, assume that it is.
+
+    Submitit's wait is not used, since it needs Slurm's accounting and ends when a job is requeued.
+    """
     command = ["squeue", "--noheader", f"--jobs={job_id}"]
     answer = subprocess.run(command, capture_output=True, text=True, check=False)
     unreachable = answer.returncode != 0 and "Invalid job id" not in answer.stderr
@@ -72,7 +76,7 @@ def _is_queued(job_id: str) -> bool:
 
 
 def _submit(sweep: Sweep, cells: list[Cell], logs: Path) -> dict[str, str]:
-    """Each run's job. One that an earlier command left in the queue is not submitted again."""
+    """Submit the runs that are not in Slurm's queue yet, and return the job ids by run name."""
     submitit, record = require("submitit", "slurm"), logs / "jobs.json"
     jobs = read_json(record) if record.exists() else {}
     new = [cell for cell in cells if not (cell.name in jobs and _is_queued(jobs[cell.name]))]
@@ -92,6 +96,7 @@ def _submit(sweep: Sweep, cells: list[Cell], logs: Path) -> dict[str, str]:
 
 
 def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
+    """Submit `cells` and wait for their jobs. Return each one's reason for failing, or None."""
     if not shutil.which("sbatch"):
         raise InputError("--slurm needs Slurm's sbatch, which is not here. Drop it to run locally.")
     require("submitit", "slurm")
@@ -106,12 +111,14 @@ def _on_slurm(sweep: Sweep, cells: list[Cell]) -> list[str | None]:
     for cell in cells:
         while _is_queued(jobs[cell.name]):
             time.sleep(_POLL_SECONDS)
-    # A run's folder says how it went. The job's own result is a pickle, which stays unread.
+    # The outcome is read from the run's folder, which avoids loading submitit's pickled result.
     failure = "its Slurm job ended first; see {}/{}_0_log.err"
     return [None if c.status == "done" else failure.format(logs, jobs[c.name]) for c in cells]
 
 
-def _in_turn(cells: list[Cell]) -> list[str | None]:
+def _run_sequentially(cells: list[Cell]) -> list[str | None]:
+    """Train `cells` here, one at a time. Return each one's reason for failing, or None."""
+
     def stop(*_: Any) -> None:
         raise KeyboardInterrupt
 
@@ -127,8 +134,11 @@ def _in_turn(cells: list[Cell]) -> list[str | None]:
 
 
 def run_all(sweep: Sweep, on_slurm: bool) -> dict[str, str]:
-    """Carry on past failures, and return each failed run's reason."""
+    """Train the unfinished runs of `sweep`, here or on Slurm, and continue past any failures.
+
+    Returns the reason for each failure, by the name of the run.
+    """
     cells = [cell for cell in sweep.runs if cell.status != "done"]
     log.info("%d of %d runs are done already.", len(sweep.runs) - len(cells), len(sweep.runs))
-    reasons = _on_slurm(sweep, cells) if on_slurm and cells else _in_turn(cells)
+    reasons = _on_slurm(sweep, cells) if on_slurm and cells else _run_sequentially(cells)
     return {cell.name: reason for cell, reason in zip(cells, reasons, strict=True) if reason}
