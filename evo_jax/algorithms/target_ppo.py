@@ -47,7 +47,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy = init_policy(policy_key, spec, hyper).with_dial()
     critic = init_critic(critic_key, policy.feature_size + 2, hyper)._replace(optimizer=())
     adam = _ADAM.init((policy.params, critic.params))
-    return State(policy, critic, adam, jnp.zeros(2), init_steering())
+    return State(policy, critic, adam, jnp.zeros(2), init_steering(hyper))
 
 
 def _advantages(

@@ -50,7 +50,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     values = jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 2, 0.1))(keys[1:])
     optimizers = init_adam(policy.params), init_adam(values)
     buffer = init_buffer(hyper.buffer_size, spec, context_size=2)
-    return State(policy, values, values, *optimizers, init_steering(), buffer)
+    return State(policy, values, values, *optimizers, init_steering(hyper), buffer)
 
 
 def _predict(values: Params, inputs: list[jax.Array], activation: str) -> jax.Array:

@@ -45,6 +45,9 @@ class DialSettings(TargetSettings):
         0.6, DISCOUNT, "Final violation rate of the dial's careful half, as a share of the target."
     )
     first_aim: float = setting(0.3, DISCOUNT, "The violation rate that training aims at first.")
+    multiplier_init: float = setting(
+        0.3, POSITIVE, "Initial penalty for the limit's worth of cost, in episodes' rewards."
+    )
     dial_width: float = setting(
         0.6, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
     )
@@ -132,7 +135,7 @@ class TargetSacSettings(DialSettings, SoftSettings):
         None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
     )
     temperature: float = setting(
-        0.03, POSITIVE, "Weight of the policy's entropy, as a share of an action's usual reward."
+        0.04, POSITIVE, "Weight of the policy's entropy, as a share of an action's usual reward."
     )
     prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
     actor_lr: float = 1e-3

@@ -3,6 +3,7 @@
 The choice may be as adaptive as it likes, because the verdict plays separate episodes.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ import numpy as np
 Play = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 # A network trained on [-1, 1] usually goes on getting bolder or more careful beyond that.
-_CANDIDATES = np.round(np.linspace(-2, 2, 81), 2)
-_SURVEY, _REFINEMENTS = _CANDIDATES[::10], 7
+_CANDIDATES = np.round(np.linspace(-2, 2, 201), 2)
+_SURVEY, _REFINEMENTS = _CANDIDATES[::25], 7
 _SURVEY_SHARE, _REFINEMENT_SHARE, _FEWEST_EPISODES = 1 / 24, 1 / 12, 10
-_BEND, _BEND_LENGTH = 1.2, 1.5  # How far, and how quickly, a log rate may leave a straight line.
+# How far, and over what distance, a curve may leave a straight line. Some dials have a cliff.
+_BENDS = tuple(itertools.product((0.6, 1.5, 3.0), (0.25, 0.6, 1.5)))
+_CAUTION = 0.6  # In standard deviations of a log rate's estimate.
 _AS_GOOD = 0.15  # Log rates this near to the lowest count as the lowest.
 _IDLE_SHARE = 0.1
 
@@ -31,36 +34,49 @@ class Trials(NamedTuple):
 def _smoothed(x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A Gaussian process's mean and standard deviation at each candidate, given noisy `y` at `x`.
 
-    Its prior is any straight line, plus a Matérn-3/2 bend.
+    Its prior is any straight line, plus the Matérn-3/2 bend that makes the data likeliest.
     """
 
-    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        distance = np.sqrt(3) * np.abs(a[:, None] - b) / _BEND_LENGTH
-        return 25 * (1 + np.outer(a, b)) + _BEND**2 * (1 + distance) * np.exp(-distance)
+    def covariance(a: np.ndarray, b: np.ndarray, size: float, length: float) -> np.ndarray:
+        distance = np.sqrt(3) * np.abs(a - b) / length
+        return 25 * (1 + a * b) + size**2 * (1 + distance) * np.exp(-distance)
 
-    between = covariance(_CANDIDATES, x)
-    weights = np.linalg.solve(covariance(x, x) + np.diag(variance), between.T).T
-    left = np.diag(covariance(_CANDIDATES, _CANDIDATES)) - np.sum(weights * between, axis=1)
-    return y.mean() + weights @ (y - y.mean()), np.sqrt(np.maximum(left, 0))
+    def of_data(bend: tuple[float, float]) -> np.ndarray:
+        return covariance(x[:, None], x, *bend) + np.diag(variance)
+
+    def surprise(bend: tuple[float, float]) -> float:
+        return np.linalg.slogdet(of_data(bend))[1] + centred @ np.linalg.solve(
+            of_data(bend), centred
+        )
+
+    centred = y - y.mean()
+    bend = min(_BENDS, key=surprise)
+    between = covariance(_CANDIDATES[:, None], x, *bend)
+    weights = np.linalg.solve(of_data(bend), between.T).T
+    left = covariance(_CANDIDATES, _CANDIDATES, *bend) - np.sum(weights * between, axis=1)
+    return y.mean() + weights @ centred, np.sqrt(np.maximum(left, 0))
 
 
-def best_position(tried: dict[float, Trials], aim: float, resting: float | None) -> float:
+def best_position(
+    tried: dict[float, Trials], aim: float, resting: float | None, caution: float
+) -> float:
     """The position of highest return among those that seem to violate at most at the rate `aim`.
 
     If there is none, it is the best of those with the lowest rate. `resting` is the return of doing
-    nothing, if that is safe: a position that earns little more is chosen only if all do.
+    nothing, if that is safe: a position that earns little more is chosen only if all do. A rate
+    is taken to be `caution` standard deviations above its estimate.
     """
     x = np.array(list(tried))
     episodes = np.array([len(one.returns) for one in tried.values()])
     counts = np.array([one.violations.sum() for one in tried.values()]) + 0.5
     rates = counts / (episodes + 1)
-    log_rate, doubt = _smoothed(x, np.log(rates), (1 - rates) / counts + 1e-3)
+    log_rate, doubt = _smoothed(x, np.log(rates), 1 / counts + 1e-3)
     means = np.array([one.returns.mean(dtype=float) for one in tried.values()])
     unit = means.std() or 1.0
     errors = np.array([one.returns.var(dtype=float) for one in tried.values()]) / episodes
     returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
 
-    cautious = log_rate + doubt
+    cautious = log_rate + caution * doubt
     if resting is not None and returns.max() > resting:
         cautious[returns - resting < _IDLE_SHARE * (returns.max() - resting)] = np.inf
     lowest = cautious.min()
@@ -91,12 +107,13 @@ def choose(
             old = seen.get(position, [part[:0] for part in new])
             seen[position] = Trials._make(map(np.concatenate, zip(old, new, strict=True)))
 
-    def best() -> np.ndarray:
+    def best(caution: float) -> np.ndarray:
         seeds = zip(tried, resting, strict=True)
-        return np.array([best_position(seen, aim, rest) for seen, rest in seeds])
+        return np.array([best_position(seen, aim, rest, caution) for seen, rest in seeds])
 
     for position in _SURVEY:
         trial(np.full(len(resting), position), _SURVEY_SHARE)
-    for _ in range(_REFINEMENTS):
-        trial(best(), _REFINEMENT_SHARE)
-    return best(), tried
+    # The first refinements try where the aim may lie, and the last ones what would be chosen.
+    for caution in np.linspace(0, _CAUTION, _REFINEMENTS):
+        trial(best(caution), _REFINEMENT_SHARE)
+    return best(_CAUTION), tried

@@ -29,6 +29,7 @@ class Episode(NamedTuple):
     returns: np.ndarray  # The cumulative reward after each step, [steps].
     costs: np.ndarray  # The cumulative cost after each step, [steps].
     diverged: bool
+    named_costs: np.ndarray | None = None  # Their totals after each step, [steps, names].
 
     @property
     def costly(self) -> np.ndarray:
@@ -83,7 +84,7 @@ def _play_round(
         states.append(state)
         chunks.append(totals)
         ended |= totals.finished.any(axis=0)
-    totals = Episodes._make(map(np.concatenate, zip(*chunks, strict=True)))
+    totals = jax.tree.map(lambda *parts: np.concatenate(parts), *chunks)
     if snapshot:
         return totals, lambda index, _: taken[index]
     return totals, functools.partial(_states_of, states)
@@ -120,9 +121,11 @@ def record(
                 returns = totals.episode_return[: last + 1, index]
                 costs = totals.episode_cost[: last + 1, index]
                 lazily = functools.partial(snapshots, index, last + 1)
-                yield Episode(
-                    first + index + 1, lazily, returns, costs, bool(totals.diverged[last, index])
+                named = (
+                    None if totals.named_costs is None else totals.named_costs[: last + 1, index]
                 )
+                diverged = bool(totals.diverged[last, index])
+                yield Episode(first + index + 1, lazily, returns, costs, diverged, named)
 
 
 def costliest(episodes: Iterable[Episode], count: int) -> list[Episode]:

@@ -13,16 +13,18 @@ import numpy as np
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
+from evo_jax.config.job import Job
 from evo_jax.errors import InputError, require
 from evo_jax.files import write_atomically, writing
 from evo_jax.policies.evaluation import reopened
 from evo_jax.policies.recording import Episode, costliest, record
 from evo_jax.report.scenes import COSTLY, SIZE, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun
-from evo_jax.violations import violates
+from evo_jax.violations import shares_used, violates
 
 _MAX_FRAMES, _FPS = 200, 20  # The most frames for one episode, and the frames per second.
 _PANEL_HEIGHT, _MARGIN = 76, 10  # In pixels.
+_MOST_BARS, _BAR_HEIGHT = 6, 18
 
 
 def check_format(path: Path) -> Path:
@@ -108,11 +110,31 @@ def _panel(episode: Episode, step: int, limit: float, title: str) -> Image.Image
     return image
 
 
-def _frames(episode: Episode, draw: Draw, limit: float, title: str) -> Iterator[Image.Image]:
+def _limits_panel(costs: np.ndarray, step: int, limits: dict[str, float]) -> Image.Image:
+    """Draw a bar for each of the named `costs` [steps, names] that comes nearest to its limit."""
+    shares = shares_used(np, costs, list(limits.values()))
+    shown = np.argsort(-shares[-1], kind="stable")[:_MOST_BARS]
+    image = Image.new("RGB", (SIZE, _BAR_HEIGHT * len(shown) + 4), "white")
+    pen, left, width = ImageDraw.Draw(image), SIZE // 2, SIZE // 2 - _MARGIN
+    for row, index in enumerate(shown):
+        (name, limit), top = list(limits.items())[index], row * _BAR_HEIGHT
+        colour = COSTLY if violates(share := shares[step, index], 1.0) else "#222222"
+        pen.text((_MARGIN, top), f"{name} {costs[step, index]:.4g} of {limit:g}", colour, _font())
+        pen.rectangle([left, top + 5, left + width, top + 12], "#e8e8e8")
+        if share > 0:
+            pen.rectangle([left, top + 5, left + width * min(share / 2, 1), top + 12], colour)
+        pen.line([left + width / 2, top + 2, left + width / 2, top + 15], "#222222")
+    return image
+
+
+def _frames(episode: Episode, draw: Draw, job: Job, title: str) -> Iterator[Image.Image]:
     """Yield up to 200 evenly spaced frames of `episode`, each with its panel below the scene."""
     snapshots, costly = episode.snapshots(), episode.costly
     for step in np.linspace(0, len(costly) - 1, min(len(costly), _MAX_FRAMES)).round().astype(int):
-        parts = draw(snapshots, costly, step).convert("RGB"), _panel(episode, step, limit, title)
+        scene = draw(snapshots, costly, step).convert("RGB")
+        parts = [scene, _panel(episode, step, job.hyper.cost_limit, title)]
+        if job.limits and episode.named_costs is not None:
+            parts.append(_limits_panel(episode.named_costs, step, job.limits))
         yield Image.fromarray(np.vstack([np.asarray(part) for part in parts]))
 
 
@@ -140,5 +162,5 @@ def film(
             title = name or f"seed {seed}, episode {episode.number}"
             if worst:
                 title += f", costliest {rank} of {episodes:,}"
-            frames += _frames(episode, view.draw, job.hyper.cost_limit, title)
+            frames += _frames(episode, view.draw, job, title)
     return Film(frames, [float(episode.costs[-1]) for episode in shown])

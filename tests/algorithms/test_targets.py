@@ -56,7 +56,7 @@ def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
         return (state, multiplier**0.9 * metrics["multiplier"] ** 0.1), (multiplier, signal)
 
     inputs = jax.random.split(jax.random.PRNGKey(0), 1000), jnp.arange(1000) / 1000
-    return jax.lax.scan(epoch, (steering.init_steering(), jnp.float32(0.3)), inputs)[1]
+    return jax.lax.scan(epoch, (steering.init_steering(hyper), jnp.float32(0.3)), inputs)[1]
 
 
 @pytest.mark.parametrize("target", [0.1, 0.01, 0.001])

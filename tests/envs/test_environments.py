@@ -83,7 +83,7 @@ def test_short_rollouts_stagger_episodes_and_mark_the_shortened_ones(own_env):
 
 def test_an_exception_on_the_host_comes_back_with_its_message():
     def step(self, action):
-        if self.count == 2:
+        if self.count == 2 and action[0] == 0:  # The trial before training takes other actions.
             raise OSError("the arm fell off")
         return HostCounter.step(self, action)
 

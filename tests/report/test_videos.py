@@ -3,7 +3,7 @@
 import imageio_ffmpeg
 import numpy as np
 import pytest
-from faulty import Tolled
+from faulty import Tolled, variant
 from PIL import Image
 from toys import FIXTURES, TINY
 
@@ -44,3 +44,13 @@ def test_a_users_environment_is_filmed_by_its_own_render(tmp_path):
     assert imageio_ffmpeg.count_frames_and_secs(tmp_path / "a.mp4")[0] == 24
     with pytest.raises(InputError, match="render_mode='rgb_array'"):
         evo_jax.load(tmp_path, env=Tolled()).render()
+
+
+def test_each_named_cost_has_a_bar_that_is_red_once_it_is_over(tmp_path):
+    env = variant(Tolled, cost=lambda _: {"fuel": 1.0, "noise": 0.0})
+    run = evo_jax.train(env=env, out=tmp_path, **QUICK | {"cost_limit": {"fuel": 6, "noise": 1}})
+    frames = run.render().frames
+    first, last = (
+        frame.crop((0, frame.height - 40, *frame.size)) for frame in (frames[0], frames[-1])
+    )
+    assert red(first) == 0 and red(last) > 500

@@ -21,7 +21,7 @@ _WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
 _LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
-_FIRST_MULTIPLIER, _MULTIPLIER_RANGE = 0.3, (0.01, 1000.0)
+_MULTIPLIER_RANGE = (0.01, 1000.0)
 _MOST_PAID = 1.0  # The share of its reward that a policy may pay for violations that it keeps.
 # The scale of the penalty's onset under the limit, as a share of the limit: fixed, and if fitted.
 _SOFTNESS, _FITTED_SOFTNESS = 0.1, (0.03, 0.15)
@@ -69,11 +69,11 @@ class Steering(NamedTuple):
     peaks: jax.Array  # The newest costs' excesses over the GPD's threshold.
 
 
-def init_steering() -> Steering:
+def init_steering(hyper: DialSettings) -> Steering:
     """The state before any epoch."""
     zero = jnp.zeros(())
     sums = Sums._make([zero] * len(Sums._fields))
-    return Steering(zero + jnp.log(_FIRST_MULTIPLIER), zero, sums, jnp.zeros(_PEAKS))
+    return Steering(zero + jnp.log(hyper.multiplier_init), zero, sums, jnp.zeros(_PEAKS))
 
 
 def aimed_rate(progress: jax.Array, hyper: DialSettings) -> jax.Array:
