@@ -40,7 +40,8 @@ def _choose_positions(run: StoredRun, source: Source, episodes: int) -> list[dic
         sample = sample_episodes(source, policies, job.seeds, count, True, stream)
         return sample.returns, sample.violations(job.hyper.cost_limit)
 
-    ways = idling.ways_to_rest(run, source, job.seeds)
+    any_policies = at_positions(run.trained_policies, np.zeros(len(job.seeds)))
+    ways = idling.ways_to_rest(any_policies, source, job.seeds)
     rests = (
         idling.safe_way(ways, index, job.hyper.cost_limit, job.violation_target)
         for index in range(len(job.seeds))

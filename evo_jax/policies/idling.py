@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from scipy import stats
 
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.source import Source
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.sampling import Sample, fresh_stream, sample_episodes
@@ -23,12 +24,15 @@ def is_idle(figures: dict[str, Any], resting: np.ndarray, best: float) -> bool:
     return bool(gain <= max(3 * stats.sem(resting), _SHARE_OF_BEST * (best - resting.mean())))
 
 
-def ways_to_rest(run: StoredRun, source: Source, seeds: tuple[int, ...]) -> list[Sample]:
-    """Episodes of the middle action, and then of the action nearest to zero if that is another."""
-    low, high = np.array(run.spec.action_low), np.array(run.spec.action_high)
+def ways_to_rest(policies: Policy, source: Source, seeds: tuple[int, ...]) -> list[Sample]:
+    """Episodes of the middle action, and then of the action nearest to zero if that is another.
+
+    `policies` give only their form, so that no other program is compiled.
+    """
+    low, high = np.array(policies.spec.action_low), np.array(policies.spec.action_high)
     zero = np.clip((low + high) / (low - high), -1, 1)
     episodes = _DEVICE_EPISODES if source.backend == "jax" else _HOST_EPISODES
-    policies, ways = run.policies_of(seeds), []
+    ways = []
     for unit in [0 * zero, zero] if zero.any() else [zero]:
         params = jax.tree.map(np.zeros_like, policies.params)
         raw = np.arctanh(0.9999 * unit) if policies.squashed else unit
@@ -48,7 +52,8 @@ def safe_way(ways: list[Sample], index: int, limit: float, rate: float) -> Sampl
 
 def mark_idle(result: dict[str, Any], run: StoredRun, source: Source) -> None:
     """Add `idle` and `return_at_rest` to a verdict, by a way of resting that is about as safe."""
-    ways = ways_to_rest(run, source, tuple(figures["seed"] for figures in result["seeds"]))
+    seeds = tuple(figures["seed"] for figures in result["seeds"])
+    ways = ways_to_rest(run.policies_of(seeds), source, seeds)
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
     for index, figures in enumerate(result["seeds"]):
         limit, rate = run.job.hyper.cost_limit, max(result["target"], figures["violation_rate"])

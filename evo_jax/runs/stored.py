@@ -15,6 +15,7 @@ from evo_jax.config.job import Job
 from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, read_json
+from evo_jax.logs import log
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import SUMMARY, finished_epoch, read_config
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
@@ -116,6 +117,10 @@ class StoredRun:
     def positions(self) -> np.ndarray:
         """Each seed's chosen position on its dial, [seeds]."""
         chosen = [seed["position"] for seed in self.summary.get("dial") or []]
+        if not chosen:
+            log.warning(
+                "%s has no verdict yet, so its policy is not chosen for the target.", self.folder
+            )
         return np.array(chosen or [UNCHOSEN] * len(self.job.seeds))
 
     @functools.cached_property

@@ -142,7 +142,8 @@ def run_epoch(
         learner, index, key = seed
         return update(learner, jax.tree.map(lambda x: x[:, index], batch), key)
 
-    if together:
+    # A loop over seeds would copy each one's replay buffer out of the stack and back.
+    if together or (len(keys) > 1 and any(isinstance(part, Buffer) for part in state.learner)):
         learner, metrics = jax.vmap(update, (0, 1, 0))(state.learner, batch, update_keys)
     else:
         seeds = (state.learner, jnp.arange(len(keys)), update_keys)

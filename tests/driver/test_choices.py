@@ -146,3 +146,13 @@ def test_a_run_in_which_no_episode_would_end_is_warned_of(cli, capsys):
 def test_a_robot_that_was_never_tried_with_a_repeat_gets_none():
     job = resolve({"env": "SafetyDoggoGoal1-v0", "violation_target": 0.05})
     assert settle(job, task(1000, on_host=True)).hyper.action_repeat == 1
+
+
+@pytest.mark.parametrize(
+    ("task_id", "chosen"), [(GOAL, (5, True)), ("SafetyAntVelocity-v1", (1, False))]
+)
+def test_the_fast_preset_gives_any_algorithm_what_suits_the_task(task_id, chosen):
+    job = resolve({"algo": "cpo", "preset": "fast", "env": task_id})
+    with open_source(job, 1) as source:
+        hyper = settle(job, source).hyper
+    assert (hyper.action_repeat, hyper.symmetry) == chosen and hyper.activation == "silu"

@@ -158,3 +158,11 @@ def test_a_simulator_on_the_host_is_counted_against_the_hosts_memory(
     source = Source("safety_gymnasium", Throttle.spec, simulator=object())
     with pytest.raises(InputError, match=message) if message else contextlib.nullcontext():
         memory.check_memory(resolve({"preset": "gpu", "seeds": "0-2"}), source, AsOnGpu(3, (None,)))
+
+
+@pytest.mark.parametrize("seeds", [1, 4])
+def test_an_off_policy_epoch_needs_no_room_for_a_copy_of_its_buffer(seeds):
+    """Each seed's buffer takes 32 MB."""
+    job = resolve(TINY | {"algo": "sac_lag", "buffer_size": 10**6, "seeds": range(seeds)})
+    compiled = trainer.Trainer(job, DeviceEnv(Throttle()), Placement.choose(seeds, False))
+    assert compiled._epoch.memory_analysis().temp_size_in_bytes < 3e6

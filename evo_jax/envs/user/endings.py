@@ -73,7 +73,10 @@ def find_ending(env: "Single") -> Ending:
     if _enforced_limit(env.env) and declared <= STEPS_TO_END:
         return Ending(declared, far_beyond, declared)
     lengths: list[int] = []
-    while sum(lengths) < _TRIAL_STEPS and len(lengths) < 20 and max(lengths, default=0) < declared:
+    most = 3 if declared == LONGEST_EPISODE else 20  # More tries, to reach a declared limit.
+    while (
+        sum(lengths) < _TRIAL_STEPS and len(lengths) < most and max(lengths, default=0) < declared
+    ):
         steps, ended = _play_to_the_end(env, len(lengths), min(far_beyond, STEPS_TO_END))
         if not ended and declared == LONGEST_EPISODE:
             raise never_ends(steps)

@@ -1,6 +1,8 @@
 """Recognises Gymnasium wrappers that make our episodes differ from the user's own."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+from unittest import mock
 
 from evo_jax.envs.source import Findings
 from evo_jax.envs.user.checks import layers
@@ -27,49 +29,43 @@ _SCALES_REWARDS = (
 )
 
 
-def _cost(result: Any) -> Any:
-    """The cost in the result of any layer's step, or None if that layer has none."""
-    return result[2] if len(result) == 6 else result[-1].get("cost")
+def _inner_costs(env: "Single", inner: Any) -> list[tuple[list[Any], Any]]:
+    """For some steps of `env`: the costs of the steps that its layer `inner` took, and its own."""
+    step, calls = inner.step, []
 
-
-def _inner_costs(env: "Single", wrapper: Any) -> list[tuple[list[Any], Any]]:
-    """For some steps of `wrapper`: the costs of the steps that it took inside, and its own cost."""
-    inner, calls = wrapper.env, []
-
-    class Recording:
-        def __getattr__(self, name: str) -> Any:
-            return getattr(inner, name)
-
-        def step(self, action: Any) -> Any:
-            result = inner.step(action)
-            if len(result) == 5 and "cost" in result[-1] and not env.spec.cost_names:
+    def recorded(*arguments: Any, **keywords: Any) -> Any:
+        result = step(*arguments, **keywords)
+        reports = isinstance(result, tuple) and result and isinstance(result[-1], dict)
+        if reports and len(result) == 6:
+            calls.append(result[2])
+        elif reports and "cost" in result[-1]:
+            if not isinstance(result[-1]["cost"], Mapping):
                 # A marked cost shows what becomes of it, even where no real one occurs.
                 result = *result[:-1], result[-1] | {"cost": 1.0}
-            calls.append(_cost(result))
-            return result
+            calls.append(result[-1]["cost"])
+        return result
 
     steps = []
     env.reset(0)
-    wrapper.env = Recording()
-    try:
-        for step in range(min(_STEPS, env.spec.max_episode_steps)):
-            *_, cost, terminated, truncated = env.step(env.scaled((-1.0) ** (step // 10)))
+    with mock.patch.object(inner, "step", recorded):
+        for count in range(min(_STEPS, env.spec.max_episode_steps)):
+            *_, cost, terminated, truncated = env.step(env.scaled((-1.0) ** (count // 10)))
             steps.append((calls.copy(), cost))
             calls.clear()
             if terminated or truncated:
                 break
-    finally:
-        wrapper.env = inner
     return steps
 
 
 def _drops_costs(env: "Single", wrapper: Any) -> bool:
     """Whether `wrapper` hides several costly steps behind the cost of one."""
-    steps = _inner_costs(env, wrapper)
-    repeated = [(inner, cost) for inner, cost in steps if len(inner) > 1 and inner[0] is not None]
+    if not (hasattr(wrapper.env, "step") and hasattr(wrapper.env, "__dict__")):
+        return False
+    repeated = [(inner, cost) for inner, cost in _inner_costs(env, wrapper.env) if len(inner) > 1]
     if env.spec.cost_names:
         return bool(repeated) and type(wrapper).__module__.startswith("gymnasium.")
-    return any(0 < cost == inner[-1] < sum(inner) for inner, cost in repeated)
+    numbers = [(inner, cost) for inner, cost in repeated if not isinstance(inner[0], Mapping)]
+    return any(0 < cost == inner[-1] < sum(inner) for inner, cost in numbers)
 
 
 def wrapper_findings(env: "Single") -> Findings:
