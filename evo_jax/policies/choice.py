@@ -77,8 +77,11 @@ def best_position(
     returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
 
     cautious = log_rate + caution * doubt
-    if resting is not None and returns.max() > resting:
-        cautious[returns - resting < _IDLE_SHARE * (returns.max() - resting)] = np.inf
+    if resting is not None and means.max() > resting:
+        # A policy can stop moving all at once, so only positions between working ones count.
+        working = means - resting >= _IDLE_SHARE * (means.max() - resting)
+        order = np.argsort(x)
+        cautious[np.interp(_CANDIDATES, x[order], working[order]) < 1] = np.inf
     lowest = cautious.min()
     # Near the aim every bit of safety helps the verdict. Far above it, that would only cost return.
     allowed = max(np.log(aim), lowest + _AS_GOOD * (lowest > np.log(2 * aim)))

@@ -78,6 +78,7 @@ def test_gaussian_cvar_is_the_mean_of_the_worst_share(level):
     assert wcsac.gaussian_cvar(3.0, 4.0, 1.0) == 3
 
 
+@pytest.mark.slow
 def test_wcsacs_critics_learn_the_mean_and_variance_of_coin_flip_costs():
     """Each step costs 2 with chance 0.3, so Q = 0.6 / (1 - γ) and V = 0.84 / (1 - γ²).
 
@@ -176,6 +177,7 @@ def test_sac_lags_actor_takes_the_lower_reward_and_prices_cost():
     assert sac_lag.actor_loss(values, jnp.array([-2.0]), 3.0, hyper) == (-1 - 3 + 6) / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("algo", "changes", "direction"),
     [

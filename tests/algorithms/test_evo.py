@@ -66,6 +66,7 @@ def test_nu_follows_the_mean_cost_and_stops_at_zero():
         assert state.exploitation_range == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_constant_quantile_ablation_uses_only_the_newest_samples():
     changes = {"tail_model": "quantile", "tail_quantile": 0.9, "resampling": "none"}
     _, metrics = updated(**changes, tail_samples=20, prioritization=False)
@@ -84,6 +85,7 @@ def test_no_cost_equal_costs_and_no_finished_episode_stay_finite(cost, ended, li
     assert metrics["risk_boundary"] == pytest.approx(cost if ended else cost * 20, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_non_finite_seed_keeps_its_state_and_spares_the_others():
     hyper, env = dataclasses.replace(HYPER, steps_per_epoch=200), DeviceEnv(Throttle())
     state = jax.jit(functools.partial(epoch.init_state, cpo, env))(jnp.arange(2), hyper)

@@ -11,6 +11,8 @@ from toys import TINY
 import evo_jax
 from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS
 
+pytestmark = pytest.mark.slow
+
 # Small enough steps, for a problem with 20-step episodes.
 NATURAL = {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1}
 TUNING = {

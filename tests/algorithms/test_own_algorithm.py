@@ -16,6 +16,7 @@ exec(SOURCE, EXAMPLE := {})
 Switching = EXAMPLE["Switching"]
 
 
+@pytest.mark.slow
 def test_the_example_trains_resumes_and_is_used_without_its_file(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "switching.py").write_text(SOURCE)
@@ -41,6 +42,7 @@ def test_the_example_trains_resumes_and_is_used_without_its_file(cli, tmp_path, 
     assert cli("export", "run", "--out=p.onnx")[0] == cli("report", "run", "--out=report")[0] == 0
 
 
+@pytest.mark.slow
 def test_an_object_trains_and_is_needed_to_resume(tmp_path):
     settings = TINY | {"env": Throttle, "out": tmp_path, "headroom": 0.3}
     assert (

@@ -66,6 +66,7 @@ def test_the_aim_tightens_geometrically_to_two_standard_errors_under_the_target(
     assert target.aimed_rate(jnp.array(0.9), Hyper(violation_target=1e-4)) == pytest.approx(5e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("progress", "mean"), [(0.4, 1.5), (0.6, 1.0)])
 def test_the_observations_statistics_freeze_while_training_settles(progress, mean):
     hyper = Hyper(violation_target=0.05, settling=0.5, hidden_sizes=(2,))

@@ -66,6 +66,7 @@ def test_the_multiplier_brings_a_known_rate_to_its_aim(target):
     assert rate == pytest.approx(hyper.aim * target / 0.925**1.5, rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tail_model", ["gpd", "none"])
 def test_what_is_maximised_does_not_depend_on_the_units(tail_model):
     plain = steered(settings(tail_model=tail_model))
@@ -74,7 +75,8 @@ def test_what_is_maximised_does_not_depend_on_the_units(tail_model):
 
 
 def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
-    assert steered(settings(), unavoidable=0.1)[0].max() < 7
+    """At a rate of 10%, the bound is 1 / (0.1 · 0.9²). Without it, it would reach 1,000."""
+    assert steered(settings(), unavoidable=0.1)[0].max() == pytest.approx(12.3, rel=0.1)
 
 
 class Tiny(Throttle):
@@ -89,6 +91,7 @@ class Tiny(Throttle):
         return wanted, jnp.array([1e-6 * wanted, 1.0]), reward, 1e-4 * action[0], False
 
 
+@pytest.mark.slow
 def test_the_units_of_a_task_need_no_flag(tmp_path):
     """Without seeing the observation, a policy earns at most half of 2e7."""
     given = TINY | {"algo": "target_ppo", "violation_target": 0.1, "cost_limit": 1.1e-3}
@@ -96,6 +99,7 @@ def test_the_units_of_a_task_need_no_flag(tmp_path):
     assert verdict["outcome"] == "met" and verdict["return"] > 1.7e7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algo", "steps"), [("target_sac", 2e4), ("target_evo", 2e5)])
 def test_each_other_learner_meets_a_target_near_the_optimum_and_resumes(algo, steps, tmp_path):
     """The best safe return is 8.75."""

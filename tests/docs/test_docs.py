@@ -1,14 +1,18 @@
 """Runs the examples in the docs, and the notebook."""
 
+import re
+
 import nbformat
 import pytest
 from nbclient import NotebookClient
 from toys import ROOT, examples
 
 from evo_jax import parts
+from experiments.publish import reference
 from experiments.publish import tables as doc_tables
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("number", "kind"), list(enumerate(["jax", "brax", "gymnasium"])))
 def test_own_environments(number, kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -31,6 +35,21 @@ def test_the_docs_tables_are_those_of_the_recorded_results():
         assert f"<!-- {name} -->\n{table}\n" in (ROOT / "docs" / page).read_text()
 
 
+def test_the_reference_is_current():
+    assert reference.PAGE.read_text() == reference.page()
+
+
+def test_every_link_leads_to_a_page_and_a_heading():
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")):
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / path if path else page
+            assert target.exists(), (page, path)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+            names = [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
+            assert anchor in names, (page, path, anchor)
+
+
+@pytest.mark.slow
 def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
     notebook = nbformat.read(ROOT / "experiments" / "cpo_and_evo.ipynb", as_version=4)

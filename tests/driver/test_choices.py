@@ -22,6 +22,7 @@ from evo_jax.training import probe
 GOAL, CAR = "SafetyPointGoal1-v0", "SafetyCarGoal1-v0"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("task", "backend"),
     [(GOAL, "jax"), (CAR, "mujoco"), ("SafetyHalfCheetahVelocity-v1", "mujoco")],
@@ -39,6 +40,7 @@ def test_trying_a_built_in_task_finds_what_is_declared_of_it(task, backend):
             probe.check_symmetry(trial, false)
 
 
+@pytest.mark.slow
 def test_points_mirror_commutes_with_its_dynamics():
     with open_source(resolve({"env": GOAL}), 1) as source, jax.enable_x64(True):
         env, mirror = source.pure, source.spec.symmetry
@@ -73,6 +75,7 @@ class Centring:
         return place, place, -jnp.abs(place[0]), 0.0, False
 
 
+@pytest.mark.slow
 def test_a_mirrored_policy_trains_acts_and_exports_alike_on_both_sides(tmp_path):
     run = evo_jax.train(
         env=Centring, algo="target_ppo", violation_target=0.1, total_steps=4e4, out=tmp_path, **TINY

@@ -7,6 +7,8 @@ import evo_jax
 from evo_jax import InputError
 from evo_jax.policies.evaluation import evaluation_stream
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):

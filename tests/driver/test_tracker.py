@@ -10,6 +10,8 @@ import evo_jax
 from evo_jax.config.resolution import resolve
 from evo_jax.driver.tracker import Tracker
 
+pytestmark = pytest.mark.slow
+
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 
 

@@ -16,6 +16,8 @@ from evo_jax.envs.backends.safety_gymnasium import interpreter
 from evo_jax.envs.backends.safety_gymnasium.mirrors import uv_settings
 from evo_jax.envs.backends.safety_gymnasium.simulator import BridgeSimulator
 
+pytestmark = pytest.mark.slow
+
 SWIMMER = "SafetySwimmerVelocity-v1"
 ENDLESS = ["--algo=saute", f"--env={SWIMMER}", "--backend=safety_gymnasium", "--num_envs=2"]
 ENDLESS += ["--steps_per_epoch=200", "--total_steps=1e9", "--hidden_sizes=4"]

@@ -118,6 +118,7 @@ def test_copies_of_a_generator_do_not_play_the_same_episodes():
     assert draughts[0] == draughts[2] != pytest.approx(draughts[1])
 
 
+@pytest.mark.slow
 def test_a_close_that_raises_spoils_nothing(tmp_path):
     env = variant(Heater, close=lambda _: 1 / 0)
     run = evo_jax.train(env=env, algo="saute", out=tmp_path, total_steps=400, **TINY)

@@ -185,6 +185,7 @@ def test_auto_follows_the_task_and_the_hardware():
     assert choose_backend(ant, 4096, "gpu") == "brax"
 
 
+@pytest.mark.slow
 def test_a_held_action_keeps_the_tasks_own_steps_and_costs(tmp_path):
     for name, env in (("host", Heater), ("device", JaxHeater)):
         ends = {"cost": lambda _: 0.5, "stops": lambda env: env.time == 7}

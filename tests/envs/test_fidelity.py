@@ -22,6 +22,8 @@ from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
 from experiments.fidelity import compare as fidelity
 
+pytestmark = pytest.mark.slow
+
 GOAL = "SafetyPointGoal1-v0"
 record = functools.cache(fidelity.record)
 

@@ -19,6 +19,8 @@ from evo_jax.report.floor import shapes
 from evo_jax.report.text import describe_verdict
 from experiments.fidelity import fit_car
 
+pytestmark = pytest.mark.slow
+
 
 def rammed(name, kind, offsets, steps, pillar=None):
     """Point drives along x at the first of `kind`: the states at the end, and the total costs."""

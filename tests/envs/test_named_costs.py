@@ -38,6 +38,7 @@ def test_the_largest_share_is_over_1_exactly_when_a_limit_is_broken(seed):
     assert (over == (totals > limits).any(axis=1)).all() and 0 < over.mean() < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "given"), [(ON_DEVICE, {"action_repeat": 2}), (ON_HOST, {}), (ON_HOST, {"workers": 2})]
 )
@@ -71,6 +72,7 @@ def test_a_missing_or_unknown_name_is_refused(env, limit, message, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_two_limits_in_different_units_both_bind(cli, tmp_path):
     """Steady flows of 0.38 and 0.57 break a limit in about 6% of the episodes, and earn 47.5."""
     given = "--env=experiments.small.held_out:TwoPumps", "--cost_limit=heat=20000,leak=0.03"

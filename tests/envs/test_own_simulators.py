@@ -24,6 +24,7 @@ from evo_jax.envs.user.loading import load
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 
 
+@pytest.mark.slow
 def test_an_id_with_arguments_trains_and_is_found_again(cli, tmp_path):
     given = ["--env=faulty:Tolled-v0", '--env_kwargs={"toll": 0.5}', f"--out={tmp_path}"]
     assert cli(*flags(QUICK), *given)[0] == 0
@@ -56,6 +57,7 @@ class Nested(Heater):
         return obs, reward, False, self.time == 14, info
 
 
+@pytest.mark.slow
 def test_nested_values_are_flattened_as_gymnasium_does_and_returned_as_they_came(tmp_path):
     run = evo_jax.train(env=Nested, out=tmp_path, **QUICK)
     assert set(run.episodes["length"]) == {14}
@@ -98,6 +100,7 @@ def workers():
     ]
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_results_as_one_process(tmp_path):
     env = variant(Heater, draught=lambda self: 0.1 * self.np_random.normal())
     one, two = (
@@ -107,6 +110,7 @@ def test_workers_give_the_same_results_as_one_process(tmp_path):
     assert len(one.episodes) and one.episodes.equals(two.episodes) and not workers()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "count"), [(0.0, 0), (0.002, 2)])
 def test_by_default_only_a_slow_simulator_gets_workers(seconds, count, monkeypatch):
     monkeypatch.setattr("evo_jax.envs.user.workers.cores", lambda: 2)
@@ -115,6 +119,7 @@ def test_by_default_only_a_slow_simulator_gets_workers(seconds, count, monkeypat
         assert len(workers()) == count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "message"), [(signal.SIGKILL, r"died \(Killed"), (signal.SIGSTOP, "did not answer")]
 )
@@ -127,6 +132,7 @@ def test_a_worker_that_dies_or_hangs_is_reported(number, message):
     assert not workers()
 
 
+@pytest.mark.slow
 def test_an_environment_that_is_another_in_a_worker_is_refused():
     here = os.getpid()
     env = variant(Heater, cost=lambda _: float(os.getpid() == here))

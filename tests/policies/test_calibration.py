@@ -77,6 +77,7 @@ class Coin:
         return unlucky, 0 * action, action[0], 10.0 * unlucky, True
 
 
+@pytest.mark.slow
 def test_the_whole_procedure_seldom_says_met_of_a_rate_just_over_its_target(tmp_path):
     """The worst case: all positions are over it, and both ways of acting see the same luck."""
     settings = TINY | {"violation_target": 0.05, "total_steps": 2000, "seeds": range(200)}
@@ -116,6 +117,7 @@ def best_return(rate, strength=1.0):
     return 20 * throttle * (2 - throttle)
 
 
+@pytest.mark.slow
 def test_a_run_is_calibrated_to_other_targets_and_plants(run, tmp_path):
     before = contents(run.path)
     stricter = run.calibrate(0.02, out=tmp_path / "stricter")
@@ -134,6 +136,7 @@ def test_a_run_is_calibrated_to_other_targets_and_plants(run, tmp_path):
         evo_jax.train(env=Gusty, out=stricter.path, resume=True, total_steps=1e6)
 
 
+@pytest.mark.slow
 def test_the_delivered_policy_is_the_trained_one_at_its_position(run, tmp_path):
     trained, obs = run._stored.trained_policies, np.float32([[0.3, 1.0], [40.0, 1.0]])
     position = run.summary["dial"][0]["position"]
@@ -149,6 +152,7 @@ def test_the_delivered_policy_is_the_trained_one_at_its_position(run, tmp_path):
     assert not at_positions(trained, np.zeros(1)).has_dial and trained.has_dial
 
 
+@pytest.mark.slow
 def test_the_command_calibrates_and_the_report_draws_the_range(run, cli, tmp_path, monkeypatch):
     monkeypatch.setattr("toys.Gusty", Gusty, raising=False)
     new = tmp_path / "new"

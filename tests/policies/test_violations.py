@@ -82,6 +82,7 @@ def test_a_reset_that_is_not_finite_is_a_blow_up_and_a_large_one_is_not():
     assert not played(variant(Heater, sense=lambda _: np.array([3e15]))).diverged.any()
 
 
+@pytest.mark.slow
 def test_blow_ups_count_in_training_evaluation_and_the_verdict(tmp_path):
     run = evo_jax.train(env=scripted("gymnasium", obs=np.nan), out=tmp_path, **SHORT)
     verdict = run.summary["verdict"]
@@ -91,6 +92,7 @@ def test_blow_ups_count_in_training_evaluation_and_the_verdict(tmp_path):
     assert run.evaluate(episodes=20)["violation_rate"] == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["cpo", "saute"])
 def test_blowing_up_is_no_way_out_of_losses_and_costs(algo, tmp_path):
     rate = {"actor_lr": 3e-3} if algo == "saute" else {}
@@ -118,6 +120,7 @@ def test_costs_that_add_up_to_the_limit_are_no_violation_and_a_little_more_is(se
         assert not violates(cost, limit) and violates(cost, limit * (1 - 2e-6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repeat", [1, 5])
 def test_an_episode_exactly_at_the_limit_is_safe_everywhere(repeat, tmp_path):
     env = variant(JaxHeater, step=lambda _, state, action: (state, action, 0.0, 0.01, False))
@@ -147,6 +150,7 @@ def test_the_horizon_is_the_episodes_length_and_not_the_time_limit():
         assert discounted_limit(5.0, gamma, 25) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["target_ppo", "wcsac", "saute"])
 def test_short_episodes_under_a_huge_time_limit(algo, tmp_path):
     short = {"stops": lambda env: env.time >= 25, "cost": lambda _: 0.1}
@@ -162,6 +166,7 @@ def test_short_episodes_under_a_huge_time_limit(algo, tmp_path):
         assert run._stored.policy(0).budget.size == pytest.approx(5 * 0.9988, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_mean_action_that_violates_spoils_the_verdict(tmp_path):
     """Only standing nearly still costs, which the untrained mean action does."""
     env = variant(JaxHeater, step=lambda _, s, a: (s, jnp.zeros(1), 0.0, abs(a[0]) < 0.02, False))
@@ -171,6 +176,7 @@ def test_a_mean_action_that_violates_spoils_the_verdict(tmp_path):
     assert verdict["outcome"] == "missed" and "MET" not in describe_verdict(verdict)
 
 
+@pytest.mark.slow
 def test_a_policy_is_not_idle_beside_a_rest_that_breaks_the_limit(tmp_path):
     """The middle action returns 15 at twice the limit. The best safe return is 8.75."""
     run = evo_jax.train(env=Throttle, out=tmp_path, **(SHORT | {"total_steps": 2e5}))
@@ -195,6 +201,7 @@ def test_equal_costs_have_no_tail_to_fit(cost):
     assert statistics.describe(costs, costs, 25.0)["gpd_extrapolation"] is None
 
 
+@pytest.mark.slow
 def test_a_typed_key_is_saved_and_resumed(tmp_path):
     settings = TINY | {"algo": "saute", "env": KeyedHeater}
     whole = evo_jax.train(out=tmp_path / "whole", total_steps=1600, **settings)
@@ -203,6 +210,7 @@ def test_a_typed_key_is_saved_and_resumed(tmp_path):
     assert resumed.episodes.equals(whole.episodes)
 
 
+@pytest.mark.slow
 def test_native_output_stays_out_of_the_json(tmp_path):
     evo_jax.train(env=JaxHeater, algo="saute", out=tmp_path, total_steps=400, **TINY)
     command = [sys.executable, "-m", "evo_jax", "eval", tmp_path, "--env=faulty:Noisy", "--json"]

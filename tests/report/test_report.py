@@ -141,6 +141,7 @@ def test_a_users_metrics_may_share_a_name_with_evos(cli, tmp_path):
     assert cli("report", tmp_path / "run", f"--out={tmp_path / 'report'}")[0] == 0
 
 
+@pytest.mark.slow
 def test_a_navigation_run_gets_every_figure(cli, tmp_path):
     run = shutil.copytree(FIXTURE, tmp_path / "run")
     assert cli("report", run, run, f"--out={tmp_path}")[0] == 0
@@ -148,6 +149,7 @@ def test_a_navigation_run_gets_every_figure(cli, tmp_path):
     assert kinds == {"curves", "risk", "fit", "tail", "episodes-1"}
 
 
+@pytest.mark.slow
 def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
     from evo_jax.report.top_down import typical_and_worst
     from evo_jax.runs.stored import StoredRun

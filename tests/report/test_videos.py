@@ -10,6 +10,8 @@ from toys import FIXTURES, TINY
 import evo_jax
 from evo_jax import InputError
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = FIXTURES / "run_v1"
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 

@@ -11,6 +11,8 @@ from toys import FIXTURES, Steady, examples
 import evo_jax
 from evo_jax.sweeps.grid import read_sweep
 
+pytestmark = pytest.mark.slow
+
 FIXTURE = FIXTURES / "run_v1"
 
 

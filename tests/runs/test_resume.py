@@ -14,6 +14,8 @@ import evo_jax
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import locked
 
+pytestmark = pytest.mark.slow
+
 # Epochs end in mid-episode, so the environments' own state must be restored too.
 SETTINGS = {"algo": "rcpo", "seeds": (0, 1, 2), "steps_per_epoch": 600, "num_envs": 4}
 COMMAND = flags(SETTINGS | {"hidden_sizes": (8,), "total_steps": 90_000})

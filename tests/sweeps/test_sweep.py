@@ -19,6 +19,7 @@ env = ["toys:Missing", "toys:Throttle"]
 """
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_past_a_failure_then_skips_and_resumes(cli, tmp_path):
     file, out = tmp_path / "sweep.toml", tmp_path / "les résultats"
     good = out / "saute-toys_Throttle"

@@ -48,6 +48,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tmp_path):
     variables = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
     command = [sys.executable, "-c", ON_EIGHT, tmp_path]
@@ -61,6 +62,7 @@ def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tm
     assert len(longer.metrics) == 10 and not longer.metrics["skipped_updates"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algo", ["cpo", "ppo", "ppo_lag"])
 def test_two_devices_make_the_update_that_one_makes(algo, monkeypatch):
     monkeypatch.setattr(sharing, "_LEAST_GRADIENT", 1)
@@ -91,6 +93,7 @@ def test_a_shared_seed_lowers_for_cuda(settings):
     assert ("all_reduce" in program) == ("violation_target" in settings)
 
 
+@pytest.mark.slow
 def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplog):
     source = Source("jax", Throttle.spec, pure=Throttle())
     policy = init_policy(jax.random.PRNGKey(0), source.spec, resolve(TINY).hyper)
@@ -106,6 +109,7 @@ def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplo
     assert len(np.unique(shared.costs)) > 490
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "brax"])
 def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
     from evo_jax.envs.backends.brax.velocity import BraxVelocityEnv
@@ -160,6 +164,7 @@ def test_a_simulator_on_the_host_is_counted_against_the_hosts_memory(
         memory.check_memory(resolve({"preset": "gpu", "seeds": "0-2"}), source, AsOnGpu(3, (None,)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seeds", [1, 4])
 def test_an_off_policy_epoch_needs_no_room_for_a_copy_of_its_buffer(seeds):
     """Each seed's buffer takes 32 MB."""
