@@ -70,7 +70,7 @@ class TwoPumps(Task):
     """
 
     spec, knobs = Spec(1, (0.0, 0.0), (1.0, 1.0), 50), (0.9, 1.0)
-    limit: Any = {"heat": 20_000, "leak": 0.03}
+    limit = {"heat": 20_000, "leak": 0.03}
 
     def __init__(self, spare: int = 0) -> None:
         self._spare = spare

@@ -143,6 +143,14 @@ def test_a_sample_that_cannot_be_made_fair_has_no_bound(run, env, cause):
     assert "INVALID" in text and "MET" not in text and re.search(cause, text)
 
 
+@pytest.mark.parametrize("tenth", range(10))
+def test_a_plant_that_only_one_copy_in_ten_draws_is_found(tenth):
+    plant = drawing(
+        lambda self: (0.5, self.plant[0]), plant=lambda: [np.random.randint(10) == tenth]
+    )
+    assert load(plant)[1].renewing() and not load(Valve)[1].renewing()
+
+
 def test_a_wrapper_that_adds_its_costs_up_is_no_flaw():
     class Twice(gymnasium.Wrapper):
         def step(self, action):

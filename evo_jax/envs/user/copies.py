@@ -95,7 +95,8 @@ def play(env: Any, seed: int, neighbour: Any = None, push: float = 0.0) -> np.nd
     """
     rng, values = np.random.default_rng(0), [env.reset(seed)]
     for step in range(min(_STEPS, env.spec.max_episode_steps)):
-        drift = (1.0, -1.0, 0.0)[3 * step // _STEPS]
+        # Each push lasts twice as long as the last, so that episodes of any length meet all three.
+        drift = (0.0, 1.0, -1.0)[(step + 1).bit_length() % 3]
         if neighbour and step in (0, _NEIGHBOUR_RESTART):
             neighbour.reset(_TRIALS + seed)
         if neighbour and any(neighbour.step(neighbour.scaled(push))[3:]):

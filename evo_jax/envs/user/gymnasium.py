@@ -195,6 +195,7 @@ class GymnasiumSimulator:
         with blamed("trying a fresh copy of the environment"):
             if not (self._from_factory and copies_differ(self.new_copy)):
                 return None
+        log.info("Copies of the environment differ, so each fresh episode gets a new one.")
         other = copy.copy(self)
         other.envs, other._renews, other._unchecked = [], True, False
         return other

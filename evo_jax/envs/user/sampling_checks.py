@@ -10,6 +10,7 @@ import numpy as np
 from evo_jax.envs.source import NO_VARIETY, Findings
 from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.copies import play
+from evo_jax.envs.user.generators import seed_generators
 
 if TYPE_CHECKING:
     from evo_jax.envs.user.gymnasium import Single
@@ -57,16 +58,16 @@ def _constants(env: "Single") -> list[Any]:
 def copies_differ(new_copy: NewCopy) -> bool:
     """Whether each copy draws something once, when it is made, and keeps it for all its episodes.
 
-    If a seed repeats an episode, copies are compared by that episode. Otherwise noise would hide
-    any difference, and they are compared by their attributes.
+    Copies are compared by their attributes, and if a seed repeats an episode, by that episode too.
     """
     deadline = time.monotonic() + _SECONDS
     with contextlib.closing(new_copy()) as first:
         constants, episode = _constants(first), play(first, 0)
         repeatable = all(_same(episode, play(first, 0)) for _ in range(3))
     for number in range(1, _MOST_COPIES):
+        seed_generators([], number)  # The last episode left them as it leaves them every time.
         with contextlib.closing(new_copy()) as other:
-            if not repeatable and _constants(other) != constants:
+            if _constants(other) != constants:
                 return True
             # Twice, since rare noise is not a difference between copies.
             if repeatable and not any(_same(episode, play(other, 0)) for _ in range(2)):

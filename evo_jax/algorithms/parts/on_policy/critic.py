@@ -24,7 +24,7 @@ def init_adam(params: Params) -> optax.OptState:
 
 
 def descend(
-    params: Params, optimizer: optax.OptState, gradient: Params, rate: float
+    params: Params, optimizer: optax.OptState, gradient: Params, rate: jax.Array | float
 ) -> tuple[Params, optax.OptState]:
     """Take one Adam step against `gradient`, and return the new parameters and optimiser state.
 
