@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from evo_jax import Spec
 
-_EPISODES, _KNOBS = 40_000, 61
+_EPISODES, _KNOBS = 20_000, 41
 
 
 class Task:
