@@ -175,7 +175,7 @@ def _results() -> Iterator[tuple[str, str]]:
 
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
-    yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED)
+    yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
     for name in ("small", "held_out"):
         yield "targets.md", name, markdown(recorded(name), _CONTROLLED)
     learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
