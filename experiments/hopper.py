@@ -5,8 +5,6 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-LIMITS = {"fall": 0, "speed": 25, "torque": 150}
-
 
 class ThreeCosts(gymnasium.Wrapper):
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
