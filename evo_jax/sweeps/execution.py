@@ -16,7 +16,7 @@ from evo_jax.logs import log
 from evo_jax.sweeps.grid import Cell, Sweep
 
 _SLURM_DEFAULTS = {"time": 240, "cpus_per_task": 2}
-_REQUEUES, _POLL_SECONDS = 20, 10
+_REQUEUES, _POLL_SECONDS, _OUTAGE_SECONDS = 20, 10, 600
 _FAILURE_MARK = "error: "
 
 
@@ -65,14 +65,19 @@ class _SlurmTask:
 
 
 def _is_queued(job_id: str) -> bool:
-    """Return whether a job is pending or running. If Slurm does not answer, assume that it is.
+    """Return whether a job is pending or running, and wait out a short outage of Slurm.
 
     Submitit's wait is not used, since it needs Slurm's accounting and ends when a job is requeued.
     """
     command = ["squeue", "--noheader", f"--jobs={job_id}"]
-    answer = subprocess.run(command, capture_output=True, text=True, check=False)
-    unreachable = answer.returncode != 0 and "Invalid job id" not in answer.stderr
-    return bool(answer.stdout.strip()) or unreachable
+    for _ in range(_OUTAGE_SECONDS // _POLL_SECONDS):
+        answer = subprocess.run(command, capture_output=True, text=True, check=False)
+        if answer.returncode == 0 or "Invalid job id" in answer.stderr:
+            return bool(answer.stdout.strip())
+        time.sleep(_POLL_SECONDS)
+    raise RunError(
+        f"squeue keeps failing: {answer.stderr.strip()}. Any jobs go on. Repeat the command later."
+    )
 
 
 def _submit(sweep: Sweep, cells: list[Cell], logs: Path) -> dict[str, str]:

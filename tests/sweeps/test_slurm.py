@@ -37,6 +37,16 @@ def test_runs_in_slurms_queue_are_not_submitted_again(cli, tmp_path, monkeypatch
         assert len(queue) == jobs
 
 
+def test_a_lasting_outage_of_slurm_ends_the_wait(monkeypatch):
+    down = types.SimpleNamespace(returncode=1, stdout="", stderr="Unable to contact controller")
+    monkeypatch.setattr(execution.time, "sleep", lambda _: None)
+    answers = [down, down, types.SimpleNamespace(returncode=0, stdout="7_0 R", stderr="")]
+    monkeypatch.setattr(execution.subprocess, "run", lambda *_, **__: (answers or [down]).pop(0))
+    assert execution._is_queued("7_0")
+    with pytest.raises(RunError, match="Unable to contact controller.*Repeat"):
+        execution._is_queued("7_0")
+
+
 def test_slurm_needs_sbatch(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "which", lambda _: None)
     (tmp_path / "s.toml").write_text('[grid]\nalgo = ["evo"]')
