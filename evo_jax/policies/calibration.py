@@ -13,7 +13,7 @@ from evo_jax.policies.budget import confirmable_rate, verdict_episodes
 from evo_jax.policies.statistics import half_width, rate_interval
 from evo_jax.policies.verdict import verdict
 from evo_jax.runs.stored import StoredRun
-from evo_jax.training.sampling import fresh_stream, sample_episodes
+from evo_jax.training.sampling import Sample, fresh_stream, sample_episodes
 
 
 def _point(position: float, trials: choice.Trials) -> dict[str, Any]:
@@ -28,8 +28,13 @@ def _point(position: float, trials: choice.Trials) -> dict[str, Any]:
     }
 
 
-def _choose_positions(run: StoredRun, source: Source, episodes: int) -> list[dict[str, Any]]:
-    """For each seed: its chosen `position`, and the `points` of the dial that were tried."""
+def _choose_positions(
+    run: StoredRun, source: Source, episodes: int, ways: list[Sample]
+) -> list[dict[str, Any]]:
+    """For each seed: its chosen `position`, and the `points` of the dial that were tried.
+
+    `ways` has the episodes of each way to rest.
+    """
     job, batches = run.job, itertools.count()
     assert job.violation_target is not None
     log.info("Choosing from the range of policies, on about %s episodes a seed.", f"{episodes:,}")
@@ -37,11 +42,10 @@ def _choose_positions(run: StoredRun, source: Source, episodes: int) -> list[dic
     def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         stream = fresh_stream("choice", job.origin.generation, job.epochs, next(batches))
         policies = at_positions(run.trained_policies, positions)
-        sample = sample_episodes(source, policies, job.seeds, count, True, stream)
+        # Sampling is the riskier way to act: near a limit, even a little noise crosses it.
+        sample = sample_episodes(source, policies, job.seeds, count, False, stream)
         return sample.returns, sample.violations(job.hyper.cost_limit)
 
-    any_policies = at_positions(run.trained_policies, np.zeros(len(job.seeds)))
-    ways = idling.ways_to_rest(any_policies, source, job.seeds)
     rests = (
         idling.safe_way(ways, index, job.hyper.cost_limit, job.violation_target)
         for index in range(len(job.seeds))
@@ -65,11 +69,16 @@ def choose_and_judge(
     """
     episodes, found = verdict_episodes(run, source, speed), dict[str, Any]()
     with source.for_evaluation() as fair:
+        seeds, ways = run.job.seeds, None
         if run.trained_policies.has_dial:
-            found["dial"] = _choose_positions(run, fair, episodes)
+            any_policies = at_positions(run.trained_policies, np.zeros(len(seeds)))
+            ways = idling.ways_to_rest(any_policies, fair, seeds)
+            found["dial"] = _choose_positions(run, fair, episodes, ways)
             positions = np.array([seed["position"] for seed in found["dial"]])
             run = run.under(run.job)
             run.policies = at_positions(run.trained_policies, positions)
         stream = fresh_stream("verdict", run.job.origin.generation, run.job.epochs)
-        found["verdict"] = verdict(run, fair, run.job.seeds, episodes, stream, as_trained)
+        found["verdict"] = verdict(
+            run, fair, seeds, episodes, stream, as_trained, ways_to_rest=ways
+        )
     return found

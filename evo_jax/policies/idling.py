@@ -50,10 +50,8 @@ def safe_way(ways: list[Sample], index: int, limit: float, rate: float) -> Sampl
     return None
 
 
-def mark_idle(result: dict[str, Any], run: StoredRun, source: Source) -> None:
+def mark_idle(result: dict[str, Any], run: StoredRun, ways: list[Sample]) -> None:
     """Add `idle` and `return_at_rest` to a verdict, by a way of resting that is about as safe."""
-    seeds = tuple(figures["seed"] for figures in result["seeds"])
-    ways = ways_to_rest(run.policies_of(seeds), source, seeds)
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
     for index, figures in enumerate(result["seeds"]):
         limit, rate = run.job.hyper.cost_limit, max(result["target"], figures["violation_rate"])

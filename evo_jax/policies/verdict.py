@@ -7,11 +7,10 @@ from typing import Any
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.logs import log
-from evo_jax.policies import fairness
+from evo_jax.policies import fairness, idling
 from evo_jax.policies.budget import looks
 from evo_jax.policies.cautions import cautions, unlike_training
 from evo_jax.policies.evaluation import describe_sample
-from evo_jax.policies.idling import mark_idle
 from evo_jax.policies.statistics import upper_bound
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.sampling import Sample, fresh_stream, sample_episodes
@@ -101,6 +100,7 @@ def verdict(
     stream: int,
     as_trained: bool = False,
     sequential: bool = True,
+    ways_to_rest: list[Sample] | None = None,
 ) -> dict[str, Any]:
     """Judge the policies of `seeds` against the job's target, by sampling and by the mean action.
 
@@ -114,6 +114,7 @@ def verdict(
         stream: their random numbers, which must not have served to choose these policies.
         as_trained: whether `source` and the limit are those that the run has just trained with.
         sequential: whether a simulator on the host may stop as soon as the answer is clear.
+        ways_to_rest: the episodes of `idling.ways_to_rest`, if they have been played already.
     """
     job, target = run.job, run.job.violation_target
     assert target is not None
@@ -145,5 +146,6 @@ def verdict(
         _invalidate(figures)
     result |= {"target": target, "mean_action": mean, "flaws": list(dict.fromkeys(flaws))}
     result |= {"warnings": warnings, "approximate": is_approximate(job.env, source.backend)}
-    mark_idle(result, run, source)
+    rests = ways_to_rest or idling.ways_to_rest(run.policies_of(seeds), source, seeds)
+    idling.mark_idle(result, run, rests)
     return result
