@@ -68,13 +68,14 @@ class CommonSettings:
         """The settings that have no effect, each with the setting whose value causes that."""
         return {}
 
-    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
         """Values for the settings that were left open, as None, until the task is known.
 
         Args:
             total_steps: the steps that each seed will train for.
             episode_steps: about how long an episode lasts.
-            on_host: whether the simulator runs on the host, where each copy costs time and memory.
+            runs_on: "cpu" or "gpu" for a simulator in JAX. It is "host" for any other, where each
+                copy costs time and memory.
         """
         return {}
 

@@ -1,6 +1,6 @@
 """The settings of the learners for a violation target."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from evo_jax.config.common import CommonSettings
 from evo_jax.config.declarations import settings_class
@@ -21,6 +21,15 @@ from evo_jax.errors import InputError
 _FINE_TUNING_SHARE = 0.25
 _FEWEST_EPOCHS, _FEWEST_EPISODES = 250, 20  # In a run, and for each environment.
 _UPDATES = 100_000  # What an off-policy run should have, before it takes more steps for each.
+
+
+class _Sizes(NamedTuple):
+    envs: int
+    actions: int  # In an epoch, from all environments together.
+    shortest_rollout: int = 50  # In actions.
+
+
+_PPO_SIZES = {"host": _Sizes(32, 8000), "cpu": _Sizes(160, 8000), "gpu": _Sizes(2000, 32_000, 16)}
 
 
 @settings_class
@@ -81,18 +90,16 @@ class DialSettings(TargetSettings):
         gentle = {name: _FINE_TUNING_SHARE * rate for name, rate in rates.items()}
         return gentle | {"first_aim": source_target or self.first_aim}
 
-    def _sizes(
-        self, total_steps: int, episode_steps: int, most_envs: int, batch: int
-    ) -> dict[str, int]:
-        """Up to `most_envs` and `batch` actions an epoch: fewer in a short run."""
+    def _sizes(self, total_steps: int, episode_steps: int, most: _Sizes) -> dict[str, int]:
+        """The environments and the steps of an epoch: up to `most`, and fewer in a short run."""
         repeat = self.action_repeat
         if self.steps_per_epoch:
             batch = self.steps_per_epoch // repeat
         else:
-            batch = min(batch, max(total_steps // (_FEWEST_EPOCHS * repeat), batch // 10))
-        envs = min(
-            most_envs, batch // 50, max(total_steps // (_FEWEST_EPISODES * episode_steps), 4)
-        )
+            suited = max(total_steps // (_FEWEST_EPOCHS * repeat), min(most.actions // 10, 800))
+            batch = min(most.actions, suited)
+        busy = max(total_steps // (_FEWEST_EPISODES * episode_steps), 4)
+        envs = min(most.envs, batch // most.shortest_rollout, busy)
         envs = envs - envs % 8 if envs > 8 else max(envs, 1)
         while self.steps_per_epoch and batch % envs:
             envs -= 1
@@ -111,17 +118,18 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
         0.02, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
     )
     minibatch_size: int = setting(
-        None, COUNT, "Samples in a minibatch. Default: 500, or an eighth of a smaller batch."
+        None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a batch."
     )
     gae_lambda: float = 0.9
     initial_std: float = 0.6
     hidden_sizes: tuple[int, ...] = (64, 64, 64)
     critic_lr: float = 2e-3
 
-    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
-        sizes = self._sizes(total_steps, episode_steps, 32 if on_host else 160, 8000)
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
+        sizes = self._sizes(total_steps, episode_steps, _PPO_SIZES[runs_on])
         batch = sizes["steps_per_epoch"] // self.action_repeat
-        return sizes | {"minibatch_size": self.minibatch_size or min(max(batch // 8, 50), 500)}
+        minibatch = max(min(batch // 8, 500), batch // 16, 50)
+        return sizes | {"minibatch_size": self.minibatch_size or minibatch}
 
 
 @settings_class
@@ -142,11 +150,9 @@ class TargetSacSettings(DialSettings, SoftSettings):
     target_steps: int = 4
     dial_width: float = 0.3
 
-    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
-        sizes, actions = (
-            self._sizes(total_steps, episode_steps, 8, 800),
-            total_steps // self.action_repeat,
-        )
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
+        sizes = self._sizes(total_steps, episode_steps, _Sizes(8, 800))
+        actions = total_steps // self.action_repeat
         whole_run = max(min(actions, 10**6), sizes["steps_per_epoch"])
         usual_steps = self.action_repeat * min(max(actions // _UPDATES, 1), 4)
         return sizes | {

@@ -60,7 +60,7 @@ def settle(job: Job, source: Source) -> Job:
             repeat -= 1
     job = job.with_hyper(action_repeat=repeat, symmetry=mirrored)
     return job.changed(
-        **job.hyper.sized_for(job.total_steps, episode_steps(source), source.on_host)
+        **job.hyper.sized_for(job.total_steps, episode_steps(source), source.runs_on)
     )
 
 

@@ -56,7 +56,7 @@ def _built_in(job: Request, backend: str) -> Source:
     if job.env in NAVIGATION_TASKS:
         task = dataclasses.replace(NAVIGATION_TASKS[job.env], cost_names=names)
     if backend == "jax":
-        pure = PlanarEnv(task)
+        pure = PlanarEnv(task, wide=jax.default_backend() != "cpu")
     elif backend == BRIDGE:
         from evo_jax.envs.backends.safety_gymnasium.simulator import BridgeSimulator
 

@@ -79,6 +79,9 @@ class BatchedEnv(Protocol):
         Returns the batch's state, and the observations [seeds, environments, observation size].
         """
 
+    def stocked(self, state: Any, steps: int) -> Any:
+        """`state`, with any work for its next `steps` steps done ahead. 0 steps drops that work."""
+
     def step(self, state: Any, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
         """Apply `action` [seeds, environments, action size], in the task's own units.
 

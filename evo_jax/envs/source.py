@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
+import jax
+
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.batching.limits import with_limits
@@ -49,11 +51,19 @@ class Source:
         """Whether the simulator runs outside JAX."""
         return self.simulator is not None
 
+    @property
+    def runs_on(self) -> str:
+        """Where the environment steps: "host" outside JAX, and otherwise "cpu" or "gpu"."""
+        if self.on_host:
+            return "host"
+        return "cpu" if jax.default_backend() == "cpu" else "gpu"
+
     @contextlib.contextmanager
     def batched(self, size: int) -> Iterator[BatchedEnv]:
         """`size` environments in all, for every seed together."""
         if self.pure is not None:
-            yield with_limits(DeviceEnv(self.pure, self.spec.symmetry), self.limits)
+            wide = self.runs_on == "gpu"
+            yield with_limits(DeviceEnv(self.pure, self.spec.symmetry, wide), self.limits)
         else:
             assert self.simulator is not None
             time_limit = self.cut_at or self.spec.max_episode_steps

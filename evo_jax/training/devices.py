@@ -101,16 +101,20 @@ class Placement:
         )
 
     def compiler_options(self, level: int) -> dict[str, Any]:
-        """XLA's options on a CPU, at an optimisation `level`. The user's XLA_FLAGS come first."""
-        options = {
-            "xla_backend_optimization_level": level,
-            # With a device on every core, sharing out a product only takes another's time.
-            "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
-        }
-        if self.parts > 1 and self.on_cpu:
-            options |= _patience()
+        """XLA's options, with a CPU's optimisation `level`. The user's XLA_FLAGS come first."""
+        options: dict[str, Any]
+        if self.on_cpu:
+            options = {
+                "xla_backend_optimization_level": level,
+                # With a device on every core, sharing out a product only takes another's time.
+                "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
+            }
+            options |= _patience() if self.parts > 1 else {}
+        else:
+            # Kernels that are chosen by timing them would round differently from run to run.
+            options = {"xla_gpu_autotune_level": 0}
         chosen = os.environ.get("XLA_FLAGS", "")
-        return {k: v for k, v in options.items() if self.on_cpu and k not in chosen}
+        return {name: value for name, value in options.items() if name not in chosen}
 
     def shard(self, function: Any, shared_arguments: int) -> Any:
         """Run `function` on each device's part of the seeds, its first argument's axis."""

@@ -8,6 +8,7 @@ import psutil
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
+from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.envs.workers.pool import Pool
 from evo_jax.errors import InputError
 from evo_jax.machine import memory_limit
@@ -18,6 +19,7 @@ _FLOAT = 4
 # Rough bytes that one environment takes, at a reset included.
 _ENVIRONMENT_BYTES = {"safety_gymnasium": 8e6, "mujoco": 2e5, "brax": 5e5}
 _OTHER_ENVIRONMENT_BYTES = 2e4
+_WIDE_SEARCH_BYTES = 3e5  # For the layouts that a GPU tries at once on a navigation task.
 _WORKER_BYTES = 1.7e8
 _OWN_BYTES = 1.1e9  # Of the libraries and the compiler, on the host.
 
@@ -32,6 +34,8 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
     learner = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
     learner += _FLOAT * hyper.extra_update_floats(spec.action_size)
     environment = _ENVIRONMENT_BYTES.get(backend, _OTHER_ENVIRONMENT_BYTES)
+    if job.env in NAVIGATION_TASKS and backend == "jax" and not placement.on_cpu:
+        environment += _WIDE_SEARCH_BYTES
     batch = (
         _FLOAT
         * hyper.steps_per_epoch

@@ -41,6 +41,11 @@ def start(
     return EnvStates(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32), zeros)
 
 
+def stocked(env: BatchedEnv, actors: EnvStates, steps: int) -> EnvStates:
+    """Prepare `actors` for a rollout of `steps` steps. Call it with 0 steps when that is over."""
+    return actors._replace(env_state=env.stocked(actors.env_state, steps))
+
+
 def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
     """Return standard normal noise [steps, seeds, environments, action size] for `keys`."""
     shape = (steps, num_envs, action_size)
@@ -117,4 +122,5 @@ def collect(
     def step(actors: EnvStates, row: jax.Array) -> tuple[EnvStates, Batch]:
         return advance(env, policies, actors, row, repeat)
 
-    return jax.lax.scan(step, actors, noise)
+    actors, batch = jax.lax.scan(step, stocked(env, actors, len(noise) * repeat), noise)
+    return stocked(env, actors, 0), batch

@@ -25,7 +25,7 @@ from evo_jax.violations import violates
 
 _MAX_ENVS = {"jax": 250, "brax": 125, "mujoco": 50}
 _OTHER_MAX_ENVS = 10
-_MAX_GPU_ENVS = 5000  # A GPU takes about as long to step this many as to step a few.
+_MAX_GPU_ENVS = 8192  # For all seeds. A GPU steps this many in about the time of a few.
 _CHUNK = 250
 _ENDLESS = 10**6
 _CARRY = P(None, AXIS), P()  # What each environment has, and the seeds' keys.
@@ -122,8 +122,10 @@ def proceed(
         keys, noise_keys = split_keys(carry[1], 2)
         noise = rollout.draw_noise(noise_keys, steps, num_envs, env.spec.action_size)
         noise = Share(num_envs, axis=2, fewest=1).own(noise)
-        result: tuple = jax.lax.scan(step, carry[0], noise)
-        last, (batch, tally) = result
+        first = rollout.stocked(env, carry[0][0], steps * repeat), carry[0][1]
+        result: tuple = jax.lax.scan(step, first, noise)
+        (actors, running), (batch, tally) = result
+        last = rollout.stocked(env, actors, 0), running
         more = jax.tree.map(lambda x: x.swapaxes(0, 1), (batch.terminated, tally))
         return (last, keys), (Episodes.of(batch), *more)
 
@@ -152,6 +154,17 @@ def check_ending(spec: Spec, episodes: Episodes) -> None:
         )
 
 
+def evaluation_width(source: Source, episodes: int, seeds: int) -> int:
+    """How many environments play each seed's `episodes`, side by side."""
+    width = _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS)
+    if source.runs_on == "gpu":
+        width = max(width, min(_MAX_GPU_ENVS // seeds, 1 << (episodes - 1).bit_length()))
+    if source.backend == "jax":  # There, spare episodes cost less than compiling another width.
+        return width
+    rounds = -(-episodes // width)
+    return -(-episodes // rounds)
+
+
 def sample_episodes(
     source: Source,
     policies: Policy,
@@ -172,12 +185,8 @@ def sample_episodes(
         stream: from `fresh_stream`. The same seed and stream give the same episodes.
         repeat: the steps for which each action is held.
     """
-    num_envs = _MAX_ENVS.get(source.backend, _OTHER_MAX_ENVS)
-    if not source.on_host and jax.default_backend() != "cpu":
-        num_envs = min(_MAX_GPU_ENVS, max(num_envs, 1 << (episodes - 1).bit_length()))
+    num_envs = evaluation_width(source, episodes, len(seeds))
     rounds = -(-episodes // num_envs)
-    if source.backend != "jax":  # There, spare episodes cost less than compiling another width.
-        num_envs = -(-episodes // rounds)
     shape = (len(seeds), rounds, num_envs)
     _, turns, copies = np.indices(shape)
     kinds = (np.float32, np.float32, int, bool, bool, np.float32, np.uint32)

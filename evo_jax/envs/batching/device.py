@@ -1,6 +1,7 @@
 """Batches a pure JAX environment, and adds automatic resets and a time limit."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ class DeviceState(NamedTuple):
     clock: jax.Array  # Steps towards the time limit.
     partial: jax.Array  # The clock did not start at 0, so the episode will be cut short.
     spoilt: jax.Array  # The reset's observation was not finite, so the first step diverges.
+    starts: Any = None  # During a rollout: resets that `stocked` drew, each [..., stock, ...].
 
 
 class _Held(NamedTuple):
@@ -49,10 +51,16 @@ def _select(mask: jax.Array, new: Any, old: Any) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class DeviceEnv:
-    """A `BatchedEnv` made of copies of the JAX environment `env`."""
+    """A `BatchedEnv` made of copies of the JAX environment `env`.
+
+    A CPU does rare work, such as a reset, only for the environments that need it. That takes a loop
+    of unknown length, in which a GPU would wait for the host at every step. With `wide`, the work
+    is therefore done for all environments, and kept where it is needed.
+    """
 
     env: JaxEnv
     symmetry: Symmetry | None = None
+    wide: bool = False
     on_host = False
 
     @property
@@ -77,6 +85,30 @@ class DeviceEnv:
         clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
         return DeviceState(inner, next_keys, clock, clock > 0, spoilt), obs
 
+    def stocked(self, state: DeviceState, steps: int) -> DeviceState:
+        """Draw the starts that the next `steps` steps can need, if that is better done at once.
+
+        A staged environment's resets are costly, and its episodes all but always reach the time
+        limit. The stock allows for one early end in each environment. Beyond that, a start is used
+        again with the same noise.
+        """
+        if not (steps and self.wide and isinstance(self.env, StagedEnv)):
+            return state._replace(starts=None)
+
+        def draw(key: jax.Array, _: None) -> tuple:
+            start = _over_batch(self._reset_one)(key)
+            return start[1], start
+
+        count = -(-steps // self.spec.max_episode_steps) + 1
+        starts = jax.lax.scan(draw, state.key, length=count)[1]
+        return state._replace(starts=jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2), starts))
+
+    def _where(self, function: Callable, wanted: jax.Array, batch: Any, one_in: int) -> Any:
+        """Apply `function` to the `wanted` environments of `batch`, as `where_wanted` does."""
+        if self.wide:
+            return _select(wanted, _over_batch(function)(batch), batch)
+        return where_wanted(function, wanted, batch, one_in)
+
     def _repeat_action(self, state: DeviceState, action: jax.Array, repeat: int) -> _Held:
         """Apply `action` for `repeat` steps, or until the episode ends, without resetting."""
         env: Any = self.env
@@ -86,7 +118,7 @@ class DeviceEnv:
             if is_staged:
                 inner, *values, wanted = _over_batch(env.advance)(held.inner, action)
                 old = inner, zeros > 0
-                inner, terminated = where_wanted(lambda x: env.renew(x[0]), wanted, old, one_in=40)
+                inner, terminated = self._where(lambda x: env.renew(x[0]), wanted, old, one_in=40)
                 values = [held.obs, *values]
             else:
                 inner, *values, terminated = _over_batch(env.step)(held.inner, action)
@@ -120,11 +152,16 @@ class DeviceEnv:
         done = held.terminated | truncated
 
         old = held.inner, state.key, held.obs, jnp.zeros_like(done)
-        inner, key, obs, spoilt = where_wanted(lambda x: self._reset_one(x[1]), done, old, one_in=4)
+        if (starts := state.starts) is None:
+            new = self._where(lambda x: self._reset_one(x[1]), done, old, one_in=4)
+        else:
+            new = _select(done, jax.tree.map(lambda x: x[:, :, 0], starts), old)
+            starts = _select(done, jax.tree.map(lambda x: jnp.roll(x, -1, 2), starts), starts)
+        inner, key, obs, spoilt = new
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)
-        return DeviceState(inner, key, clock, state.partial & ~done, spoilt), step
+        return DeviceState(inner, key, clock, state.partial & ~done, spoilt, starts), step
 
     def check(self) -> None:
         """Do nothing, since pure functions have no failures to report."""

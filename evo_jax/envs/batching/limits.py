@@ -47,6 +47,9 @@ class Limited:
         zeros = jnp.zeros((*obs.shape[:2], len(self.limits)))
         return LimitedState(state, zeros, zeros), obs
 
+    def stocked(self, state: LimitedState, steps: int) -> LimitedState:
+        return state._replace(batch=self.env.stocked(state.batch, steps))
+
     def step(
         self, state: LimitedState, action: jax.Array, repeat: int = 1
     ) -> tuple[LimitedState, Step]:

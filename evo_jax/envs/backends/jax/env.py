@@ -12,6 +12,8 @@ from evo_jax.envs.tasks.navigation import Circle, Moment, Navigation
 from evo_jax.envs.tasks.scene import GOAL_TRIES, PLACEMENT_TRIES, Layout, Touch
 
 _GOALS_PER_DRAW = 8
+# A GPU tries this many layouts at once, and the square of the second number of places for a goal.
+_WIDE_LAYOUTS, _WIDE_GOALS = 16, 48
 
 
 class PlanarState(NamedTuple):
@@ -30,15 +32,24 @@ class PlanarState(NamedTuple):
     motion: contact.Motion | None = None
 
 
+def _shifted(noise: jax.Array, share: jax.Array) -> jax.Array:
+    """Move `noise` in [-1, 1] by a `share` of that range, wrapping around at its end."""
+    shifted = noise + 2 * share
+    return shifted - 2 * (shifted >= 1)
+
+
 @dataclasses.dataclass(frozen=True)
 class PlanarEnv:
     """One environment of a navigation `task`, following the `StagedEnv` protocol.
 
     `step` is also available in three parts: `advance`, `renew` and `observe`. That lets a batch run
     the expensive `renew` only for the environments that have reached their goal.
+
+    With `wide`, random searches make many tries at once and not one after another, as suits a GPU.
     """
 
     task: Navigation
+    wide: bool = False
 
     @property
     def spec(self) -> Spec:
@@ -58,23 +69,9 @@ class PlanarEnv:
         task, (key, noise_key) = self.task, jax.random.split(key)
         noise = jax.random.uniform(noise_key, (task.draws + 1, PLACEMENT_TRIES, 2), minval=-1)
 
-        def attempt(carry: tuple) -> tuple:
-            """Try one layout. A crowded scene fits only about once in fifty attempts.
-
-            A retry shifts each object's candidates by one random offset, wrapping around. They stay
-            uniform, and this takes a hundredth of the random numbers that new ones would.
-            """
-            tries, *_ = carry
-            shifts = jax.random.uniform(jax.random.fold_in(noise_key, tries), (task.draws, 1, 2))
-            shifted = noise[1:] + 2 * shifts * (tries > 0)
-            return tries + 1, *task.place(jnp, shifted - 2 * (shifted >= 1), jax.lax.fori_loop)
-
-        def does_not_fit(carry: tuple) -> jax.Array:
-            *_, fits = carry
-            return ~fits
-
-        start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, (0,)))
-        _, position, layout, _ = jax.lax.while_loop(does_not_fit, attempt, start)
+        # Under vmap, every environment would go on trying until the unluckiest had a layout.
+        search = self._place if self.wide else jax.custom_batching.sequential_vmap(self._place)
+        position, layout = search(noise[1:], noise_key)
         angles, motion = jnp.pi * noise[0, :, 0], None
         if task.needs_contact:
             motion = contact.at_rest(task, layout)
@@ -84,6 +81,28 @@ class PlanarEnv:
         body = self.robot.at_rest(position, angles[0], noise[0, :, 1])
         state = PlanarState(body, layout, key, motion)
         return state, self.observe(state, jnp.zeros(2))
+
+    def _place(self, noise: jax.Array, key: jax.Array) -> tuple[jax.Array, Layout]:
+        """Return the robot's position and the layout of the first attempt that fits.
+
+        A crowded scene fits only about once in fifty attempts. A retry shifts each object's
+        candidates in `noise` by one random offset. They stay uniform, and this takes a hundredth of
+        the random numbers that new ones would.
+        """
+        width = _WIDE_LAYOUTS if self.wide else 1
+
+        def attempt(number: jax.Array) -> tuple:
+            shifts = jax.random.uniform(jax.random.fold_in(key, number), (len(noise), 1, 2))
+            return self.task.place(jnp, _shifted(noise, shifts * (number > 0)), jax.lax.fori_loop)
+
+        def attempts(carry: tuple) -> tuple:
+            found = jax.vmap(attempt)(carry[0] + jnp.arange(width))
+            first = jnp.argmax(found[-1])
+            return carry[0] + width, *jax.tree.map(lambda x: x[first], found)
+
+        start = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempts, (0,)))
+        _, position, layout, _ = jax.lax.while_loop(lambda carry: ~carry[-1], attempts, start)
+        return position, layout
 
     def step(
         self, state: PlanarState, action: jax.Array
@@ -149,6 +168,12 @@ class PlanarEnv:
         """Sample a new goal. Returns the state, and True if no room was found for the goal."""
         if isinstance(self.task, Circle):
             return state, jnp.array(False)
+        if self.wide:
+            key, draw_key = jax.random.split(state.key)
+            places, shifts = jax.random.uniform(draw_key, (2, _WIDE_GOALS, 2))
+            noise = _shifted(2 * places - 1, shifts[:, None]).reshape(-1, 2)
+            layout, found = self.task.renew(jnp, noise, state.body.pose.position, state.layout)
+            return state._replace(layout=layout, key=key), ~found
 
         def draw(carry: tuple) -> tuple:
             key, _, _, tries = carry
