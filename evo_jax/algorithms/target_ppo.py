@@ -17,10 +17,11 @@ from evo_jax.algorithms.parts.on_policy.estimates import Samples, view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
 from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy, noise_metrics
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
-from evo_jax.algorithms.parts.targets.penalty import Penalty, steps_before, without_escape
+from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
 from evo_jax.config.targets import TargetPpoSettings as Settings
 from evo_jax.envs.spec import Spec
+from evo_jax.violations import violates
 
 INHERITED = (
     *("policy.params", "policy.normalizer", "value", "adam", "advantage_variance"),
@@ -59,7 +60,9 @@ def _advantages(
     """
     policy, spec = state.policy, state.policy.spec
     before, after = batch.episode_cost - batch.cost, batch.episode_cost
-    parts = penalty.parts(without_escape(batch, spec, hyper), before, after, hyper.cost_limit)
+    crashed = batch.terminated & violates(after, hyper.cost_limit) & ~batch.diverged
+    reward = batch.reward + crashed * forgone(batch, batch.episode_length, spec, hyper)
+    parts = penalty.parts(reward, before, after, hyper.cost_limit)
     signal = penalty.weigh(parts, batch.budget[..., 0], hyper)
 
     context = penalty.context(before, steps_before(batch, hyper), spec)

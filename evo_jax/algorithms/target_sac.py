@@ -17,28 +17,33 @@ from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.algorithms.parts.targets.penalty import steps_before, without_escape
+from evo_jax.algorithms.parts.targets.penalty import forgone, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
 from evo_jax.config.targets import TargetSacSettings as Settings
 from evo_jax.envs.spec import Spec
+from evo_jax.violations import violates
 
 INHERITED = (
     *("policy.params", "policy.normalizer", "values", "slow_values"),
-    *("actor_adam", "critic_adam", "steering.log_multiplier"),
+    *("actor_adam", "critic_adam", "log_temperature", "steering.log_multiplier"),
 )
 
 _VALUE_SCALE = 20.0  # The critics' output for a whole episode's reward.
+_SMALL_COST = 0.3  # Under about this output, a cost's value is learned on a logarithmic scale.
 _LAST_RATE_SHARE = 0.05
+# The entropy to keep for each entry of an action, in nats. Uniform noise has 0.69.
+_FIRST_ENTROPY, _LAST_ENTROPY = 0.0, -1.5
+# The temperature is a share of an action's usual reward. Its logarithm follows the entropy's error.
+_FIRST_TEMPERATURE, _TEMPERATURE_RATE, _LOG_TEMPERATURE_RANGE = 0.04, 1e-3, (-10.0, 4.0)
 
 
 class State(NamedTuple):
     policy: Policy
-    values: (
-        Params  # Three networks, stacked: twins for the reward, and one for the penalty's parts.
-    )
+    values: Params  # Three networks, stacked: twins for the reward, and one for the costs.
     slow_values: Params  # Their Polyak averages.
     actor_adam: optax.OptState
     critic_adam: optax.OptState
+    log_temperature: jax.Array
     steering: Steering
     buffer: Buffer
 
@@ -50,17 +55,27 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     values = jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 2, 0.1))(keys[1:])
     optimizers = init_adam(policy.params), init_adam(values)
     buffer = init_buffer(hyper.buffer_size, spec, context_size=2)
-    return State(policy, values, values, *optimizers, init_steering(hyper), buffer)
+    log_temperature = jnp.zeros(()) + jnp.log(_FIRST_TEMPERATURE)
+    return State(policy, values, values, *optimizers, log_temperature, init_steering(hyper), buffer)
 
 
-def _predict(values: Params, inputs: list[jax.Array], activation: str) -> jax.Array:
-    """The values of `Penalty.parts` by each of the reward's twins, [2, samples, 3].
+def _outputs(values: Params, inputs: list[jax.Array], activation: str) -> jax.Array:
+    """The outputs for `Penalty.parts` by each of the reward's twins, [2, samples, 3].
 
     The costs have a network of their own. In a shared one, their errors drown the reward's.
     """
     joined = jnp.hstack(inputs)
     *twins, costs = jax.vmap(lambda params: apply_mlp(params, joined, activation))(values)
     return jnp.stack([jnp.hstack([reward[:, :1], costs]) for reward in twins])
+
+
+def _values(outputs: jax.Array) -> jax.Array:
+    """The values [..., 3] that `outputs` stand for. Those of the costs are never negative.
+
+    Most states have next to no cost ahead. A linear output's errors there would steer the policy.
+    """
+    costs = _SMALL_COST * jax.nn.softplus(outputs[..., 1:] - 1)
+    return jnp.concatenate([outputs[..., :1], costs], axis=-1)
 
 
 def update(
@@ -70,7 +85,8 @@ def update(
     steering, penalty, metrics = steer(state.steering, batch, spec, progress, hyper)
     position = jnp.linspace(-1, 1, hyper.minibatch_size)
     rate_share = jnp.maximum(1 - progress, _LAST_RATE_SHARE)
-    temperature = hyper.temperature * _VALUE_SCALE * hyper.action_repeat / penalty.episode_steps
+    usual_reward = _VALUE_SCALE * hyper.action_repeat / penalty.episode_steps
+    wanted_entropy = _FIRST_ENTROPY + (_LAST_ENTROPY - _FIRST_ENTROPY) * progress**2
 
     def seen(policy: Policy, obs: jax.Array, context: jax.Array) -> list[jax.Array]:
         features = policy.features(obs, position[:, None])
@@ -78,35 +94,50 @@ def update(
 
     def fit_critics(state: State, steps: Transitions, noise: jax.Array, _: Settings) -> tuple:
         after = seen(state.policy, steps.next_obs, steps.next_context)
-        action, log_prob = soft.act(state.policy.gaussian(after[0]), noise)
-        later = _predict(state.slow_values, [*after, action], hyper.activation).min(axis=0)
-        parts = penalty.parts(steps.reward, steps.context[:, 0], steps.next_context[:, 0], limit)
+        action, _ = soft.act(state.policy.gaussian(after[0]), noise)
+        later = _values(_outputs(state.slow_values, [*after, action], hyper.activation)).min(axis=0)
+        cost, length = steps.next_context.T
+        crashed = (steps.discount == 0) & violates(cost, limit)
+        reward = steps.reward + crashed * forgone(batch, length, spec, hyper)
+        parts = penalty.parts(reward, steps.context[:, 0], cost, limit)
         wanted = _VALUE_SCALE * parts + steps.discount[:, None] * later
+        wanted = jnp.maximum(wanted, jnp.array([-jnp.inf, 0.0, 0.0]))
         inputs = [*seen(state.policy, steps.obs, steps.context), jnp.tanh(steps.action)]
 
-        def loss(values: Params) -> jax.Array:
-            return jnp.mean((_predict(values, inputs, hyper.activation) - wanted) ** 2)
+        def loss(values: Params) -> tuple[jax.Array, jax.Array]:
+            """Its gradient is a squared error's without the softplus's slope, which can vanish."""
+            outputs = _outputs(values, inputs, hyper.activation)
+            errors = jax.lax.stop_gradient(_values(outputs) - wanted)
+            return jnp.mean(errors * outputs), jnp.mean(errors**2)
 
-        error, gradient = jax.value_and_grad(loss)(state.values)
+        gradient, error = jax.grad(loss, has_aux=True)(state.values)
         values, adam = descend(
             state.values, state.critic_adam, gradient, rate_share * hyper.critic_lr
         )
         slow = optax.incremental_update(values, state.slow_values, hyper.target_rate)
         state = state._replace(values=values, slow_values=slow, critic_adam=adam)
-        return state, {"value_loss": error, "entropy": -log_prob.mean()}
+        return state, {"value_loss": error}
 
     def fit_actor(state: State, steps: Transitions, noise: jax.Array, _: Settings) -> tuple:
         inputs = seen(state.policy, steps.obs, steps.context)
+        temperature = jnp.exp(state.log_temperature)
 
-        def loss(params: Params) -> jax.Array:
+        def loss(params: Params) -> tuple[jax.Array, jax.Array]:
             action, log_prob = soft.act(state.policy.gaussian(inputs[0], params), noise)
-            twins = _predict(state.values, [*inputs, action], hyper.activation)
-            value = penalty.weigh(twins, position, hyper).min(axis=0)
-            return jnp.mean(temperature * log_prob - value)
+            twins = _values(_outputs(state.values, [*inputs, action], hyper.activation))
+            value, entropy = penalty.weigh(twins, position, hyper).min(axis=0), -log_prob.mean()
+            return -value.mean() - temperature * usual_reward * entropy, entropy
 
-        params, rate = state.policy.params, rate_share * hyper.actor_lr
-        params, adam = descend(params, state.actor_adam, jax.grad(loss)(params), rate)
-        return state._replace(policy=state.policy.replace(params=params), actor_adam=adam), {}
+        gradient, entropy = jax.grad(loss, has_aux=True)(params := state.policy.params)
+        params, adam = descend(params, state.actor_adam, gradient, rate_share * hyper.actor_lr)
+        shortfall = jnp.clip(wanted_entropy - entropy / spec.action_size, -1, 1)
+        log_temperature = state.log_temperature + _TEMPERATURE_RATE * shortfall
+        state = state._replace(
+            policy=state.policy.replace(params=params),
+            actor_adam=adam,
+            log_temperature=jnp.clip(log_temperature, *_LOG_TEMPERATURE_RANGE),
+        )
+        return state, {"entropy": entropy, "temperature": temperature}
 
     def extremity(steps: Transitions) -> jax.Array:
         """How far into the cost's tail a costly step lies, as a level from 0 to 1."""
@@ -114,7 +145,7 @@ def update(
         return (after > before) * jnp.minimum(after / penalty.cost_unit, 1.0)
 
     # The critics see the time, so the time limit is a true end of the episode.
-    ended = batch._replace(reward=without_escape(batch, spec, hyper), terminated=batch.done)
+    ended = batch._replace(terminated=batch.done)
     contexts = (
         jnp.dstack([batch.episode_cost - batch.cost, steps_before(batch, hyper)]),
         jnp.dstack([batch.episode_cost, batch.episode_length]),

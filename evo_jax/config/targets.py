@@ -142,13 +142,15 @@ class TargetSacSettings(DialSettings, SoftSettings):
     steps_per_update: int = setting(
         None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
     )
-    temperature: float = setting(
-        0.04, POSITIVE, "Weight of the policy's entropy, as a share of an action's usual reward."
-    )
     prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
     actor_lr: float = 1e-3
     target_steps: int = 4
     dial_width: float = 0.3
+    # It learns so fast that a firm early penalty would stop it before it has found the reward.
+    multiplier_init: float = 0.05
+    first_aim: float = 1.0
+    # Its critics learn a penalty on all cost far sooner than one on the tail.
+    linear_share: float = 3.0
 
     def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
         sizes = self._sizes(total_steps, episode_steps, _Sizes(8, 800))

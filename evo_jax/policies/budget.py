@@ -18,7 +18,9 @@ _USUAL_EPISODES, _FEWEST_EPISODES = 1000, 20
 _FREE_SECONDS = 30.0
 _POWER = 0.9
 # A slow simulator's verdict is also looked at after these shares of its episodes.
-_EARLY_LOOKS, _EARLY_ERROR = (1 / 8, 1 / 4, 1 / 2), 0.003
+_EARLY_LOOKS, _EARLY_ERROR = (1 / 8, 1 / 4, 1 / 2), 0.007
+# On such a simulator, the shares of training's steps for the choice, and at most for the verdict.
+_HOST_CHOICE_SHARE, _HOST_VERDICT_SHARE = 0.1, 0.5
 
 
 def verdict_size(target: float, steps: float, length: float, speed: float) -> int:
@@ -29,13 +31,17 @@ def verdict_size(target: float, steps: float, length: float, speed: float) -> in
     return min(wanted, max(quick, int(steps / length), _FEWEST_EPISODES))
 
 
-def verdict_episodes(run: StoredRun, source: Source, speed: float) -> int:
-    """The episodes for each seed and way of acting, where training made `speed` steps a second."""
+def verdict_episodes(run: StoredRun, source: Source, speed: float, choice: bool = False) -> int:
+    """The most episodes for each seed and way of acting, or else for the `choice` on its dial.
+
+    `speed` is training's, in steps a second.
+    """
     job, lengths = run.job, run.final_episodes["length"]
     assert job.violation_target is not None
     length = lengths.mean() if len(lengths) else first_horizon(run.spec, job.hyper)
-    if source.on_host:  # Stepping is most of the work there, so it gets a smaller share.
-        return verdict_size(job.violation_target, 0.1 * job.total_steps, length, speed)
+    if source.on_host:
+        share = _HOST_CHOICE_SHARE if choice else _HOST_VERDICT_SHARE
+        return verdict_size(job.violation_target, share * job.total_steps, length, speed)
     steps = 0.25 * job.total_steps
     cheap = min(_MOST_VIOLATIONS / job.violation_target, min(_CHEAP_STEPS, 4 * steps) / length)
     return max(verdict_size(job.violation_target, steps, length, speed), int(cheap))

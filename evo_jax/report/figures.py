@@ -63,11 +63,25 @@ def grid(title: str, panels: int, legend_rows: int = 0) -> tuple[Figure, list[Ax
     return figure, axes
 
 
-def _caption(series: Series) -> str:
+def _method(series: Series) -> dict[str, str]:
     seeds = f"{len(series.seeds)} seed{'s' * (len(series.seeds) > 1)}"
-    return plain(
-        f"{series.label}: {seeds}, {series.steps:,} steps, {series.first.backend} back end"
-    )
+    return {"seeds": seeds, "steps": f"{series.steps:,} steps", "on": f"on {series.first.backend}"}
+
+
+def _shared_method(task: list[Series]) -> dict[str, str]:
+    first, *others = map(_method, task)
+    return {key: text for key, text in first.items() if all(one[key] == text for one in others)}
+
+
+def _heading(task: list[Series], subject: str = "") -> str:
+    """A figure's title. It has what all runs share, so that their labels can be short."""
+    shared = ", ".join(_shared_method(task).values())
+    return task[0].first.job.env + (f": {subject}" * bool(subject)) + f" ({shared})" * bool(shared)
+
+
+def _label(series: Series, task: list[Series]) -> str:
+    own = [text for key, text in _method(series).items() if key not in _shared_method(task)]
+    return plain(", ".join([series.label, *own]))
 
 
 def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
@@ -76,8 +90,8 @@ def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
             continue
         points, colour = curve(series, column), _COLOURS[index % len(_COLOURS)]
         steps, mean, std = points["steps"], points["mean"], points["std"].fillna(0)
-        marker = "o" if len(points) < 3 else None
-        axes.plot(steps, mean, color=colour, label=_caption(series), linewidth=1.4, marker=marker)
+        label, marker = _label(series, task), "o" if len(points) < 3 else None
+        axes.plot(steps, mean, color=colour, label=label, linewidth=1.4, marker=marker)
         axes.fill_between(steps, mean - std, mean + std, color=colour, alpha=0.18, linewidth=0)
     hypers = [series.first.job.hyper for series in task]
     if column in ("cost", "risk_boundary"):
@@ -125,13 +139,18 @@ def _draw_tail(axes: Axes, task: list[Series]) -> None:
 
 def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -> Figure:
     """Lines are means across seeds, bands one standard deviation, dashes the limit or target."""
-    figure, axes = grid(task[0].first.job.env, len(columns) + tail, len(task))
+    # Short labels stand side by side.
+    across = max(
+        min(len(task), 30 * len(columns) // max(len(_label(s, task)) + 6 for s in task)), 1
+    )
+    figure, axes = grid(_heading(task), len(columns) + tail, -(-len(task) // across))
     for one, column in zip(axes, columns, strict=False):
         draw_curves(one, task, column)
     if tail:
         _draw_tail(axes[-1], task)
         axes[-1].set_title("Cost tail, last fifth")
-    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
+    entries = axes[0].get_legend_handles_labels()
+    figure.legend(*entries, loc="outside lower center", frameon=False, ncols=across)
     return figure
 
 
@@ -146,10 +165,10 @@ def overview(task: list[Series]) -> Figure:
 
 
 def cost_tails(task: list[Series]) -> Figure:
-    figure, axes = grid(f"{task[0].first.job.env}: cost tail, last fifth of training", len(task))
+    figure, axes = grid(_heading(task, "cost tail, last fifth"), len(task))
     for one, series in zip(axes, task, strict=True):
         _draw_tail(one, [series])
-        one.set_title(_caption(series).replace(": ", "\n"), fontsize="small")
+        one.set_title(_label(series, task), fontsize="small")
     return figure
 
 
@@ -183,11 +202,11 @@ def dial(task: list[Series]) -> Figure | None:
     dialled = [series for series in task if series.first.summary.get("dial")]
     if not dialled:
         return None
-    figure, (axes,) = grid(f"{task[0].first.job.env}: the range of policies", 1, len(dialled))
+    figure, (axes,) = grid(_heading(dialled), 1, len(dialled))
     figure.set_figheight(4.5 + 0.22 * len(dialled))
     for index, series in enumerate(dialled):
         style: dict[str, Any] = {"color": _COLOURS[index % len(_COLOURS)], "linewidth": 0.8}
-        label = _caption(series)
+        label = _label(series, dialled)
         for seed in (seed for run in series.runs for seed in run.summary.get("dial", [])):
             points = pd.DataFrame(seed["points"])
             rates, returns = points["violation_rate"], points["return"]

@@ -13,6 +13,7 @@ from evo_jax.envs.tasks.catalog import is_navigation
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
+from evo_jax.policies.verdict import worst
 from evo_jax.report import figures, tables, tail_fits
 from evo_jax.report.aggregate import across_tasks
 from evo_jax.report.formats import as_csv, as_html, as_latex
@@ -30,16 +31,16 @@ th, td { padding: .3em .7em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left }
 """
 _SHOWN_TABLES = {
-    "results": (
-        tables.final_results,
-        "Final results",
-        "Episodes of the last fifth of training: the mean across seeds, ± half the width of its "
-        "95% confidence interval (Student's t), which one seed does not have.",
-    ),
     "verdicts": (
         tables.verdicts,
         "Fresh episodes",
         "The episodes that each run's violation target was judged on, after training.",
+    ),
+    "results": (
+        tables.final_results,
+        "Late in training",
+        "Episodes of the last fifth of training: the mean across seeds, ± half the width of its "
+        "95% confidence interval (Student's t), which one seed does not have.",
     ),
     "constraints": (
         tables.constraints,
@@ -78,8 +79,8 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
         yield (
             "dial",
             dial,
-            "Fresh episodes by the mean action, with 95% intervals. A star is a seed's chosen "
-            "policy, and dashes are the target.",
+            "The range of policies on fresh episodes, with 95% intervals. A star is a seed's "
+            "chosen policy, and dashes are the target.",
         )
     yield "curves", figures.learning(task, tables.MEASURES), f"{bands} Dashes: limit and target."
     if len(task) > 1:
@@ -109,9 +110,14 @@ def _answer(task: list[Series]) -> Iterator[str]:
             met = sum(seed.get("outcome") == "met" and "sampling_outcome" in seed for seed in seeds)
             idle = sum(seed.get("idle", False) for seed in seeds)
             reward = rounded(pd.DataFrame(seeds)["return"].mean())
+            outcomes = [seed.get("outcome", "likely") for seed in seeds]
+            # A verdict from before the mean action was judged is no more than likely.
+            outcome = worst(outcomes + ["likely"] * (met < len(seeds))).upper()
             yield (
-                f"{series.label}: the target is confirmed for {met} of {len(seeds)} seeds, at a "
-                f"return of {reward} on fresh episodes." + (f" {idle} are idle." if idle else "")
+                f"{series.label}: {outcome}. The target is confirmed for {met} of {len(seeds)} "
+                f"seeds, at a return of {reward} on fresh episodes."
+                + f" {idle} are idle."
+                * bool(idle)
             )
         for verdict in (run.summary.get("verdict") or {} for run in series.runs):
             yield from (f"The verdict is invalid. {flaw}" for flaw in verdict.get("flaws", []))
@@ -162,7 +168,11 @@ def write_report(runs: list[StoredRun], out: Path) -> Path:
 
 def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], out: Path) -> Path:
     collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
-    body = ["<h1>evo-jax report</h1>", *_aggregate(tasks, out)]
+    body = ["<h1>evo-jax report</h1>"]
+    for name, sentences in answers.items():
+        body.append(f'<p class="answer"><b>{html.escape(name)}</b></p>')
+        body += [f'<p class="answer">{html.escape(sentence)}</p>' for sentence in sentences]
+    body += _aggregate(tasks, out)
     for name, task in tasks.items():
         collected["seeds"] += [tables.by_seed(series) for series in task]
         collected["curves"].append(tables.curves(task))
@@ -175,9 +185,8 @@ def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], o
             _picture(figure, out, f"{file_stem(name)}-{kind}", caption)
             for kind, figure, caption in _figures(task)
         ]
-        body.append(f"<h2>{html.escape(name)}</h2>")
-        body += [f'<p class="answer">{html.escape(sentence)}</p>' for sentence in answers[name]]
-        body += [pictures[0], shown[0], *pictures[1:], *shown[1:]]
+        body += [f"<h2>{html.escape(name)}</h2>"] * (len(tasks) > 1)
+        body += [*pictures[:2], *shown[:3], *pictures[2:], *shown[3:]]
     for file, parts in collected.items():
         write_atomically(out / f"{file}.csv", as_csv(pd.concat(parts)))
     write_atomically(out / "results.tex", as_latex(pd.concat(collected["results"])))

@@ -80,7 +80,7 @@ def _label(series: list[Series]) -> None:
         distinct = [f"{k}={v}" for k, v in changed.items() if any(c.get(k) != v for c in changes)]
         mirror = ["(mirror)"] if one.first.job.hyper.symmetry else []
         one.family = " ".join([one.first.job.algo, *distinct, *mirror])
-        target_label = [f"violation_target={target}"] if target else []
+        target_label = [f"at {100 * target:g}%"] if target else []
         one.label = " ".join([one.family, *target_label])
         portable = [f"{k}={v}" for k, v in changed.items() if k not in ("backend", "total_steps")]
         one.method = " ".join([one.first.job.algo, *portable, *target_label])

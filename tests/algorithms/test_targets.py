@@ -9,7 +9,7 @@ from toys import TINY, Throttle, make_batch
 
 import evo_jax
 from evo_jax.algorithms.parts.targets import steering
-from evo_jax.algorithms.parts.targets.penalty import Penalty, without_escape
+from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone
 from evo_jax.config.resolution import resolve
 from evo_jax.tail import GPD
 
@@ -27,13 +27,12 @@ def test_the_potential_is_the_mean_excess_over_the_limit(cost, shape):
     assert penalty.potential(jnp.array(cost), 25.0) == pytest.approx(expected, rel=1e-3, abs=1e-5)
 
 
-def test_a_violation_is_no_way_out_of_negative_rewards():
-    batch = make_batch([[30, 0]], [[0, 0]])._replace(terminated=jnp.ones((1, 2), bool))
-    found = [
-        without_escape(batch._replace(reward=jnp.full((1, 2), reward)), Throttle.spec, settings())
-        for reward in (-1.0, 1.0)
-    ]
-    np.testing.assert_allclose(found, [[[-1 - np.sum(0.995 ** np.arange(19)), -1]], [[1, 1]]], 1e-4)
+@pytest.mark.parametrize(("reward", "added"), [(-1.0, -np.sum(0.995 ** np.arange(19))), (1.0, 0.0)])
+def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
+    batch = make_batch([[0, 0]], [[0, 0]])
+    batch = batch._replace(reward=jnp.full((1, 2), reward), truncated=jnp.zeros((1, 2), bool))
+    steps = jnp.array([1, Throttle.spec.max_episode_steps])
+    np.testing.assert_allclose(forgone(batch, steps, Throttle.spec, settings()), [added, 0], 1e-4)
 
 
 def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):

@@ -15,7 +15,6 @@ from evo_jax.algorithms.parts.targets.dial import UNCHOSEN
 from evo_jax.config.targets import DialSettings
 from evo_jax.envs.spec import Spec
 from evo_jax.tail.gpd import GPD
-from evo_jax.violations import violates
 
 
 class Penalty(NamedTuple):
@@ -62,13 +61,12 @@ def steps_before(batch: Batch, hyper: DialSettings) -> jax.Array:
     return (batch.episode_length - 1) // hyper.action_repeat * hyper.action_repeat
 
 
-def without_escape(batch: Batch, spec: Spec, hyper: DialSettings) -> jax.Array:
-    """The rewards [time, environments], with a violation made no way out of negative ones.
+def forgone(batch: Batch, steps: jax.Array, spec: Spec, hyper: DialSettings) -> jax.Array:
+    """The reward to add where a violation ends an episode after `steps` steps [...].
 
-    An episode that a violation ends goes on earning the mean reward, if that is negative, up to its
-    time limit. Otherwise a crash would pay while the multiplier is low.
+    If the mean reward in `batch` is negative, such an episode goes on earning it up to the time
+    limit. Otherwise a crash would be a way out, and would pay while the multiplier is low.
     """
-    crashed = batch.terminated & violates(batch.episode_cost, hyper.cost_limit) & ~batch.diverged
-    usual = jnp.minimum(jnp.sum(batch.reward * ~batch.diverged) / batch.reward.size, 0.0)
-    left = jnp.maximum(spec.max_episode_steps - batch.episode_length, 0).astype(float)
-    return batch.reward + crashed * usual * (1 - hyper.gamma**left) / (1 - hyper.discount)
+    usual = jnp.minimum(jnp.mean(batch.reward * ~batch.done), 0.0)
+    left = jnp.maximum(spec.max_episode_steps - steps, 0).astype(float)
+    return usual * (1 - hyper.gamma**left) / (1 - hyper.discount)
