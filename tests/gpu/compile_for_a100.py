@@ -11,6 +11,8 @@ from unittest import mock
 
 import jax
 import numpy as np
+from jax._src import compiler
+from jax._src.interpreters import mlir
 from jax.experimental import topologies
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -118,9 +120,12 @@ def main(env, backend, seeds):
 
 
 if __name__ == "__main__":
-    devices = cards(int(sys.argv[3]))
+    devices, build = cards(int(sys.argv[3])), compiler.backend_compile_and_load
     with (
         mock.patch("jax.local_devices", lambda: list(devices)),
         mock.patch("jax.default_backend", lambda: "gpu"),
+        # A client that only compiles takes no Python functions. Calls to them are still emitted.
+        mock.patch.object(mlir.ModuleContext, "get_backend", lambda *_, **__: devices[0].client),
+        mock.patch.object(compiler, "backend_compile_and_load", lambda *a: build(*a[:-1], ())),
     ):
         print(json.dumps(main(sys.argv[1], sys.argv[2], int(sys.argv[4]))))

@@ -31,7 +31,7 @@ def compiled(tmp_path_factory):
         command = [sys.executable, script, *map(str, arguments)]
         done = subprocess.run(command, env=os.environ | variables, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
-        return json.loads(done.stdout)
+        return json.loads(done.stdout.splitlines()[-1])
 
     return compile_for
 
@@ -49,11 +49,14 @@ def test_the_card_has_room_and_does_not_wait_for_the_host(compiled, env, backend
     found, on_host = compiled(env, backend, cards, cards), backend == "mujoco"
     training, evaluation = found["training"], found["evaluation"]
     assert found["cards"] == (1 if on_host else cards)
-    assert training["estimate"] / 10 < training["bytes"] < training["estimate"]
+    assert training["bytes"] < training["estimate"]
+    # Brax's one estimate must also hold for Humanoid, whose state is far larger.
+    assert backend == "brax" or training["estimate"] < 10 * training["bytes"]
     assert evaluation["bytes"] < 4e9
     for program in (training, evaluation):
         assert program["callbacks"] == on_host
         assert program["transfers"] == program["collectives"] == 0
-        # A rollout's two searches for layouts are the only loops of unknown length.
-        assert sum(count for _, count in program["waits"]) == (2 if backend == "jax" else 0)
+        # Beside MJX's own solver, a rollout's two searches for layouts are the only such loops.
+        ours = [count for name, count in program["waits"] if not name.endswith("/solve/while")]
+        assert sum(ours) == (2 if backend == "jax" else 0)
         assert on_host or program["width"] >= 1000

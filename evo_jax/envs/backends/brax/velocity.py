@@ -42,6 +42,10 @@ class BraxVelocityEnv:
 
     task: Velocity
 
+    def __post_init__(self) -> None:
+        # Built during a trace, its arrays would belong to that program's devices and fit no other.
+        _ = self._system
+
     @functools.cached_property
     def _model(self) -> mujoco.MjModel:
         model = velocity_model(self.task)
@@ -51,7 +55,7 @@ class BraxVelocityEnv:
 
     @functools.cached_property
     def _system(self) -> Any:
-        with jax.ensure_compile_time_eval(), warnings.catch_warnings():
+        with warnings.catch_warnings():
             # The warning concerns Brax's own physics pipelines, which are not used here.
             warnings.filterwarnings("ignore", "Brax System")
             return mjcf.load_model(self._model)
