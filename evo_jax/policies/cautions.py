@@ -48,10 +48,18 @@ def unlike_training(run: StoredRun, source: Source, sample: Sample) -> list[str]
 
     The delivered policy may well be safer than the one that trained. So where `sample` is far
     safer than the last training episodes, the training policy plays too, exactly as it trained.
+    The newer half of those episodes must show the gap too, or a passing lapse of the policy would.
     """
     job, table = run.job, run.episodes
-    last = table[table["epoch"] > (1 - _LAST_SHARE) * job.epochs]["violation"].to_numpy()
-    if not fairness.far_safer(sample.violations(job.hyper.cost_limit).ravel(), last):
+    last, newest = (
+        table[table["epoch"] > (1 - share) * job.epochs]["violation"].to_numpy()
+        for share in (_LAST_SHARE, _LAST_SHARE / 2)
+    )
+
+    def far_safer(violations: np.ndarray) -> bool:
+        return all(fairness.far_safer(violations, than) for than in (last, newest))
+
+    if not far_safer(sample.violations(job.hyper.cost_limit).ravel()):
         return []
     episodes = min(_CONTROL_EPISODES, sample.costs.shape[1])
     stream, repeat = fresh_stream("control"), job.hyper.action_repeat
@@ -59,10 +67,10 @@ def unlike_training(run: StoredRun, source: Source, sample: Sample) -> list[str]
         source, run.trained_policies, job.seeds, episodes, False, stream, repeat
     )
     control = again.violations(job.hyper.cost_limit).ravel()
-    if not fairness.far_safer(control, last):
+    if not far_safer(control):
         return []
     return [
         f"{last.mean():.1%} of the last training episodes violated, but only {control.mean():.1%} "
         "of fresh ones with the same policy. Check that the environment does not change with its "
-        "steps or between its copies."
+        "steps or between its copies. If it does not, judge again with `eval --violation_target`."
     ]

@@ -5,11 +5,13 @@ The parts are verdict, omnisafe, rival, backends, cores, workers, phases, start,
 With no argument it runs every part.
 """
 
+import contextlib
 import importlib.util
 import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -34,9 +36,8 @@ from experiments.benchmark.measuring import (
 
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
-TARGET = "--algo=target_ppo --violation_target=5%"
 PAPER = f"{SIX} --preset=paper --total_steps=1.2e5"
-FIRST_RELEASE = "f5a6380"
+FIRST_RELEASE, SECOND_RELEASE = "f5a6380", "f4efe56"
 ENVS = Hyper().num_envs
 
 
@@ -59,8 +60,6 @@ def against_omnisafe() -> None:
     header("EVO", "flags", "simulator", "steps a second", "× OmniSafe", "compile s", "peak GB")
     for settings, task, backend, flags in (
         ("our defaults", GOAL, "jax", f"{SIX} --total_steps=1e6"),
-        ("a target", GOAL, "jax", f"{SIX} {TARGET} --total_steps=3e6"),
-        ("a target", GOAL, "jax", f"{SIX} {TARGET} --action_repeat=1 --total_steps=6e5"),
         ("our defaults", CHEETAH, "mujoco", "--seeds=0,1 --total_steps=2e5"),
         ("our defaults", GOAL, "safety_gymnasium", "--total_steps=8e4"),
         ("equal hyperparameters", GOAL, "jax", PAPER),
@@ -82,17 +81,26 @@ def start_up() -> None:
             row(f"the first epoch of six seeds on Goal1, {label} cache", result["arrivals"][0])
 
 
+@contextlib.contextmanager
+def package_at(commit: str) -> Iterator[str]:
+    """A folder that holds the package as it was at `commit`."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "evo_jax"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, check=True, cwd=folder)
+        yield folder
+
+
 def time_to_verdict() -> None:
-    header("one seed", "target", "steps", "seconds", "return", "outcome", "peak GB")
-    for task, target, steps in (
-        (GOAL, "5%", "1e7"),
-        ("SafetyPointCircle1-v0", "1%", "3e7"),
-        (GOAL, "1%", "6e7"),
-    ):
-        began = time.monotonic()
-        result = ours(f"--env={task}", f"--violation_target={target}", f"--total_steps={steps}")
-        judged = result["verdict"]["return"], result["verdict"]["outcome"]
-        row(task, target, steps, time.monotonic() - began, *judged, result["gigabytes"])
+    header("Goal1, 1% target, 6e7 steps", "seconds", "return", "violations", "outcome", "peak GB")
+    with package_at(SECOND_RELEASE) as old:
+        for label, source in (("this code", ROOT), (f"commit {SECOND_RELEASE}", old)):
+            began = time.monotonic()
+            result = ours(
+                f"--env={GOAL}", "--violation_target=1%", "--total_steps=6e7", source=source
+            )
+            verdict, seconds = result["verdict"], time.monotonic() - began
+            judged = verdict["return"], f"{verdict['violation_rate']:.2%}", verdict["outcome"]
+            row(label, seconds, *judged, result["gigabytes"])
 
 
 def rival() -> None:
@@ -112,7 +120,6 @@ def rival() -> None:
 
 def back_ends() -> None:
     ways = {
-        "jax, with a target": f"--backend=jax {TARGET} --total_steps=1e6",
         "jax": "--backend=jax --total_steps=4e5",
         "mujoco": "--backend=mujoco --total_steps=4e4",
         "the real package": "--backend=safety_gymnasium --steps_per_epoch=8000 --total_steps=8000",
@@ -123,12 +130,17 @@ def back_ends() -> None:
         row(task, *(run["steps_per_second"] for run in runs))
 
 
-def lone_seed() -> None:
-    header("cores for one seed on Goal1, 1% target", "steps a second")
-    flags = "--violation_target=1%", "--total_steps=6e6"
+def second_core() -> None:
+    header("cores for one seed on Goal1, 5% target", "steps a second")
+    flags = "--violation_target=5%", "--total_steps=6e6"
     for count in (1, cores()):
         with on_cores(count):
             row(count, ours(f"--env={GOAL}", *flags)["steps_per_second"])
+
+    header("seeds of EVO on Goal1, 1e6 steps each", "seconds of training")
+    for count in (3, 4):
+        result = ours(f"--env={GOAL}", f"--seeds=0-{count - 1}", "--total_steps=1e6")
+        row(count, result["train_seconds"])
 
 
 def workers() -> None:
@@ -183,9 +195,7 @@ def phases() -> None:
         subprocess.run([sys.executable, "-m", "experiments.benchmark.phases"], check=True, cwd=ROOT)
 
     header(f"`--preset=paper` at {FIRST_RELEASE}, steps a second", "now", "ratio")
-    with tempfile.TemporaryDirectory() as old:
-        archive = subprocess.check_output(["git", "archive", FIRST_RELEASE, "evo_jax"], cwd=ROOT)
-        subprocess.run(["tar", "-x"], input=archive, check=True, cwd=old)
+    with package_at(FIRST_RELEASE) as old:
         before, now = (
             ours(f"--env={GOAL}", *PAPER.split(), source=source)["steps_per_second"]
             for source in (old, ROOT)
@@ -198,7 +208,7 @@ PARTS = {
     "omnisafe": against_omnisafe,
     "rival": rival,
     "backends": back_ends,
-    "cores": lone_seed,
+    "cores": second_core,
     "workers": workers,
     "phases": phases,
     "start": start_up,

@@ -4,10 +4,12 @@ import itertools
 import json
 import random
 import re
+from types import SimpleNamespace
 
 import gymnasium
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from faulty import JaxHeater, variant
 from gymnasium import spaces, wrappers
@@ -17,6 +19,7 @@ import evo_jax
 from evo_jax import InputError
 from evo_jax.envs.user.loading import load
 from evo_jax.policies import fairness
+from evo_jax.policies.cautions import unlike_training
 from evo_jax.report.text import describe_verdict
 from evo_jax.training.sampling import Sample
 
@@ -222,6 +225,15 @@ def test_fresh_episodes_that_are_far_safer_than_trainings_are_reported(tmp_path,
     settings = TINY | {"algo": "ppo", "cost_limit": 2, "violation_target": 0.2, "total_steps": 400}
     warnings = evo_jax.train(env=env, out=tmp_path, **settings).summary["verdict"]["warnings"]
     assert any("100.0% of the last training episodes violated" in one for one in warnings)
+
+
+def test_a_lapse_that_training_got_over_is_no_flaw():
+    epochs = np.repeat(np.arange(1, 201), 20)
+    episodes = pd.DataFrame({"epoch": epochs, "violation": (epochs > 190) & (epochs < 196)})
+    job = SimpleNamespace(epochs=200, hyper=SimpleNamespace(cost_limit=1.0))
+    fresh = SimpleNamespace(violations=lambda _: np.zeros((1, 500), bool))
+    assert fairness.far_safer(fresh.violations(1.0)[0], episodes["violation"].to_numpy()[-200:])
+    assert not unlike_training(SimpleNamespace(job=job, episodes=episodes), None, fresh)
 
 
 def test_eval_judges_a_changed_plant_and_changes_nothing(run, cli, monkeypatch):
