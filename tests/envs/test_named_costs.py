@@ -84,4 +84,6 @@ def test_two_limits_in_different_units_both_bind(cli, tmp_path):
         f"--out={tmp_path}",
     )[1]
     verdict = json.loads((tmp_path / "summary.json").read_text())["verdict"]
-    assert verdict["outcome"] == "met" and verdict["return"] > 0.88 * 47.5 and "binds" in output
+    assert 0.02 < verdict["violation_rate"] < 0.06 and verdict["return"] > 0.92 * 47.5
+    assert all(one["cost"] > 0.8 * one["limit"] for one in verdict["constraints"].values())
+    assert "binds" in output
