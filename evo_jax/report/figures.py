@@ -1,6 +1,7 @@
 """The figures of learning and of the cost's tail. They use no global state of Matplotlib's."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +82,8 @@ def _heading(task: list[Series], subject: str = "") -> str:
 
 def _label(series: Series, task: list[Series]) -> str:
     own = [text for key, text in _method(series).items() if key not in _shared_method(task)]
-    return plain(", ".join([series.label, *own]))
+    name = re.sub(r" (total_steps|backend)=\S+", "", series.label)  # `own` says these.
+    return plain(", ".join([name, *own]))
 
 
 def draw_curves(axes: Axes, task: list[Series], column: str) -> None:

@@ -34,11 +34,8 @@ def rate_of(name: str) -> Column:
     return lambda run: f"{interval(100 * run[name])}%"
 
 
-def difference(values: pd.Series, reference: pd.Series) -> str:
-    """The difference of two groups' means, with Welch's 95% interval."""
-    test = stats.ttest_ind(values, reference, equal_var=False)
-    low, high = test.confidence_interval(CONFIDENCE)
-    return f"{(low + high) / 2:+.1f} ± {(high - low) / 2:.1f}".replace("-", "−")
+def pooled_rate(name: str) -> Column:
+    return lambda run: f"{run[name].mean():.0%}"
 
 
 def task(run: pd.DataFrame) -> str:
@@ -54,7 +51,9 @@ def target(run: pd.DataFrame) -> str:
 
 
 def ablated(run: pd.DataFrame) -> str:
-    given = re.sub(r"--(violation_target|cost_limit)=\S+", "", run["flags"].iloc[0]).strip()
+    given = re.sub(
+        r"--(violation_target|cost_limit|preset|backend)=\S+", "", run["flags"].iloc[0]
+    ).strip()
     return f"`{given}`" if given else ""
 
 
@@ -66,10 +65,6 @@ def algorithm(run: pd.DataFrame) -> str:
 
 def flags(run: pd.DataFrame) -> str:
     return f"`{given}`" if (given := run["flags"].iloc[0]) else "none"
-
-
-def seeds(run: pd.DataFrame) -> str:
-    return str(len(run))
 
 
 def steps(run: pd.DataFrame) -> str:

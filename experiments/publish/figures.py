@@ -10,7 +10,7 @@ from evo_jax.report.series import Series, group
 from evo_jax.report.tables import MEASURES
 from evo_jax.runs.stored import StoredRun
 from evo_jax.sweeps.grid import Cell
-from experiments.publish.results import CIRCLE, GOAL, ROOT, cells
+from experiments.publish.results import GOAL, ROOT, cells
 
 FIGURES = ROOT / "docs" / "figures"
 
@@ -24,13 +24,19 @@ def _series(wanted: list[Cell], task: str) -> list[Series]:
 
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
-    compared = [cell for cell in cells("comparison", folder) if cell.job.algo != "wcsac"]
-    for name, task in (("circle", CIRCLE), ("goal", GOAL)):
-        if series := _series(compared, task):
-            yield f"comparison-{name}", figures.learning(series, MEASURES)
+    def plain(sweep: str) -> list[Cell]:
+        varied = {"tail_model", "prioritization"}
+        return [cell for cell in cells(sweep, folder) if varied.isdisjoint(cell.settings)]
 
+    compared = plain("fast")
+    if series := _series(compared, GOAL):
+        yield "comparison-goal", figures.learning(series, MEASURES)
     if series := _series([cell for cell in compared if cell.job.algo in ("cpo", "evo")], GOAL):
         yield "tails", figures.cost_tails(series)
+
+    longer = [cell for cell in cells("targets", folder) if cell.job.violation_target == 0.05]
+    if series := _series(plain("few_steps") + longer, GOAL):
+        yield "few-steps", figures.learning(series, ("return", "violation_rate"))
 
 
 def draw(folder: Path) -> None:

@@ -16,11 +16,10 @@ from experiments.publish.figures import FIGURES
 
 def main(folders: list[str]) -> None:
     """Each policy's first episode, so that neither is picked."""
-    names = ("CPO", "target_ppo with a 1% target")
-    films = [
-        film(StoredRun(Path(f)), None, None, 1, None, n)
-        for f, n in zip(folders, names, strict=True)
-    ]
+    runs = [StoredRun(Path(folder)) for folder in folders]
+    target = runs[1].job.violation_target or 0
+    names = "CPO", f"{runs[1].job.algo} with a {100 * target:g}% target"
+    films = [film(run, None, None, 1, None, name) for run, name in zip(runs, names, strict=True)]
     pairs = zip(*(one.frames for one in films), strict=True)
     frames = [Image.fromarray(np.hstack([np.asarray(side) for side in pair])) for pair in pairs]
     Film(frames, [one.costs[0] for one in films]).save(FIGURES / "headline.gif")

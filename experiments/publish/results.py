@@ -8,7 +8,7 @@ from evo_jax.sweeps.grid import Cell, read_sweep
 
 ROOT = Path(__file__).parents[2]
 SWEEPS, RESULTS = ROOT / "experiments" / "sweeps", ROOT / "experiments" / "results.csv"
-CIRCLE, GOAL = "SafetyPointCircle1-v0", "SafetyPointGoal1-v0"
+GOAL = "SafetyPointGoal1-v0"
 _SETTINGS = ("cost_limit", "violation_target", "prioritization", "replay_in_constraint")
 
 

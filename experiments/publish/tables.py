@@ -10,31 +10,19 @@ from evo_jax.report.tables import ratio
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of
 from experiments.publish.published import PAPER_RATIOS
-from experiments.publish.results import ROOT, recorded
+from experiments.publish.results import GOAL, ROOT, recorded
 
 Columns = dict[str, Column]
 
-_ON_POLICY = ("evo", "cpo", "ppo_lag", "rcpo", "saute", "simmer")
 _NAMED: Columns = {"task": columns.task, "algorithm": columns.algorithm}
-_SIZE: Columns = {"seeds": columns.seeds, "steps": columns.steps}
 _LAST_FIFTH: Columns = {
     "return": mean_of("return"),
     "cost": mean_of("cost"),
     "violations": rate_of("violation_rate"),
 }
-_COMPARED: Columns = {
-    **_NAMED,
-    **_SIZE,
-    **_LAST_FIFTH,
-    "violations in training": rate_of("training_violation_rate"),
-    "OmniSafe": columns.omnisafe,
-}
-_VARIED: Columns = {
-    "task": columns.task,
-    "flags": columns.flags,
-    "seeds": columns.seeds,
-    **_LAST_FIFTH,
-}
+_COMPARED: Columns = {**_NAMED, **_LAST_FIFTH, "OmniSafe": columns.omnisafe}
+_VARIED: Columns = {"task": columns.task, "flags": columns.flags, **_LAST_FIFTH}
+_ON_MUJOCO: Columns = {**_NAMED, **_LAST_FIFTH, "on `mujoco`": columns.scored("mujoco")}
 _SCORED: Columns = {
     "return": mean_of("mean_action_return"),
     "violations": lambda run: f"{run['mean_action_rate'].mean():.2%}",
@@ -64,6 +52,11 @@ _TRANSFERRED: Columns = {
     "in the real package": columns.scored("real"),
     "its rate's 95% interval": columns.real_rate_interval,
 }
+_HOPPER: Columns = {
+    "trained on": lambda run: "their sum" if "summed" in run["flags"].iloc[0] else "three limits",
+    **_SCORED,
+    **{name: columns.pooled_rate(f"rate_{name}") for name in ("fall", "speed", "torque")},
+}
 _TAIL_FITS: Columns = {
     "task": columns.task,
     "GPD": mean_of("ks_gpd"),
@@ -71,13 +64,6 @@ _TAIL_FITS: Columns = {
     "seeds where the GPD is closer": lambda run: (
         f"{sum(run['ks_gpd'] < run['ks_gaussian'])} of {run['ks_gpd'].count()}"
     ),
-}
-_FIT_SPREADS: Columns = {
-    "task": columns.task,
-    "flags": columns.flags,
-    "shape ξ": mean_of("tail_shape_sd"),
-    "scale σ": mean_of("tail_scale_sd"),
-    "margin": mean_of("margin_sd"),
 }
 
 
@@ -88,37 +74,6 @@ def _table(header: list[str], rows: list[list[str]]) -> str:
 def markdown(rows: pd.DataFrame, cells: Columns, by: str = "run") -> str:
     groups = [[cell(group) for cell in cells.values()] for _, group in rows.groupby(by, sort=False)]
     return _table(list(cells), groups)
-
-
-def _across_tasks(rows: pd.DataFrame) -> str:
-    """EVO against CPO, with each task's mean over its seeds as one sample."""
-    means = rows.pivot_table(["return", "violation_rate"], "task", "algo").dropna()
-    returns, rates = means["return"], 100 * means["violation_rate"]
-    cells = {
-        "tasks": str(len(means)),
-        "where EVO violates less": str(sum(rates["evo"] < rates["cpo"])),
-        "change in violations, points": interval(rates["evo"] - rates["cpo"]),
-        "EVO's return ÷ CPO's": interval(returns["evo"] / returns["cpo"]),
-    }
-    return _table(list(cells), [list(cells.values())])
-
-
-def _changes(references: pd.DataFrame) -> Columns:
-    """Each run less the first run of its task in `references`."""
-
-    def change(name: str, scale: float) -> Column:
-        def cell(run: pd.DataFrame) -> str:
-            task = references[references["task"] == run["task"].iloc[0]]
-            if task.empty or (first := task["run"].iloc[0]) == run["run"].iloc[0]:
-                return ""
-            return columns.difference(scale * run[name], scale * task[task["run"] == first][name])
-
-        return cell
-
-    return {
-        "change in return": change("return", 1),
-        "in violations, points": change("violation_rate", 100),
-    }
 
 
 def _ratios(algorithms: tuple[str, ...]) -> Columns:
@@ -145,32 +100,27 @@ def _ratios(algorithms: tuple[str, ...]) -> Columns:
 
 def _results() -> Iterator[tuple[str, str]]:
     point = recorded("comparison").sort_values("task", kind="stable")
-    others = recorded("other_tasks")
+    others, fast = recorded("other_tasks"), recorded("fast").sort_values("task", kind="stable")
+    untargeted = pd.concat([point, others]).query("violation_target.isna()")
+    varied = fast["flags"].str.contains("tail_model|prioritization")
+    yield "fast", markdown(fast[~varied], _NAMED | _LAST_FIFTH)
+    fast_evo = fast[(fast["algo"] == "evo") & (fast["task"] == GOAL)]
+    yield "fast_parts", markdown(fast_evo, {"flag": columns.ablated} | _LAST_FIFTH)
     yield "point", markdown(point, _COMPARED)
     yield "other_tasks", markdown(others, _COMPARED)
-    untargeted = pd.concat([point, others]).query("violation_target.isna()")
-    evo = untargeted.query("algo == 'evo'")
-    yield (
-        "against_evo",
-        markdown(point.query("algo not in ('evo', 'target_evo')"), _NAMED | _changes(evo)),
-    )
-    yield "across_tasks", _across_tasks(others)
-    yield "ratios", markdown(untargeted, _ratios((*_ON_POLICY, "wcsac")), by="task")
-    yield "tail_fits", markdown(evo, _TAIL_FITS)
+    yield "ratios", markdown(untargeted, _ratios(("evo", "cpo", "saute", "wcsac")), by="task")
+    yield "tail_fits", markdown(untargeted.query("algo == 'evo'"), _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
-    for name in ("contact", "cars"):
-        yield name, markdown(recorded(name), _COMPARED | {"on `mujoco`": columns.scored("mujoco")})
-    yield "car_ratios", markdown(recorded("cars"), _ratios(_ON_POLICY), by="task")
-    paper = recorded("paper_preset")
-    changes = _changes(paper.query("algo == 'cpo'"))
-    yield "paper_preset", markdown(paper, _NAMED | _SIZE | _LAST_FIFTH | changes)
-    ablations = recorded("ablations").sort_values("task", kind="stable")
-    yield "ablations", markdown(ablations, _VARIED | _changes(ablations))
-    resampled = ablations.query("prioritization and not replay_in_constraint")
-    yield "fit_spreads", markdown(resampled, _FIT_SPREADS)
-    variants = recorded("variants")
+    yield "cars", markdown(recorded("cars"), _ON_MUJOCO)
+    yield "contact", markdown(recorded("contact"), _ON_MUJOCO | {"OmniSafe": columns.omnisafe})
+    yield "paper_preset", markdown(recorded("paper_preset"), _NAMED | _LAST_FIFTH)
     spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
-    yield "variants", markdown(variants, _VARIED | _changes(variants) | spread)
+    ablations = recorded("ablations").sort_values("task", kind="stable")
+    yield "ablations", markdown(ablations, _VARIED | spread)
+    yield (
+        "variants",
+        markdown(recorded("variants"), {"flags": columns.flags} | _LAST_FIFTH | spread),
+    )
 
 
 def tables() -> Iterator[tuple[str, str, str]]:
@@ -182,6 +132,7 @@ def tables() -> Iterator[tuple[str, str, str]]:
     yield "targets.md", "few_steps", markdown(recorded("few_steps"), learners)
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
     yield "limits.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
+    yield "limits.md", "hopper", markdown(recorded("hopper"), _HOPPER)
     ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
     yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)

@@ -24,6 +24,21 @@ def test_own_environments(number, kind, tmp_path, monkeypatch):
     assert run.metrics["skipped_updates"].sum() == 0
 
 
+@pytest.mark.slow
+def test_the_tutorial_runs_in_a_short_form(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    simulator, deployment = examples("tutorial.md")
+    (tmp_path / "oven.py").write_text(simulator)
+    page = (ROOT / "docs" / "tutorial.md").read_text().replace("=40k", "=6k")
+    commands = re.findall(r"^evo-jax (.*)", page, re.MULTILINE)
+    assert [cli(*command.split())[0] for command in commands] == [0] * 4
+    names = {}
+    exec(deployment, names)
+    cold, hot = names["power"][:, 0]
+    assert 0 <= hot < cold <= 1
+
+
 def test_every_public_part_is_in_the_reference():
     page = (ROOT / "docs" / "parts.md").read_text()
     assert all(f"`{name}" in page and getattr(parts, name) for name in parts.__all__)

@@ -13,12 +13,6 @@ def test_an_interval_is_students():
     assert columns.interval(pd.Series([8.0, 12.0])) == "8.0 and 12.0"
 
 
-def test_a_difference_is_welchs():
-    # One group has no spread, so the interval is the other's own. Pooled, it would be ± 3.2.
-    values, reference = pd.Series([8.0, 10.0, 12.0]), pd.Series([13.0, 13.001, 12.999])
-    assert columns.difference(values, reference) == "−3.0 ± 5.0"
-
-
 @pytest.mark.parametrize(("steps", "text"), [(10**7, "1e7"), (1_500_000, "1.5e6")])
 def test_steps_keep_their_digits(steps, text):
     assert columns.steps(pd.DataFrame({"steps": [steps]})) == text
