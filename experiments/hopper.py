@@ -25,5 +25,6 @@ class Summed(gymnasium.Wrapper):
 
 def make(summed: bool = False, render_mode: str | None = None) -> gymnasium.Env:
     """Episodes of 500 steps. With `summed`, the three costs are added up to one."""
-    env = ThreeCosts(gymnasium.make("Hopper-v5", max_episode_steps=500, render_mode=render_mode))
+    view: Any = {"render_mode": render_mode, "camera_name": "track", "width": 360, "height": 240}
+    env = ThreeCosts(gymnasium.make("Hopper-v5", max_episode_steps=500, **view))
     return Summed(env) if summed else env

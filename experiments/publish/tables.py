@@ -111,8 +111,7 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "ratios", markdown(untargeted, _ratios(("evo", "cpo", "saute", "wcsac")), by="task")
     yield "tail_fits", markdown(untargeted.query("algo == 'evo'"), _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
-    yield "cars", markdown(recorded("cars"), _ON_MUJOCO)
-    yield "contact", markdown(recorded("contact"), _ON_MUJOCO | {"OmniSafe": columns.omnisafe})
+    yield "cars", markdown(recorded("cars").query("algo in ('evo', 'cpo')"), _ON_MUJOCO)
     yield "paper_preset", markdown(recorded("paper_preset"), _NAMED | _LAST_FIFTH)
     spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
     ablations = recorded("ablations").sort_values("task", kind="stable")
