@@ -94,7 +94,7 @@ def update(
 
     def fit_critics(state: State, steps: Transitions, noise: jax.Array, _: Settings) -> tuple:
         after = seen(state.policy, steps.next_obs, steps.next_context)
-        action, _ = soft.act(state.policy.gaussian(after[0]), noise)
+        action = soft.act(state.policy.gaussian(after[0]), noise)[0]
         later = _values(_outputs(state.slow_values, [*after, action], hyper.activation)).min(axis=0)
         cost, length = steps.next_context.T
         crashed = (steps.discount == 0) & violates(cost, limit)

@@ -135,7 +135,7 @@ class WcsacSettings(SoftSettings, MultiplierSettings):
         None, POSITIVE, "Learning rate of the multiplier. Default: 1 / epochs, at least 0.002."
     )
 
-    def sized_for(self, total_steps: int, episode_steps: int, on_host: bool) -> dict[str, Any]:
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
         # Adam moves the multiplier by about its learning rate each epoch, and it must reach 1.
         epochs = -(-total_steps // self.steps_per_epoch)
         return {"multiplier_lr": self.multiplier_lr or max(1 / epochs, 0.002)}

@@ -100,7 +100,7 @@ class DeviceEnv:
             return start[1], start
 
         count = -(-steps // self.spec.max_episode_steps) + 1
-        starts = jax.lax.scan(draw, state.key, length=count)[1]
+        starts: Any = jax.lax.scan(draw, state.key, length=count)[1]
         return state._replace(starts=jax.tree.map(lambda x: jnp.moveaxis(x, 0, 2), starts))
 
     def _where(self, function: Callable, wanted: jax.Array, batch: Any, one_in: int) -> Any:
