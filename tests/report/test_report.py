@@ -107,8 +107,10 @@ def test_several_tasks_get_an_aggregate_and_latex_keeps_text_as_text(cli, tmp_pa
     assert table["scaled_return"].tolist() == [1, 0.25] and table["violation_rate"][1] == 0
     latex = (tmp_path / "out" / "results.tex").read_text()
     assert r"other\_\&:make" in latex and r"\$x\textasciicircum{}\$" in latex
-    page = (tmp_path / "out" / "index.html").read_text().split("<h2>")[2]
-    assert page.index("earns the most") < page.index("<img") < page.index("<table")
+    page = (tmp_path / "out" / "index.html").read_text()
+    assert page.count("earns the most") == 2 and page.rindex("earns the most") < page.index("<h2>")
+    task = page.split("<h2>")[2]
+    assert task.index("<img") < task.index("<table")
 
 
 def test_verdicts_times_and_the_fits_spread_are_pooled_over_seeds(cli, tmp_path):
