@@ -29,15 +29,15 @@ def _point(position: float, trials: choice.Trials) -> dict[str, Any]:
 
 
 def _choose_positions(
-    run: StoredRun, source: Source, speed: float, ways: list[Sample]
+    run: StoredRun, source: Source, episodes: int, judged: int, ways: list[Sample]
 ) -> list[dict[str, Any]]:
     """For each seed: its chosen `position`, and the `points` of the dial that were tried.
 
+    The choice plays about `episodes` a seed, and aims at a rate that `judged` episodes confirm.
     `ways` has the episodes of each way to rest.
     """
     job, batches = run.job, itertools.count()
     assert job.violation_target is not None
-    episodes = verdict_episodes(run, source, speed, choice=True)
     log.info("Choosing from the range of policies, on about %s episodes a seed.", f"{episodes:,}")
 
     def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +52,7 @@ def _choose_positions(
         for index in range(len(job.seeds))
     )
     resting = [None if rest is None else float(rest.returns.mean()) for rest in rests]
-    aim = confirmable_rate(job.violation_target, verdict_episodes(run, source, speed))
+    aim = confirmable_rate(job.violation_target, judged)
     positions, tried = choice.choose(play, aim, episodes, resting)
     return [
         {"seed": seed, "position": position, "points": [_point(x, seen[x]) for x in sorted(seen)]}
@@ -74,7 +74,8 @@ def choose_and_judge(
         if run.trained_policies.has_dial:
             any_policies = at_positions(run.trained_policies, np.zeros(len(seeds)))
             ways = idling.ways_to_rest(any_policies, fair, seeds)
-            found["dial"] = _choose_positions(run, fair, speed, ways)
+            trials = verdict_episodes(run, fair, speed, choice=True)
+            found["dial"] = _choose_positions(run, fair, trials, episodes, ways)
             positions = np.array([seed["position"] for seed in found["dial"]])
             run = run.under(run.job)
             run.policies = at_positions(run.trained_policies, positions)

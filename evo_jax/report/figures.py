@@ -77,7 +77,8 @@ def _shared_method(task: list[Series]) -> dict[str, str]:
 def _heading(task: list[Series], subject: str = "") -> str:
     """A figure's title. It has what all runs share, so that their labels can be short."""
     shared = ", ".join(_shared_method(task).values())
-    return task[0].first.job.env + (f": {subject}" * bool(subject)) + f" ({shared})" * bool(shared)
+    title = f"{task[0].first.job.env}: {subject}" if subject else task[0].first.job.env
+    return f"{title} ({shared})" if shared else title
 
 
 def _label(series: Series, task: list[Series]) -> str:

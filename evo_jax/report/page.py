@@ -111,14 +111,13 @@ def _answer(task: list[Series]) -> Iterator[str]:
             idle = sum(seed.get("idle", False) for seed in seeds)
             reward = rounded(pd.DataFrame(seeds)["return"].mean())
             outcomes = [seed.get("outcome", "likely") for seed in seeds]
-            # A verdict from before the mean action was judged is no more than likely.
-            outcome = worst(outcomes + ["likely"] * (met < len(seeds))).upper()
-            yield (
-                f"{series.label}: {outcome}. The target is confirmed for {met} of {len(seeds)} "
-                f"seeds, at a return of {reward} on fresh episodes."
-                + f" {idle} are idle."
-                * bool(idle)
+            if met < len(seeds):
+                outcomes.append("likely")  # At best: an old verdict did not judge the mean action.
+            answer = (
+                f"{series.label}: {worst(outcomes).upper()}. The target is confirmed for {met} of "
+                f"{len(seeds)} seeds, at a return of {reward} on fresh episodes."
             )
+            yield f"{answer} {idle} are idle." if idle else answer
         for verdict in (run.summary.get("verdict") or {} for run in series.runs):
             yield from (f"The verdict is invalid. {flaw}" for flaw in verdict.get("flaws", []))
             yield from (f"Warning: {warning}" for warning in verdict.get("warnings", []))
@@ -185,7 +184,8 @@ def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], o
             _picture(figure, out, f"{file_stem(name)}-{kind}", caption)
             for kind, figure, caption in _figures(task)
         ]
-        body += [f"<h2>{html.escape(name)}</h2>"] * (len(tasks) > 1)
+        if len(tasks) > 1:
+            body.append(f"<h2>{html.escape(name)}</h2>")
         body += [*pictures[:2], *shown[:3], *pictures[2:], *shown[3:]]
     for file, parts in collected.items():
         write_atomically(out / f"{file}.csv", as_csv(pd.concat(parts)))
