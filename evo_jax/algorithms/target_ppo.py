@@ -4,6 +4,7 @@ It is our own method, and not the paper's EVO. `parts/targets/` has its penalty,
 that penalty's multiplier, and the dial.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -11,12 +12,18 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics, evenly_spaced, flat, minibatches
-from evo_jax.algorithms.parts.networks import Params, apply_mlp
+from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_to_minibatch
 from evo_jax.algorithms.parts.on_policy.critic import Critic, gae, init_critic, value_metrics
 from evo_jax.algorithms.parts.on_policy.estimates import Samples, view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
-from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy, noise_metrics
-from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
+from evo_jax.algorithms.parts.policy import (
+    LOG_STD_RANGE,
+    Policy,
+    init_policy,
+    noise_metrics,
+    whole_network,
+)
+from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map, side_by_side
 from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
 from evo_jax.config.targets import TargetPpoSettings as Settings
@@ -38,7 +45,7 @@ _BOUND_PENALTY = 0.03
 class State(NamedTuple):
     policy: Policy
     value: Critic  # Of reward less penalty.
-    adam: optax.OptState  # For both networks.
+    adam: optax.OptState  # The policy's.
     advantage_variance: jax.Array  # Running means, for the bold and the careful half of the dial.
     steering: Steering
 
@@ -46,9 +53,8 @@ class State(NamedTuple):
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper).with_dial()
-    critic = init_critic(critic_key, policy.feature_size + 2, hyper)._replace(optimizer=())
-    adam = _ADAM.init((policy.params, critic.params))
-    return State(policy, critic, adam, jnp.zeros(2), init_steering(hyper))
+    critic = init_critic(critic_key, policy.feature_size + 2, hyper)
+    return State(policy, critic, _ADAM.init(policy.params), jnp.zeros(2), init_steering(hyper))
 
 
 def _advantages(
@@ -93,6 +99,19 @@ def _scaled(
     return variance, advantage * jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
 
 
+def _minimised(
+    loss: Callable, params: Params, adam: optax.OptState, rows: jax.Array, rate: jax.Array
+) -> tuple[Params, optax.OptState]:
+    """`params` and `adam` after a step on `loss` for each minibatch in `rows` [steps, size]."""
+
+    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
+        params, adam = carry
+        change, adam = _ADAM.update(shared_gradient(loss, params, rows), adam)
+        return (optax.tree.add_scale(params, -rate, change), adam), None
+
+    return jax.lax.scan(step, (params, adam), rows)[0]
+
+
 def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -> Metrics:
     """How far the policy moved, on a minibatch's worth of samples."""
     rows = evenly_spaced(len(samples.action), min(hyper.minibatch_size, len(samples.action)))
@@ -117,33 +136,30 @@ def update(
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
     entropy_bonus = hyper.entropy_bonus * jnp.sqrt(typical / _USUAL_ADVANTAGE)
+    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
 
-    def loss(params: tuple[Params, Params], rows: jax.Array) -> jax.Array:
-        new = policy.gaussian(samples.features[rows], params[0])
+    def actor_loss(params: Params, rows: jax.Array) -> jax.Array:
+        mean = apply_to_minibatch(whole_network(params), samples.features[rows], hyper.activation)
+        new = Gaussian(mean, params["log_std"])
         ratio = jnp.exp(new.log_prob(samples.action[rows]) - samples.log_prob[rows])
-        errors = apply_mlp(params[1], inputs[rows], hyper.activation)[:, 0] - targets[rows]
         # Far beyond the action's bounds no noise changes the action, and learning would stop.
-        outside = jax.nn.relu(jnp.abs(new.mean) - 1)
+        outside = jax.nn.relu(jnp.abs(mean) - 1)
         return (
             clipped_loss(ratio, advantage[rows], hyper.clip_ratio)
             + _BOUND_PENALTY * jnp.mean(outside**2)
             - entropy_bonus * new.log_std.mean()
-            + jnp.mean(errors**2) / 2
         )
 
-    def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
-        (actor, value), adam = carry
-        changes, adam = _ADAM.update(shared_gradient(loss, (actor, value), rows), adam)
-        actor = optax.tree.add_scale(actor, -(1 - progress) * hyper.actor_lr, changes[0])
-        value = optax.tree.add_scale(value, -(1 - progress) * hyper.critic_lr, changes[1])
-        actor["log_std"] = jnp.clip(actor["log_std"], *LOG_STD_RANGE)
-        return ((actor, value), adam), None
+    def critic_loss(params: Params, rows: jax.Array) -> jax.Array:
+        errors = apply_to_minibatch(params, inputs[rows], hyper.activation)[:, 0] - targets[rows]
+        return jnp.mean(errors**2) / 2
 
-    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
-    ((actor, value), adam), _ = jax.lax.scan(
-        step, ((policy.params, critic.params), state.adam), rows
+    actor_rate, critic_rate = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
+    (actor, adam), (value, critic_adam) = side_by_side(
+        lambda: _minimised(actor_loss, policy.params, state.adam, rows, actor_rate),
+        lambda: _minimised(critic_loss, critic.params, critic.optimizer, rows, critic_rate),
     )
-    state = State(
-        policy.replace(params=actor), critic._replace(params=value), adam, variance, steering
-    )
+    actor["log_std"] = jnp.clip(actor["log_std"], *LOG_STD_RANGE)
+    critic = critic._replace(params=value, optimizer=critic_adam)
+    state = State(policy.replace(params=actor), critic, adam, variance, steering)
     return state, metrics | _step_metrics(policy, state.policy, samples, hyper)

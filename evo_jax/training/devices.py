@@ -48,17 +48,13 @@ def use_every_core(seeds: int = 1) -> None:
 
 
 @functools.cache
-def _patience() -> dict[str, Any]:
-    """XLA aborts when one device waits long for another, as in a suspended run.
-
-    Older versions lack the option that prevents it.
-    """
-    option: dict[str, Any] = {"xla_cpu_collective_call_terminate_timeout_seconds": 10**8}
+def _if_known(name: str, value: Any) -> dict[str, Any]:
+    """XLA's option `name` with `value`, or nothing if this version lacks that option."""
     try:
-        jax.jit(lambda: 0).lower().compile(option.copy())
+        jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return {}
-    return option
+    return {name: value}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +105,10 @@ class Placement:
                 # With a device on every core, sharing out a product only takes another's time.
                 "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
             }
-            options |= _patience() if self.parts > 1 else {}
+            if level == 0:  # The older code generator compiles in half the time, to slower code.
+                options |= _if_known("xla_cpu_use_fusion_emitters", False)
+            if self.parts > 1:  # XLA would abort when a device waits long, as in a suspended run.
+                options |= _if_known("xla_cpu_collective_call_terminate_timeout_seconds", 10**8)
         else:
             # Kernels that are chosen by timing them would round differently from run to run.
             options = {"xla_gpu_autotune_level": 0}

@@ -49,6 +49,29 @@ def apply_mlp(params: Params, x: jax.Array, activation: str) -> jax.Array:
     return jnp.asarray(network.apply({"params": params}, x))
 
 
+@jax.custom_vjp
+def _product(x: jax.Array, kernel: jax.Array) -> jax.Array:
+    return x @ kernel
+
+
+def _product_gradients(factors: tuple, gradient: jax.Array) -> tuple[jax.Array, jax.Array]:
+    # XLA's fast CPU routine cannot take a transposed left factor, and the usual xᵀ · gradient has
+    # one. The barriers make it copy the transpose, and keep it from swapping the factors back.
+    (x, kernel), barrier = factors, jax.lax.optimization_barrier
+    return gradient @ kernel.T, barrier(barrier(gradient.T) @ x).T
+
+
+_product.defvjp(lambda x, kernel: (x @ kernel, (x, kernel)), _product_gradients)
+
+
+def apply_to_minibatch(params: Params, x: jax.Array, activation: str) -> jax.Array:
+    """`apply_mlp` for `x` [rows, inputs], with a faster `jax.grad` on a CPU and no `jax.jvp`."""
+    *hidden, output = layers(params)
+    for layer in hidden:
+        x = ACTIVATIONS[activation](_product(x, layer["kernel"]) + layer["bias"])
+    return _product(x, output["kernel"]) + output["bias"]
+
+
 class Gaussian(NamedTuple):
     """A diagonal Gaussian. `mean` is [..., action size], and `log_std` broadcasts against it."""
 

@@ -60,6 +60,23 @@ class Budget(NamedTuple):
         return jnp.maximum(left / self.gamma**steps, BUDGET_FLOOR)
 
 
+def _asinh(x: jax.Array) -> jax.Array:
+    """`jnp.arcsinh` to within rounding of 1, in half of its time on a CPU."""
+    sign = jnp.where(x < 0, -1.0, 1.0)
+    size = jnp.minimum(sign * x, 1e18)  # Its square must be finite.
+    return sign * jnp.log(size + jnp.sqrt(size * size + 1))
+
+
+def whole_network(params: Params) -> Params:
+    """The network in a policy's `params`, with any dial's weights as those of its last input."""
+    network = params["network"]
+    if "dial" not in params:
+        return network
+    first = network["hidden_0"]
+    kernel = jnp.concatenate([first["kernel"], params["dial"][None]])
+    return network | {"hidden_0": first | {"kernel": kernel}}
+
+
 class Policy(struct.PyTreeNode):
     """A Gaussian over actions, which are clipped, or squashed by tanh, into the task's range.
 
@@ -117,7 +134,7 @@ class Policy(struct.PyTreeNode):
         if self.normalizer is not None:
             obs = (obs - self.normalizer.mean) * self.obs_scale
             if self.compresses:
-                obs = COMPRESSION_SCALE * jnp.arcsinh(obs / COMPRESSION_SCALE)
+                obs = COMPRESSION_SCALE * _asinh(obs / COMPRESSION_SCALE)
             else:
                 obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
         if budget is None or self.feature_size == self.spec.observation_size:
@@ -127,12 +144,7 @@ class Policy(struct.PyTreeNode):
     def gaussian(self, features: jax.Array, params: Params = None) -> Gaussian:
         """The distribution of actions [..., action size] at `features`, or under other `params`."""
         params = self.params if params is None else params
-        network = params["network"]
-        if self.has_dial:
-            first = network["hidden_0"]
-            kernel = jnp.concatenate([first["kernel"], params["dial"][None]])
-            network = network | {"hidden_0": first | {"kernel": kernel}}
-        output = apply_mlp(network, features, self.activation)
+        output = apply_mlp(whole_network(params), features, self.activation)
         if "log_std" in params:
             return Gaussian(output, params["log_std"])
         mean, log_std = jnp.split(output, 2, axis=-1)
