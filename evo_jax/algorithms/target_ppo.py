@@ -39,7 +39,10 @@ INHERITED = (
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
 _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
+_ADVANTAGE_SCALE = 3.0  # Standard deviations within which their compression is nearly linear.
 _BOUND_PENALTY = 0.03
+# Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
+_WIDEST_NOISE = 0.9
 
 
 class State(NamedTuple):
@@ -89,27 +92,34 @@ def _scaled(
     """The next running `variance`, and the advantages in units of it at their `position`.
 
     A batch's own variance is mostly that of its few violations, so dividing by it would undo the
-    multiplier.
+    multiplier. The largest advantages are compressed by asinh: a few of them would otherwise make
+    up most of the gradient's noise.
     """
     advantage -= advantage.mean()
     halves = jnp.stack([position <= 0, position >= 0])
     newest = jnp.sum(halves * advantage**2, axis=1) / halves.sum(axis=1)
     variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (newest - variance)
     bold, careful = jnp.log(variance + 1e-24)
-    return variance, advantage * jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
+    advantage *= jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
+    advantage = _ADVANTAGE_SCALE * jnp.arcsinh(advantage / _ADVANTAGE_SCALE)
+    return variance, advantage - advantage.mean()
 
 
 def _minimised(
-    loss: Callable, params: Params, adam: optax.OptState, rows: jax.Array, rate: jax.Array
+    loss: Callable,
+    start: tuple[Params, optax.OptState],
+    rows: jax.Array,
+    rate: jax.Array,
+    bounded: Callable[[Params], Params] = lambda params: params,
 ) -> tuple[Params, optax.OptState]:
-    """`params` and `adam` after a step on `loss` for each minibatch in `rows` [steps, size]."""
+    """The parameters and Adam's state after a step for each minibatch in `rows` [steps, size]."""
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
         params, adam = carry
         change, adam = _ADAM.update(shared_gradient(loss, params, rows), adam)
-        return (optax.tree.add_scale(params, -rate, change), adam), None
+        return (bounded(optax.tree.add_scale(params, -rate, change)), adam), None
 
-    return jax.lax.scan(step, (params, adam), rows)[0]
+    return jax.lax.scan(step, start, rows)[0]
 
 
 def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -> Metrics:
@@ -135,7 +145,7 @@ def update(
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
-    entropy_bonus = hyper.entropy_bonus * jnp.sqrt(typical / _USUAL_ADVANTAGE)
+    entropy_bonus = hyper.entropy_bonus * typical / _USUAL_ADVANTAGE
     rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
 
     def actor_loss(params: Params, rows: jax.Array) -> jax.Array:
@@ -154,12 +164,15 @@ def update(
         errors = apply_to_minibatch(params, inputs[rows], hyper.activation)[:, 0] - targets[rows]
         return jnp.mean(errors**2) / 2
 
+    def bounded(params: Params) -> Params:
+        widest = jnp.log(jnp.maximum(_WIDEST_NOISE, hyper.initial_std))
+        return params | {"log_std": jnp.clip(params["log_std"], LOG_STD_RANGE[0], widest)}
+
     actor_rate, critic_rate = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
     (actor, adam), (value, critic_adam) = side_by_side(
-        lambda: _minimised(actor_loss, policy.params, state.adam, rows, actor_rate),
-        lambda: _minimised(critic_loss, critic.params, critic.optimizer, rows, critic_rate),
+        lambda: _minimised(actor_loss, (policy.params, state.adam), rows, actor_rate, bounded),
+        lambda: _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
     )
-    actor["log_std"] = jnp.clip(actor["log_std"], *LOG_STD_RANGE)
     critic = critic._replace(params=value, optimizer=critic_adam)
     state = State(policy.replace(params=actor), critic, adam, variance, steering)
     return state, metrics | _step_metrics(policy, state.policy, samples, hyper)

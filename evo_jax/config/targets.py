@@ -115,11 +115,15 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
     clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
     policy_passes: int = setting(2, COUNT, "Passes of the policy and the critic over a batch.")
     entropy_bonus: float = setting(
-        0.02, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
+        0.06, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
     )
     minibatch_size: int = setting(
         None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a batch."
     )
+    # Training's noise causes violations of its own. A lower aim would pay for them with return.
+    aim: float = 0.8
+    multiplier_init: float = 0.6
+    gamma: float = 0.997
     gae_lambda: float = 0.9
     initial_std: float = 0.6
     hidden_sizes: tuple[int, ...] = (64, 64, 64)
