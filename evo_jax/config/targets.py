@@ -20,6 +20,7 @@ from evo_jax.errors import InputError
 
 _FINE_TUNING_SHARE = 0.25
 _FEWEST_EPOCHS, _FEWEST_EPISODES = 250, 20  # In a run, and for each environment.
+_MANY_EPOCHS = 1000
 _UPDATES = 100_000  # What an off-policy run should have, before it takes more steps for each.
 
 
@@ -130,7 +131,10 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
     critic_lr: float = 2e-3
 
     def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
-        sizes = self._sizes(total_steps, episode_steps, _PPO_SIZES[runs_on])
+        # A GPU's larger epochs learn as well only while the run still has many of them.
+        most, roomy = _PPO_SIZES[runs_on], total_steps // (_MANY_EPOCHS * self.action_repeat)
+        actions = min(most.actions, max(roomy, _PPO_SIZES["cpu"].actions))
+        sizes = self._sizes(total_steps, episode_steps, most._replace(actions=actions))
         batch = sizes["steps_per_epoch"] // self.action_repeat
         minibatch = max(min(batch // 8, 500), batch // 16, 50)
         return sizes | {"minibatch_size": self.minibatch_size or minibatch}

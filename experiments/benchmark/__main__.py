@@ -131,11 +131,14 @@ def back_ends() -> None:
 
 
 def second_core() -> None:
-    header("cores for one seed on Goal1, 5% target", "steps a second")
-    flags = "--violation_target=5%", "--total_steps=6e6"
-    for count in (1, cores()):
-        with on_cores(count):
-            row(count, ours(f"--env={GOAL}", *flags)["steps_per_second"])
+    header("one seed on Goal1, steps a second on one core", f"on {cores()}", "ratio")
+    flags = f"--env={GOAL}", "--violation_target=20%", "--total_steps=1e7"
+    with tempfile.TemporaryDirectory() as cache:
+        for _ in range(3):  # They take turns, so that a slow spell cannot fall on one alone.
+            with on_cores(1):
+                alone = ours(*flags, cache=cache)["steps_per_second"]
+            shared = ours(*flags, cache=cache)["steps_per_second"]
+            row(alone, shared, shared / alone)
 
     header("seeds of EVO on Goal1, 1e6 steps each", "seconds of training")
     for count in (3, 4):

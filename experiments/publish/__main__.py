@@ -31,7 +31,7 @@ from experiments.small.base import controller_return
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
 # Sweeps that are scored on another back end too: which, its columns' prefix, and a run's episodes.
 _ELSEWHERE = {
-    "transfer": ("safety_gymnasium", "real_", 90),
+    "transfer": ("safety_gymnasium", "real_", 300),
     "contact": ("mujoco", "mujoco_", 120),
     "cars": ("mujoco", "mujoco_", 120),
 }

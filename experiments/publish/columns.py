@@ -67,6 +67,11 @@ def flags(run: pd.DataFrame) -> str:
     return f"`{given}`" if (given := run["flags"].iloc[0]) else "none"
 
 
+def environments(run: pd.DataFrame) -> str:
+    given = re.search(r"--num_envs=(\d+)", run["flags"].iloc[0])
+    return f"{int(given[1]):,}" if given else "a CPU's default"
+
+
 def steps(run: pd.DataFrame) -> str:
     return re.sub(r"\.?0*e\+0?", "e", f"{run['steps'].iloc[0]:.1e}")
 

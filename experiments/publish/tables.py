@@ -134,6 +134,9 @@ def tables() -> Iterator[tuple[str, str, str]]:
     yield "limits.md", "hopper", markdown(recorded("hopper"), _HOPPER)
     ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
     yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
+    on_goal = pd.concat([recorded("targets"), recorded("gpu_widths")]).query("task == @GOAL")
+    widths = _TARGETED | {"environments": columns.environments} | _SCORED
+    yield "gpu.md", "gpu_widths", markdown(on_goal.sort_values("steps", kind="stable"), widths)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table

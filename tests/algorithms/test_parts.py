@@ -9,6 +9,7 @@ from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts.batch import evenly_spaced, minibatches
 from evo_jax.algorithms.parts.extremes import history, replay
+from evo_jax.algorithms.parts.networks import apply_mlp, apply_to_minibatch, init_mlp
 from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
 from evo_jax.algorithms.parts.policy import Normalizer, init_policy
 from evo_jax.algorithms.parts.recent import init_window, mean_cost
@@ -72,6 +73,23 @@ def test_normalizer_matches_numpy_over_uneven_batches():
     data = np.random.default_rng(0).normal(5, 3, (60, 2))
     normalizer = Normalizer(0.0, np.zeros(2), np.ones(2)).updated(data[:7]).updated(data[7:])
     np.testing.assert_allclose(normalizer[1:], [data.mean(0), data.var(0)], rtol=1e-5)
+
+
+def test_compressed_observations_are_numpys_asinh_at_any_size():
+    policy = init_policy(KEY, Throttle.spec, Hyper(compress_obs=True))
+    obs = np.outer([0, 1e-8, 1e-3, 0.5, 4, 1e4, 1e17], [1, -1]).astype(np.float32)
+    np.testing.assert_allclose(policy.features(obs), 3 * np.arcsinh(obs / 3), 1e-6, 1e-6)
+    assert np.isfinite(policy.features(np.float32([3e38, -3e38]))).all()
+
+
+def test_a_minibatchs_faster_gradient_is_the_usual_one():
+    params, x = init_mlp(KEY, 5, (7, 3), 2), jax.random.normal(KEY, (11, 5))
+
+    def gradient(apply):
+        return jax.jit(jax.grad(lambda p: jnp.sin(apply(p, x, "silu")).sum()))(params)
+
+    found, expected = gradient(apply_to_minibatch), gradient(apply_mlp)
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=1e-5), found, expected)
 
 
 def test_rescaling_a_critic_keeps_its_values():

@@ -8,6 +8,7 @@ from scipy import stats
 from toys import TINY, Throttle, make_batch
 
 import evo_jax
+from evo_jax.algorithms import target_ppo
 from evo_jax.algorithms.parts.targets import steering
 from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone
 from evo_jax.config.resolution import resolve
@@ -27,7 +28,7 @@ def test_the_potential_is_the_mean_excess_over_the_limit(cost, shape):
     assert penalty.potential(jnp.array(cost), 25.0) == pytest.approx(expected, rel=1e-3, abs=1e-5)
 
 
-@pytest.mark.parametrize(("reward", "added"), [(-1.0, -np.sum(0.995 ** np.arange(19))), (1.0, 0.0)])
+@pytest.mark.parametrize(("reward", "added"), [(-1.0, -np.sum(0.997 ** np.arange(19))), (1.0, 0.0)])
 def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
     batch = make_batch([[0, 0]], [[0, 0]])
     batch = batch._replace(reward=jnp.full((1, 2), reward), truncated=jnp.zeros((1, 2), bool))
@@ -76,6 +77,22 @@ def test_what_is_maximised_does_not_depend_on_the_units(tail_model):
 def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
     """At a rate of 10%, the bound is 1 / (0.1 · 0.9²). Without it, it would reach 1,000."""
     assert steered(settings(), unavoidable=0.1)[0].max() == pytest.approx(12.3, rel=0.1)
+
+
+@pytest.mark.parametrize(("first", "widest"), [(0.6, 0.9), (1.5, 1.5)])
+def test_the_entropy_bonus_cannot_widen_the_noise_without_bound(first, widest):
+    hyper = settings(
+        initial_std=first, entropy_bonus=100, actor_lr=0.1, minibatch_size=50, hidden_sizes=(4,)
+    )
+    key = jax.random.PRNGKey(0)
+    batch = make_batch(*np.zeros((2, 20, 10)))
+    batch = batch._replace(
+        reward=jax.random.normal(key, (20, 10)),
+        budget=jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1)),
+    )
+    state = target_ppo.init(key, Throttle.spec, hyper)
+    _, metrics = jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)
+    assert metrics["std"] == pytest.approx(widest)
 
 
 class Tiny(Throttle):

@@ -140,6 +140,15 @@ def test_the_copies_and_the_epoch_are_sized_to_the_task(given, source, sizes):
     assert (hyper.num_envs, hyper.steps_per_epoch) == sizes
 
 
+@pytest.mark.parametrize(
+    ("steps", "sizes"), [(1e7, (496, 39_680)), (1e8, (1248, 99_840)), (1e9, (2000, 160_000))]
+)
+def test_a_gpus_epochs_grow_only_in_a_long_run(steps, sizes):
+    hyper = resolve({"violation_target": 0.05, "action_repeat": 5}).hyper
+    found = hyper.sized_for(int(steps), 1000, "gpu")
+    assert (found["num_envs"], found["steps_per_epoch"]) == sizes
+
+
 def test_a_run_in_which_no_episode_would_end_is_warned_of(cli, capsys):
     cli("list")  # It sets the log up.
     warn_before_training(resolve({"total_steps": 2e5}), task(8760))

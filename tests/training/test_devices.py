@@ -63,10 +63,11 @@ def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tm
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("algo", ["cpo", "ppo", "ppo_lag"])
+@pytest.mark.parametrize("algo", ["cpo", "ppo", "ppo_lag", "target_ppo"])
 def test_two_devices_make_the_update_that_one_makes(algo, monkeypatch):
     monkeypatch.setattr(sharing, "_LEAST_GRADIENT", 1)
-    job = resolve(WIDE | {"algo": algo} | ({"fisher_stride": 2} if algo == "cpo" else {}))
+    own = {"cpo": {"fisher_stride": 2}, "target_ppo": TARGET | {"symmetry": False}}
+    job = resolve(WIDE | {"algo": algo} | own.get(algo, {}))
     learners = []
     for num_envs in (1, 160):
         placement = Placement.choose(1, False, num_envs)
@@ -90,7 +91,7 @@ def test_a_shared_seed_lowers_for_cuda(settings):
     traced = trainer.trace_epoch(*run, trainer.trace_init(*run).out_info)
     program = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert "all_gather" in program and "callback" not in program
-    assert ("all_reduce" in program) == ("violation_target" in settings)
+    assert "all_reduce" not in program  # Two devices take a network each.
 
 
 @pytest.mark.slow
