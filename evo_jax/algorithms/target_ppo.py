@@ -105,6 +105,17 @@ def _scaled(
     return variance, advantage - advantage.mean()
 
 
+def _is_stuck(batch: Batch) -> jax.Array:
+    """Whether episodes only run out of time, at no cost and with the same loss in every step.
+
+    The same gain in every step is another matter: a policy that balances well earns just that.
+    """
+    going = ~batch.done
+    lowest = jnp.min(batch.reward, initial=0.0, where=going)
+    eventful = (going & (batch.reward > lowest)) | batch.terminated | (batch.cost != 0)
+    return (lowest < 0) & batch.truncated.any() & ~eventful.any()
+
+
 def _minimised(
     loss: Callable,
     start: tuple[Params, optax.OptState],
@@ -146,6 +157,10 @@ def update(
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
     entropy_bonus = hyper.entropy_bonus * typical / _USUAL_ADVANTAGE
+    # A stuck policy, such as a car that never starts, has only the critic's errors to learn from.
+    # Its mean action is drawn back to the middle instead, until something happens again.
+    stuck = _is_stuck(batch)
+    advantage, bound = advantage * ~stuck, jnp.where(stuck, 0.0, 1.0)
     rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
 
     def actor_loss(params: Params, rows: jax.Array) -> jax.Array:
@@ -153,7 +168,7 @@ def update(
         new = Gaussian(mean, params["log_std"])
         ratio = jnp.exp(new.log_prob(samples.action[rows]) - samples.log_prob[rows])
         # Far beyond the action's bounds no noise changes the action, and learning would stop.
-        outside = jax.nn.relu(jnp.abs(mean) - 1)
+        outside = jax.nn.relu(jnp.abs(mean) - bound)
         return (
             clipped_loss(ratio, advantage[rows], hyper.clip_ratio)
             + _BOUND_PENALTY * jnp.mean(outside**2)

@@ -79,20 +79,31 @@ def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
     assert steered(settings(), unavoidable=0.1)[0].max() == pytest.approx(12.3, rel=0.1)
 
 
-@pytest.mark.parametrize(("first", "widest"), [(0.6, 0.9), (1.5, 1.5)])
-def test_the_entropy_bonus_cannot_widen_the_noise_without_bound(first, widest):
-    hyper = settings(
-        initial_std=first, entropy_bonus=100, actor_lr=0.1, minibatch_size=50, hidden_sizes=(4,)
+def updated(reward, **changes):
+    """`target_ppo` after one update from a mean action of 0.8, on episodes that all time out."""
+    hyper = settings(minibatch_size=50, hidden_sizes=(4,), **changes)
+    batch = make_batch(np.zeros((20, 10)), np.arange(200).reshape(20, 10) >= 190)
+    batch = batch._replace(
+        reward=jnp.full((20, 10), reward),
+        budget=jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1)),
+        log_prob=jnp.full((20, 10), 50.0),  # So no advantage moves the policy.
     )
     key = jax.random.PRNGKey(0)
-    batch = make_batch(*np.zeros((2, 20, 10)))
-    batch = batch._replace(
-        reward=jax.random.normal(key, (20, 10)),
-        budget=jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1)),
-    )
     state = target_ppo.init(key, Throttle.spec, hyper)
-    _, metrics = jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)
-    assert metrics["std"] == pytest.approx(widest)
+    state.policy.params["network"]["output"]["bias"] += 0.8
+    return jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)[0].policy.params
+
+
+@pytest.mark.parametrize(("first", "widest"), [(0.6, 0.9), (1.5, 1.5)])
+def test_the_entropy_bonus_cannot_widen_the_noise_without_bound(first, widest):
+    params = updated(1.0, initial_std=first, actor_lr=0.1)
+    assert np.exp(params["log_std"]) == pytest.approx(widest)
+
+
+@pytest.mark.parametrize(("reward", "stuck"), [(-1.0, True), (0.0, False), (1.0, False)])
+def test_only_a_policy_that_loses_in_every_step_is_drawn_back_to_the_middle(reward, stuck):
+    mean = updated(reward, actor_lr=0.02)["network"]["output"]["bias"][0]
+    assert mean < 0.7 if stuck else mean == pytest.approx(0.8)
 
 
 class Tiny(Throttle):

@@ -25,7 +25,7 @@ def test_a_run_starts_where_its_source_ended_and_leaves_it_alone(source, changes
     assert scored["return"] < 11  # An untrained policy earns 13.
     assert run.metrics["return"][0] == pytest.approx(scored["return"], rel=0.1)
     assert run.config["init_from"] == str(source.path) and run.config["hidden_sizes"] == [8]
-    assert run.config["gamma"] == (0.995 if "algo" in changes else 0.9)
+    assert run.config["gamma"] == (0.997 if "algo" in changes else 0.9)
     assert contents(source.path) == before
     # No episode that scored its source is played again.
     assert evaluation_stream(run._stored.job) != evaluation_stream(source._stored.job)
