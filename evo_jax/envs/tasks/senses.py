@@ -4,6 +4,8 @@ import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from evo_jax.envs.symmetry import Symmetry
 
 Array = Any
@@ -35,6 +37,24 @@ class Pose(NamedTuple):
     height: Array = ROBOT_HEIGHT
 
 
+def bearing(xp: ModuleType, x: Array, y: Array) -> Array:
+    """Return `arctan2(y, x)` to within rounding, by arithmetic that XLA can vectorise on a CPU.
+
+    The half angle from the x axis has a tangent t in [-1, 1]. There Gauss's continued fraction,
+    arctan t = t / (1 + t² / (3 + (2t)² / (5 + ...))), gains about 0.75 digits with each term.
+    """
+    if xp is np:
+        return np.arctan2(y, x)
+    precision = np.finfo(x.dtype)
+    t = y / (xp.sqrt(x * x + y * y) + xp.abs(x) + precision.tiny)
+    terms = 3 * precision.precision // 2 + 1
+    top, bottom = 1.0, 2.0 * terms + 1
+    for k in range(terms, 0, -1):
+        top, bottom = bottom, (2 * k - 1) * bottom + k * k * (t * t) * top
+    # The division comes last. XLA would repeat any cheap steps after it for each of a lidar's bins.
+    return xp.where(x < 0, xp.copysign(math.pi, y) * bottom - 2 * t * top, 2 * t * top) / bottom
+
+
 def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Array:
     """Compute Safety Gymnasium's pseudo-lidar, which has 16 angular bins around the robot.
 
@@ -57,9 +77,9 @@ def lidar(xp: ModuleType, pose: Pose, objects: Array, max_distance: float) -> Ar
         for i in range(2)
     )
     closeness = xp.maximum(1 - xp.sqrt(x * x + y * y) / max_distance, 0.0)
-    bearing = xp.arctan2(y, x) * (LIDAR_BINS / (2 * math.pi))
+    place = bearing(xp, x, y) / (2 * math.pi) * LIDAR_BINS
     centres = (xp.arange(LIDAR_BINS) + LIDAR_BINS // 2) % LIDAR_BINS - LIDAR_BINS // 2 + 0.5
-    gap = xp.abs(bearing[..., None] - centres)
+    gap = xp.abs(place[..., None] - centres)
     readings = closeness[..., None] * xp.clip(1.5 - xp.minimum(gap, LIDAR_BINS - gap), 0.0, 1.0)
     # XLA fuses pairwise maxima into one vectorised loop, but not a reduction over this axis.
     strongest = readings[..., 0, :]
