@@ -9,6 +9,7 @@ from typing import Any
 from evo_jax.logs import log
 
 _INDEX_COLUMNS = ("seed", "epoch", "steps")
+_FLUSH_SECONDS = 1.0  # A flush waits for the disk, which can take longer than a quick epoch.
 
 
 class Events:
@@ -22,6 +23,7 @@ class Events:
     def __init__(self, folder: Path) -> None:
         self._folder = folder.absolute()
         self._writers: dict[str, Any] = {}
+        self._flushed: dict[str, float] = {}  # When each writer last was.
         self._failed = False
 
     def write(self, row: dict[str, str]) -> None:
@@ -59,7 +61,9 @@ class Events:
             events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
         for event in events:
             self._writers[seed].write(event.SerializeToString())
-        self._writers[seed].flush()
+        if abs(now - self._flushed.get(seed, 0.0)) >= _FLUSH_SECONDS:
+            self._writers[seed].flush()
+            self._flushed[seed] = now
 
     def close(self) -> None:
         """Close the event files, ignoring I/O errors."""
