@@ -93,6 +93,8 @@ def make_batch(cost, done, observation_size=2):
         "budget": budget,
         "next_budget": budget,
         "action": action,
+        "mean_action": action,
+        "features": obs,
         "named_costs": None,
         "cost": cost,
         "terminated": never,

@@ -16,12 +16,15 @@ from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS
 from evo_jax.errors import Interrupted
 from evo_jax.logs import log
+from evo_jax.machine import cores
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.folder import finished_epoch
 from evo_jax.runs.records import Recorder
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import TrainState
+from evo_jax.training.learners import learner_shapes
+from evo_jax.training.sampling import compile_ahead
 from evo_jax.training.trainer import Trainer
 
 _NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
@@ -43,6 +46,12 @@ def _first_state(trainer: Trainer, job: Job, saved: Checkpoint | None, on_host: 
     state = saved.fill(fresh)
     # A host's simulators are not saved.
     return trainer.placement.put(state._replace(actors=fresh.actors) if on_host else state)
+
+
+def _prepare_verdict(job: Job, source: Source) -> None:
+    """Compile the verdict's programs now, since compiling the epoch does not fill a second core."""
+    if job.violation_target and cores() > 1:
+        compile_ahead(source, learner_shapes(job, source.spec).policy, job.seeds)
 
 
 def _describe(job: Job) -> str:
@@ -107,7 +116,7 @@ def run_epochs(
         )
         env = stack.enter_context(source.batched(len(job.seeds) * job.hyper.num_envs))
         compiling = time.monotonic()
-        trainer = Trainer(job, env, placement)
+        trainer = Trainer(job, env, placement, lambda: _prepare_verdict(job, source))
         compile_seconds = before["compile_seconds"] + time.monotonic() - compiling
         state = _first_state(trainer, job, saved, on_host)
 

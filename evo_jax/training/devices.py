@@ -96,8 +96,11 @@ class Placement:
             Mesh(np.reshape(self.devices, (-1, self.parts)), (*SEED_AXIS, AXIS)), SEED_AXIS
         )
 
-    def compiler_options(self, level: int) -> dict[str, Any]:
-        """XLA's options, with a CPU's optimisation `level`. The user's XLA_FLAGS come first."""
+    def compiler_options(self, level: int, quick: bool = False) -> dict[str, Any]:
+        """XLA's options, with a CPU's optimisation `level`. The user's XLA_FLAGS come first.
+
+        `quick` asks for the older code generator, which takes half the time and gives slower code.
+        """
         options: dict[str, Any]
         if self.on_cpu:
             options = {
@@ -105,7 +108,7 @@ class Placement:
                 # With a device on every core, sharing out a product only takes another's time.
                 "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
             }
-            if level == 0:  # The older code generator compiles in half the time, to slower code.
+            if quick:
                 options |= _if_known("xla_cpu_use_fusion_emitters", False)
             if self.parts > 1:  # XLA would abort when a device waits long, as in a suspended run.
                 options |= _if_known("xla_cpu_collective_call_terminate_timeout_seconds", 10**8)

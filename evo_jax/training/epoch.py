@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import (
     Algorithm,
@@ -14,6 +15,7 @@ from evo_jax.algorithms.parts.batch import (
     flat,
 )
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import Share
 from evo_jax.config.common import CommonSettings
 from evo_jax.envs.protocol import BatchedEnv
@@ -42,9 +44,8 @@ class Episodes(NamedTuple):
 
     @classmethod
     def of(cls, batch: Batch) -> "Episodes":
-        """Extract the totals from a `batch` whose axes are [time, seeds, environments]."""
-        fields = cls._make(getattr(batch, name) for name in cls._fields)
-        return jax.tree.map(lambda x: x.swapaxes(0, 1), fields)
+        """Extract the totals from `batch`, with its axes."""
+        return cls._make(getattr(batch, name) for name in cls._fields)
 
 
 def split_keys(keys: jax.Array, count: int) -> jax.Array:
@@ -68,32 +69,59 @@ def _exploration(learner: Any) -> Exploration | None:
     return exploration if isinstance(exploration, Exploration) else None
 
 
+def _joined(share: Share, part: Batch) -> Batch:
+    """The whole batch [time, environments, ...], from this device's `part` of it.
+
+    Some learners read only the last of the next observations. XLA then leaves out the earlier ones.
+    """
+    earlier, last = part.next_obs[:-1], part.next_obs[-1:]
+    batch, last = share.joined((part._replace(next_obs=earlier), last), 1)
+    return batch._replace(next_obs=jnp.concatenate([batch.next_obs, last]))
+
+
+def _observed(policy: Policy, share: Share, obs: jax.Array, weight: ArrayLike) -> Policy:
+    """`policy.observed`, for this device's `share` of the observations [time, environments, size].
+
+    Each device counts its part as if it were the whole. Their results are then pooled.
+    """
+    policy = policy.observed(flat(obs), weight * share.parts)
+    if policy.normalizer is None or share.parts == 1:
+        return policy
+    _, means, variances = share.joined(jax.tree.map(lambda x: x[None], policy.normalizer))
+    pooled = {"mean": means.mean(0), "variance": variances.mean(0) + means.var(0)}
+    return policy.replace(normalizer=policy.normalizer._replace(**pooled))
+
+
 def learn(
     algorithm: Algorithm,
     old: Any,
-    batch: Batch,
+    part: Batch,
     key: jax.Array,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[Any, Metrics]:
+) -> tuple[Any, tuple[Episodes, Metrics]]:
     """Run one seed's `algorithm.update` on the state `old`, and update its observation statistics.
 
-    Diverged steps in `batch` [time, environments, ...] are penalised first. Returns the next state
-    and the metrics. If the new state has a non-finite value, the update is skipped: the seed keeps
-    `old`, except for its replay buffer.
+    `part` is this device's share of the batch [time, environments, ...]. Diverged steps are
+    penalised first. Returns the next state, and the episode totals with the metrics. If the new
+    state has a non-finite value, the update is skipped: the seed keeps `old`, except for its replay
+    buffer.
     """
+    share = Share(hyper.num_envs, fewest=1)
+    batch = _joined(share, part)
     new, metrics = algorithm.update(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
     )
     weight = jnp.where(exploration.settled, 0.0, 1.0) if (exploration := _exploration(new)) else 1.0
-    new = new._replace(policy=new.policy.observed(flat(batch.obs), weight))
+    new = new._replace(policy=_observed(new.policy, share, part.obs, weight))
     # Replay buffers are left out: their steps are known to be finite, and a check would copy them.
     buffers = {name: part for name, part in new._asdict().items() if isinstance(part, Buffer)}
     new, old = (state._replace(**dict.fromkeys(buffers)) for state in (new, old))
     values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
     finite = jnp.isfinite(jnp.concatenate(values)).all()
     state = jax.lax.cond(finite, lambda: new, lambda: old)._replace(**buffers)
-    return state, metrics | {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
+    troubles = {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
+    return state, (Episodes.of(batch), metrics | troubles)
 
 
 @in_float32
@@ -133,19 +161,18 @@ def run_epoch(
         batch_share.own(noise),
         hyper.action_repeat,
     )
-    actors, batch = state_share.joined(actors, 1), batch_share.joined(batch, 2)
 
-    def update(learner: Any, batch: Batch, key: jax.Array) -> tuple[Any, Metrics]:
-        return learn(algorithm, learner, batch, key, progress, hyper)
+    def update(learner: Any, part: Batch, key: jax.Array) -> tuple[Any, tuple[Episodes, Metrics]]:
+        return learn(algorithm, learner, part, key, progress, hyper)
 
-    def update_one(seed: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, Metrics]:
+    def update_one(seed: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, tuple[Episodes, Metrics]]:
         learner, index, key = seed
         return update(learner, jax.tree.map(lambda x: x[:, index], batch), key)
 
     # A loop over seeds would copy each one's replay buffer out of the stack and back.
     if together or (len(keys) > 1 and any(isinstance(part, Buffer) for part in state.learner)):
-        learner, metrics = jax.vmap(update, (0, 1, 0))(state.learner, batch, update_keys)
+        learner, results = jax.vmap(update, (0, 1, 0))(state.learner, batch, update_keys)
     else:
         seeds = (state.learner, jnp.arange(len(keys)), update_keys)
-        learner, metrics = jax.lax.map(update_one, seeds)
-    return TrainState(learner, actors, keys), (Episodes.of(batch), metrics)
+        learner, results = jax.lax.map(update_one, seeds)
+    return TrainState(learner, state_share.joined(actors, 1), keys), results

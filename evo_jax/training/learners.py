@@ -72,9 +72,8 @@ def _empty_batch(policy: Policy, job: Job) -> Batch:
     budget, number, flag = policy.full_budget(rows), jnp.zeros(rows), jnp.zeros(rows, bool)
     totals = number, number, jnp.zeros(rows, jnp.int32)
     named = jnp.zeros((*rows, *spec.cost_shape)) if spec.cost_names else None
-    return Batch._make(
-        (obs, obs, budget, budget, action, *[number] * 3, *[flag] * 4, *totals, named)
-    )
+    steps = obs, obs, budget, budget, action, *[number] * 3, *[flag] * 4
+    return Batch._make((*steps, *totals, named, policy.features(obs, budget), action))
 
 
 def _array_types(tree: Any) -> dict[str, str]:

@@ -74,11 +74,14 @@ def advance(
     """
 
     def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
-        distribution = policy.distribution(obs, budget)
-        action = distribution.sample(noise)
-        return action, distribution.log_prob(action), policy.to_task(action, obs)
+        features = policy.features(obs, budget)
+        gaussian = policy.gaussian(features)
+        action = gaussian.sample(noise)
+        drawn = features, gaussian.mean, action, gaussian.log_prob(action)
+        return drawn, policy.to_task(action, obs)
 
-    action, log_prob, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
+    drawn, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
+    features, mean_action, action, log_prob = drawn
     env_state, step = env.step(actors.env_state, command, repeat)
     budget = jax.vmap(lambda p, *rest: p.spend(*rest, repeat))(policies, actors.budget, step.cost)
     done = step.terminated | step.truncated
@@ -100,6 +103,8 @@ def advance(
         episode_cost=episode_cost,
         episode_length=actors.episode_length + step.steps,
         named_costs=step.named_costs,
+        features=features,
+        mean_action=mean_action,
     )
     totals = (batch.episode_return, batch.episode_cost, batch.episode_length, rounding)
     if not policies.has_dial:  # An environment keeps its position on a dial.

@@ -2,6 +2,7 @@
 
 import functools
 import zlib
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from jax.sharding import PartitionSpec as P
 from evo_jax.algorithms.parts.batch import Batch
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import AXIS, Share
+from evo_jax.algorithms.parts.targets.dial import at_positions
 from evo_jax.envs.protocol import LONGEST_EPISODE, BatchedEnv, Spec
 from evo_jax.envs.source import Source
 from evo_jax.errors import RunError
@@ -126,8 +128,8 @@ def proceed(
         result: tuple = jax.lax.scan(step, first, noise)
         (actors, running), (batch, tally) = result
         last = rollout.stocked(env, actors, 0), running
-        more = jax.tree.map(lambda x: x.swapaxes(0, 1), (batch.terminated, tally))
-        return (last, keys), (Episodes.of(batch), *more)
+        output = Episodes.of(batch), batch.terminated, tally
+        return (last, keys), jax.tree.map(lambda x: x.swapaxes(0, 1), output)
 
     if mesh.size == 1:
         return play(policies, carry, noise_scale)
@@ -138,10 +140,10 @@ def proceed(
 @in_float32
 @functools.cache
 def programs() -> tuple[Any, Any]:
-    """`begin` and `proceed`, jitted. The first runs once, so only its time to compile matters."""
+    """`begin` and `proceed`, jitted. The first runs seldom, so its time to compile matters most."""
     options = Placement(1, tuple(jax.local_devices())).compiler_options
     return (
-        jax.jit(begin, static_argnums=(0, 1), compiler_options=options(level=0)),
+        jax.jit(begin, static_argnums=(0, 1), compiler_options=options(level=1, quick=True)),
         jax.jit(proceed, static_argnums=(0, 1, 2), compiler_options=options(level=1)),
     )
 
@@ -163,6 +165,47 @@ def evaluation_width(source: Source, episodes: int, seeds: int) -> int:
         return width
     rounds = -(-episodes // width)
     return -(-episodes // rounds)
+
+
+def _chunks(
+    source: Source,
+    env: BatchedEnv,
+    policies: Policy,
+    seeds: Any,
+    num_envs: int,
+    noise_scale: float = 1.0,
+    stream: int = 0,
+    repeat: int = 1,
+) -> Iterator[tuple[Episodes, np.ndarray, Tally]]:
+    """Start `num_envs` environments a seed, and yield one output of `proceed` after another."""
+    steps = min(_CHUNK, source.typical_steps or source.spec.max_episode_steps)
+    start, go_on = programs()
+    policies = jax.tree.map(np.asarray, policies)  # One program then serves every caller.
+    actors, keys = jax.device_get(start(env, num_envs, policies, np.int32(seeds), stream))
+    tally = Tally(np.zeros_like(actors.episode_cost), np.zeros((len(seeds), num_envs), np.uint32))
+    carry, mesh = ((actors, tally), keys), _mesh(env, actors)
+    while True:
+        # Always placed alike, so that it compiles once.
+        carry = jax.device_put(carry, tuple(NamedSharding(mesh, spec) for spec in _CARRY))
+        carry, output = go_on(env, steps, repeat, policies, carry, noise_scale)
+        output = jax.device_get(output)
+        env.check()
+        yield output
+
+
+def compile_ahead(source: Source, policy: Policy, seeds: tuple[int, ...]) -> None:
+    """Compile what `sample_episodes` will run, if that is the same for any number of episodes.
+
+    Of `policy`, which is one seed's, only the shapes are read. A dial is taken to be set by then.
+    """
+    if source.backend != "jax" or source.runs_on != "cpu":
+        return
+    policies = jax.tree.map(lambda x: np.zeros((len(seeds), *x.shape), x.dtype), policy)
+    if policies.has_dial:
+        policies = at_positions(policies, np.zeros(len(seeds)))
+    num_envs = evaluation_width(source, 1, len(seeds))
+    with source.batched(len(seeds) * num_envs) as env:
+        next(_chunks(source, env, policies, seeds, num_envs))
 
 
 def sample_episodes(
@@ -193,19 +236,11 @@ def sample_episodes(
     named = np.zeros((*shape, len(source.spec.cost_names)), np.float32)
     sample = Sample._make([*(np.zeros(shape, kind) for kind in kinds), named, copies, turns])
     counts = np.zeros((len(seeds), num_envs), int)
-    steps = min(_CHUNK, source.typical_steps or source.spec.max_episode_steps)
-    start, go_on = programs()
-    policies = jax.tree.map(np.asarray, policies)  # One program then serves every caller.
+    noise_scale = float(not deterministic)
     with source.batched(counts.size) as env:
-        actors, keys = jax.device_get(start(env, num_envs, policies, np.int32(seeds), stream))
-        tally = Tally(np.zeros_like(actors.episode_cost), np.zeros(counts.shape, np.uint32))
-        carry, mesh = ((actors, tally), keys), _mesh(env, actors)
+        chunks = _chunks(source, env, policies, seeds, num_envs, noise_scale, stream, repeat)
         while counts.min() < rounds:
-            # Always placed alike, so that it compiles once.
-            carry = jax.device_put(carry, tuple(NamedSharding(mesh, spec) for spec in _CARRY))
-            carry, output = go_on(env, steps, repeat, policies, carry, float(not deterministic))
-            ended, terminated, tally = jax.device_get(output)
-            env.check()
+            ended, terminated, tally = next(chunks)
             turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1
             seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
             found = (*ended[1:5], terminated, *tally, ended.named_costs)

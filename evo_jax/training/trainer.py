@@ -1,11 +1,13 @@
 """Compiles and runs the two programs of a run: its initialisation and its epoch."""
 
-import concurrent.futures
 import functools
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 from evo_jax.algorithms.parts.batch import Algorithm, Metrics
 from evo_jax.config.job import Job
@@ -38,38 +40,54 @@ def trace_epoch(
 
 
 @functools.lru_cache(maxsize=16)
-def _compile(
+def _start_compiling(
     algorithm: Algorithm, env: BatchedEnv, placement: Placement, structure: Any, x64: bool
-) -> tuple[jax.stages.Compiled, jax.stages.Compiled]:
-    """Compile the initialisation and the epoch, in parallel.
+) -> tuple[Future[jax.stages.Compiled], Future[jax.stages.Compiled]]:
+    """Trace the initialisation and the epoch, and have other threads compile them.
 
     `structure` is the pytree structure of the settings, which holds their static values. `x64` is
     only part of the cache key.
     """
-    hyper = structure.unflatten([0.0] * structure.num_leaves)
+    hyper, pool = structure.unflatten([0.0] * structure.num_leaves), ThreadPoolExecutor(2)
     init = trace_init(algorithm, env, placement, hyper)
-    with concurrent.futures.ThreadPoolExecutor(1) as pool:
-        # The initial state is computed only once, so its compile time matters more than its speed.
-        compiled_init = pool.submit(init.lower().compile, placement.compiler_options(level=0))
-        epoch = trace_epoch(algorithm, env, placement, hyper, init.out_info)
-        # Above level 1 the epoch takes a third longer to compile, and runs no faster.
-        compiled_epoch = epoch.lower().compile(placement.compiler_options(level=1))
-        return compiled_init.result(), compiled_epoch
+    # The initial state is computed only once, so its compile time matters more than its speed.
+    hasty = placement.compiler_options(level=0, quick=True)
+    compiled_init = pool.submit(init.lower().compile, hasty)
+    epoch = trace_epoch(algorithm, env, placement, hyper, init.out_info)
+    # Above level 1 the epoch takes a third longer to compile, and runs no faster.
+    compiled_epoch = pool.submit(epoch.lower().compile, placement.compiler_options(level=1))
+    pool.shutdown(wait=False)
+    return compiled_init, compiled_epoch
 
 
 class Trainer:
     """Runs the epochs of `job` in `env`, on the devices of `placement`.
 
-    The constructor compiles the programs. Later trainers in the same process reuse them if the
-    algorithm, the environment, the placement and the static settings are the same.
+    The constructor compiles the programs, and calls `meanwhile` while it waits for them. Later
+    trainers in the same process reuse them if the algorithm, the environment, the placement and the
+    static settings are the same.
     """
 
-    def __init__(self, job: Job, env: BatchedEnv, placement: Placement) -> None:
+    def __init__(
+        self,
+        job: Job,
+        env: BatchedEnv,
+        placement: Placement,
+        meanwhile: Callable[[], None] = lambda: None,
+    ) -> None:
         self._job, self.env, self.placement = job, env, placement
         algorithm = load_algorithm(job)
         structure = jax.tree.structure(job.hyper)
         x64 = jax.config.values["jax_enable_x64"]
-        self._init, self._epoch = _compile(algorithm, env, placement, structure, x64)
+        programs = _start_compiling(algorithm, env, placement, structure, x64)
+        meanwhile()
+        if any(program.exception() for program in programs):
+            _start_compiling.cache_clear()  # A lack of memory, say, need not recur.
+        self._init, self._epoch = (program.result() for program in programs)
+        # Sent once, since sending each setting again would take a millisecond of every epoch.
+        self._hyper = jax.device_put(
+            job.hyper, NamedSharding(placement.sharding.mesh, PartitionSpec())
+        )
 
     def start(self, seeds: np.ndarray) -> TrainState:
         """Return the initial training state for the integer `seeds` [seeds]."""
@@ -84,7 +102,7 @@ class Trainer:
         Returns the next state, and results to pass to `fetch`. The memory of `state` is donated, so
         it must not be used again.
         """
-        return self._epoch(state, done / self._job.epochs, self._job.hyper)
+        return self._epoch(state, done / self._job.epochs, self._hyper)
 
     def fetch(self, results: tuple[Episodes, Metrics]) -> tuple[Episodes, Metrics]:
         """Wait for an epoch's `results`, copy them to the host, and raise any simulator failure."""

@@ -17,6 +17,7 @@ from evo_jax import InputError
 from evo_jax.algorithms.parts import sharing
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.resolution import resolve
+from evo_jax.driver import loop
 from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.source import Source
@@ -108,6 +109,25 @@ def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplo
     )
     np.testing.assert_allclose(shared.costs, alone.costs, rtol=1e-5)
     assert len(np.unique(shared.costs)) > 490
+
+
+@pytest.mark.slow
+def test_with_a_second_core_the_verdict_is_compiled_before_training(monkeypatch, caplog, tmp_path):
+    class Unseen(Throttle):
+        """No other test has compiled anything for it."""
+
+    def first_state(*arguments, original=loop._first_state):
+        compiled.append(caplog.text.count("Compiling jit(proceed)"))
+        return original(*arguments)
+
+    compiled = []
+    monkeypatch.setattr(loop, "cores", lambda: 2)
+    monkeypatch.setattr(loop, "_first_state", first_state)
+    with jax.log_compiles():
+        evo_jax.train(
+            env=Unseen(), out=tmp_path, **TINY | {"violation_target": 0.2, "algo": "target_ppo"}
+        )
+    assert compiled == [1] == [caplog.text.count("Compiling jit(proceed)")]
 
 
 @pytest.mark.slow

@@ -37,6 +37,8 @@ class Batch(NamedTuple):
     episode_cost: jax.Array
     episode_length: jax.Array
     named_costs: Any = None  # With named costs: the episode's totals so far, [..., names].
+    features: Any = None  # What the policy's network was given: `policy.features(obs, budget)`.
+    mean_action: Any = None  # The mean of the Gaussian that `action` was drawn from.
 
     @property
     def done(self) -> jax.Array:
@@ -114,6 +116,17 @@ def minibatches(key: jax.Array, samples: int, size: int, passes: int) -> jax.Arr
     starts = jax.random.randint(key, (passes, 1, size), 0, count)
     within = (starts + jnp.arange(count)[:, None]) % count
     return (jnp.arange(size) * count + within) % samples
+
+
+def draw_by_priority(key: jax.Array, priority: jax.Array, count: int) -> jax.Array:
+    """Return `count` sorted indices into `priority` [samples], drawn in proportion to it.
+
+    The draws are evenly spaced along the priorities' running sum, so that each sample is taken as
+    often as it should be, rounded up or down.
+    """
+    total = jnp.cumsum(priority)
+    drawn_so_far = (total[:-1] * (count / total[-1]) + jax.random.uniform(key)).astype(jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[drawn_so_far].add(1, mode="drop"))
 
 
 def evenly_spaced(samples: int, count: int) -> np.ndarray:

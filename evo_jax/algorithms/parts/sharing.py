@@ -4,6 +4,7 @@ Each device holds the seed's whole state and batch, so code that does not use th
 correct: every device then repeats the same work.
 """
 
+import collections
 import contextvars
 import math
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evo_jax.optim.fisher import blocks
 
@@ -18,6 +20,7 @@ AXIS = "parts"
 # The least work for one device. With less, synchronising takes longer than the work itself.
 _FEWEST_ROWS = 200
 _LEAST_GRADIENT = 4_000_000  # Rows times parameters.
+_LARGE_ARRAY = 50_000  # Entries, which take about as long to copy as the devices take to meet.
 _ALONE = contextvars.ContextVar("alone", default=False)  # Set while devices run different jobs.
 
 
@@ -27,6 +30,25 @@ def _devices() -> int:
         return 1 if _ALONE.get() else jax.lax.axis_size(AXIS)
     except NameError:
         return 1
+
+
+def _gathered(tree: Any) -> Any:
+    """Return `tree` with each array stacked over the devices.
+
+    Every exchange makes the devices wait for each other, so small arrays of one type go together.
+    A large one goes alone, which lets XLA leave it out if it is never read.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    parcels = collections.defaultdict(list)
+    for index, leaf in enumerate(leaves):
+        parcels[str(leaf.dtype) if leaf.size < _LARGE_ARRAY else index].append(index)
+    for indices in parcels.values():
+        own = [leaves[index] for index in indices]
+        packed = jax.lax.all_gather(jnp.concatenate([leaf.ravel() for leaf in own]), AXIS)
+        pieces = jnp.split(packed, np.cumsum([leaf.size for leaf in own[:-1]]), axis=1)
+        for index, leaf, piece in zip(indices, own, pieces, strict=True):
+            leaves[index] = piece.reshape(len(piece), *leaf.shape)
+    return jax.tree.unflatten(structure, leaves)
 
 
 class Share:
@@ -39,34 +61,33 @@ class Share:
     def __init__(self, rows: int, axis: int = 0, fewest: int = _FEWEST_ROWS) -> None:
         common = math.gcd(rows, _devices())
         fitting = (n for n in range(common, 1, -1) if common % n == 0 and rows // n >= fewest)
-        self._parts, self._rows, self._axis = next(fitting, 1), rows, axis
+        self.parts, self._rows, self._axis = next(fitting, 1), rows, axis
 
     def own(self, tree: Any) -> Any:
         """Return this device's rows of each array in `tree`."""
-        if self._parts == 1:
+        if self.parts == 1:
             return tree
-        size = self._rows // self._parts
-        start = jax.lax.axis_index(AXIS) % self._parts * size
+        size = self._rows // self.parts
+        start = jax.lax.axis_index(AXIS) % self.parts * size
         return jax.tree.map(
             lambda x: jax.lax.dynamic_slice_in_dim(x, start, size, self._axis), tree
         )
 
     def mean(self, tree: Any) -> Any:
         """Turn `tree`, a mean over this device's rows, into the mean over all rows."""
-        return tree if self._parts == 1 else jax.lax.pmean(tree, AXIS)
+        return tree if self.parts == 1 else jax.lax.pmean(tree, AXIS)
 
     def joined(self, tree: Any, axis: int = 0) -> Any:
         """Concatenate the devices' results `tree` along `axis`, giving those for all rows."""
+        if self.parts == 1:
+            return tree
 
-        def join(x: jax.Array) -> jax.Array:
-            whole = (
-                jax.lax.all_gather(x, AXIS, axis=axis, tiled=True)
-                if x.size
-                else jnp.repeat(x, self._parts, axis)
-            )
-            return jax.lax.slice_in_dim(whole, 0, self._parts * x.shape[axis], axis=axis)
+        def join(stacked: jax.Array) -> jax.Array:
+            parts = jnp.moveaxis(stacked[: self.parts], 0, axis)
+            rows = self.parts * parts.shape[axis + 1]
+            return parts.reshape(*parts.shape[:axis], rows, *parts.shape[axis + 2 :])
 
-        return tree if self._parts == 1 else jax.tree.map(join, tree)
+        return jax.tree.map(join, _gathered(tree))
 
 
 def shared_gradient(loss: Any, params: Any, rows: jax.Array) -> Any:
