@@ -11,14 +11,22 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics, evenly_spaced, flat, minibatches
+from evo_jax.algorithms.parts.batch import (
+    Batch,
+    Metrics,
+    draw_by_priority,
+    evenly_spaced,
+    flat,
+    minibatches,
+)
 from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_to_minibatch
 from evo_jax.algorithms.parts.on_policy.critic import Critic, gae, init_critic, value_metrics
-from evo_jax.algorithms.parts.on_policy.estimates import Samples, view
+from evo_jax.algorithms.parts.on_policy.estimates import Samples
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
 from evo_jax.algorithms.parts.policy import (
     LOG_STD_RANGE,
     Policy,
+    compressed,
     init_policy,
     noise_metrics,
     whole_network,
@@ -39,8 +47,8 @@ INHERITED = (
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
 _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
-_ADVANTAGE_SCALE = 3.0  # Standard deviations within which their compression is nearly linear.
-_BOUND_PENALTY = 0.03
+_BOUND_PENALTY = 0.01
+_EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
 # Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
 _WIDEST_NOISE = 0.9
 
@@ -101,7 +109,7 @@ def _scaled(
     variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (newest - variance)
     bold, careful = jnp.log(variance + 1e-24)
     advantage *= jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
-    advantage = _ADVANTAGE_SCALE * jnp.arcsinh(advantage / _ADVANTAGE_SCALE)
+    advantage = compressed(advantage)
     return variance, advantage - advantage.mean()
 
 
@@ -114,6 +122,22 @@ def _is_stuck(batch: Batch) -> jax.Array:
     lowest = jnp.min(batch.reward, initial=0.0, where=going)
     eventful = (going & (batch.reward > lowest)) | batch.terminated | (batch.cost != 0)
     return (lowest < 0) & batch.truncated.any() & ~eventful.any()
+
+
+def _minibatches(
+    key: jax.Array, advantage: jax.Array, hyper: Settings
+) -> tuple[jax.Array, jax.Array]:
+    """The rows [steps, size] of each minibatch, and the weights [samples] that undo their bias.
+
+    Most advantages are near 0, and teach the policy and the critic little. A pass therefore draws
+    only half as many samples as there are, and favours those with a large advantage.
+    """
+    draw_key, order_key = jax.random.split(key)
+    size = jnp.abs(advantage) + 1e-9
+    priority = _EVEN_PRIORITY + (1 - _EVEN_PRIORITY) * size / size.mean()
+    drawn = draw_by_priority(draw_key, priority, -(-len(advantage) // 2))
+    order = minibatches(order_key, len(drawn), hyper.minibatch_size, hyper.policy_passes)
+    return drawn[flat(order)], 1 / priority
 
 
 def _minimised(
@@ -133,11 +157,11 @@ def _minimised(
     return jax.lax.scan(step, start, rows)[0]
 
 
-def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -> Metrics:
-    """How far the policy moved, on a minibatch's worth of samples."""
+def _step_metrics(acted: Gaussian, policy: Policy, samples: Samples, hyper: Settings) -> Metrics:
+    """How far the policy moved from the one that `acted`, on a minibatch's worth of samples."""
     rows = evenly_spaced(len(samples.action), min(hyper.minibatch_size, len(samples.action)))
-    before, after = (policy.gaussian(samples.features[rows]) for policy in (old, new))
-    ratio = jnp.exp(after.log_prob(samples.action[rows]) - samples.log_prob[rows])
+    before, after = acted._replace(mean=acted.mean[rows]), policy.gaussian(samples.features[rows])
+    ratio = jnp.exp(after.clipped_log_prob(samples.action[rows]) - samples.log_prob[rows])
     clipped = jnp.mean(jnp.abs(ratio - 1) > hyper.clip_ratio)
     return {"kl": before.mean_kl(after), "clip_fraction": clipped} | noise_metrics(after.log_std)
 
@@ -145,7 +169,9 @@ def _step_metrics(old: Policy, new: Policy, samples: Samples, hyper: Settings) -
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    policy, samples = state.policy, view(state.policy, batch)
+    policy, action = state.policy, flat(batch.action)
+    acted = Gaussian(flat(batch.mean_action), policy.params["log_std"])
+    samples = Samples(flat(batch.features), action, acted.clipped_log_prob(action))
     steering, penalty, metrics = steer(state.steering, batch, policy.spec, progress, hyper)
     inputs, advantage, targets = _advantages(state, samples, batch, penalty, hyper)
     metrics |= value_metrics(advantage, targets)
@@ -160,24 +186,24 @@ def update(
     # A stuck policy, such as a car that never starts, has only the critic's errors to learn from.
     # Its mean action is drawn back to the middle instead, until something happens again.
     stuck = _is_stuck(batch)
-    advantage, bound = advantage * ~stuck, jnp.where(stuck, 0.0, 1.0)
-    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.policy_passes))
+    rows, weight = _minibatches(key, advantage, hyper)
+    advantage, bound = weight * advantage * ~stuck, jnp.where(stuck, 0.0, 1.0)
 
     def actor_loss(params: Params, rows: jax.Array) -> jax.Array:
         mean = apply_to_minibatch(whole_network(params), samples.features[rows], hyper.activation)
         new = Gaussian(mean, params["log_std"])
-        ratio = jnp.exp(new.log_prob(samples.action[rows]) - samples.log_prob[rows])
+        ratio = jnp.exp(new.clipped_log_prob(samples.action[rows]) - samples.log_prob[rows])
         # Far beyond the action's bounds no noise changes the action, and learning would stop.
         outside = jax.nn.relu(jnp.abs(mean) - bound)
         return (
             clipped_loss(ratio, advantage[rows], hyper.clip_ratio)
-            + _BOUND_PENALTY * jnp.mean(outside**2)
+            + _BOUND_PENALTY * jnp.mean(weight[rows, None] * outside**2)
             - entropy_bonus * new.log_std.mean()
         )
 
     def critic_loss(params: Params, rows: jax.Array) -> jax.Array:
         errors = apply_to_minibatch(params, inputs[rows], hyper.activation)[:, 0] - targets[rows]
-        return jnp.mean(errors**2) / 2
+        return jnp.mean(weight[rows] * errors**2) / 2
 
     def bounded(params: Params) -> Params:
         widest = jnp.log(jnp.maximum(_WIDEST_NOISE, hyper.initial_std))
@@ -190,4 +216,4 @@ def update(
     )
     critic = critic._replace(params=value, optimizer=critic_adam)
     state = State(policy.replace(params=actor), critic, adam, variance, steering)
-    return state, metrics | _step_metrics(policy, state.policy, samples, hyper)
+    return state, metrics | _step_metrics(acted, state.policy, samples, hyper)

@@ -114,12 +114,12 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
 
     actor_lr: float = setting(2e-3, POSITIVE, "Initial learning rate of the policy. It falls to 0.")
     clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
-    policy_passes: int = setting(2, COUNT, "Passes of the policy and the critic over a batch.")
+    policy_passes: int = setting(2, COUNT, "Passes over a batch, each of half its samples.")
     entropy_bonus: float = setting(
         0.06, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
     )
     minibatch_size: int = setting(
-        None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a batch."
+        None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a pass."
     )
     # Training's noise causes violations of its own. A lower aim would pay for them with return.
     aim: float = 0.8
@@ -136,7 +136,7 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
         actions = min(most.actions, max(roomy, _PPO_SIZES["cpu"].actions))
         sizes = self._sizes(total_steps, episode_steps, most._replace(actions=actions))
         batch = sizes["steps_per_epoch"] // self.action_repeat
-        minibatch = max(min(batch // 8, 500), batch // 16, 50)
+        minibatch = max(min(batch // 16, 250), batch // 32, 25)
         return sizes | {"minibatch_size": self.minibatch_size or minibatch}
 
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts.batch import evenly_spaced, minibatches
+from evo_jax.algorithms.parts.batch import draw_by_priority, evenly_spaced, minibatches
 from evo_jax.algorithms.parts.extremes import history, replay
-from evo_jax.algorithms.parts.networks import apply_mlp, apply_to_minibatch, init_mlp
+from evo_jax.algorithms.parts.networks import Gaussian, apply_mlp, apply_to_minibatch, init_mlp
 from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
 from evo_jax.algorithms.parts.policy import Normalizer, init_policy
 from evo_jax.algorithms.parts.recent import init_window, mean_cost
@@ -144,3 +144,43 @@ def test_resampling_weighs_scales_or_drops_earlier_episodes():
     }
     for mode, samples in expected.items():
         np.testing.assert_allclose(history.resample(buffer, policy, mode), samples, rtol=1e-4)
+
+
+def test_a_clipped_action_has_the_chance_of_all_draws_beyond_its_bound():
+    mean, std = np.array([0.3, -0.8, 1.5, 2.0]), np.array([0.5, 0.9, 0.2, 0.6])
+    normal = stats.norm(mean, std)
+    expected = [
+        normal.logpdf(0.9)[0],
+        normal.logcdf(-1)[1],
+        normal.logsf(1)[2],
+        normal.logcdf(-1)[3],
+    ]
+    action = np.array([0.9, -1.7, 1.2, -1.1])
+    found = Gaussian(mean[:, None], np.log(std)[:, None]).clipped_log_prob(action[:, None])
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("mean", [0.0, 1.2, -30.0])
+def test_the_clipped_likelihood_gives_the_true_gradient_with_less_noise(mean):
+    """The mean clipped action rises with the Gaussian's mean by the chance of not clipping."""
+    action = stats.norm(mean, 0.9).ppf((np.arange(20_000) + 0.5) / 20_000)[:, None]
+
+    def terms(likelihood):
+        def of(mean):
+            return likelihood(Gaussian(mean, jnp.log(0.9)), action)
+
+        return jax.jit(jax.jacfwd(of))(mean) * action[:, 0].clip(-1, 1)
+
+    clipped, plain = terms(Gaussian.clipped_log_prob), terms(Gaussian.log_prob)
+    inside = np.diff(stats.norm(mean, 0.9).cdf([-1, 1]))[0]
+    assert clipped.mean() == pytest.approx(inside, abs=1e-3) and clipped.var() < 0.9 * plain.var()
+
+
+@pytest.mark.parametrize("count", [1, 30, 400])
+def test_each_sample_is_drawn_as_often_as_its_priority_asks(count):
+    priority = np.random.default_rng(count).pareto(2.0, 60) * (np.arange(60) % 7 > 0)
+    draw = jax.jit(jax.vmap(lambda key: draw_by_priority(key, priority, count)))
+    times = (np.asarray(draw(jax.random.split(KEY, 2000)))[..., None] == np.arange(60)).sum(axis=1)
+    expected = count * priority / priority.sum()
+    assert (times.sum(axis=1) == count).all() and (np.abs(times - expected) < 1).all()
+    np.testing.assert_allclose(times.mean(axis=0), expected, atol=0.04)

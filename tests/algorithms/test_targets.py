@@ -1,5 +1,7 @@
 """The penalty and the steering that the target learners share, and those learners as wholes."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,19 +81,30 @@ def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
     assert steered(settings(), unavoidable=0.1)[0].max() == pytest.approx(12.3, rel=0.1)
 
 
+def test_minibatches_favour_large_advantages_and_their_weights_undo_that():
+    advantage = np.random.default_rng(0).exponential(size=4000).astype(np.float32)
+    draw = jax.jit(target_ppo._minibatches)
+    rows, weight = draw(jax.random.PRNGKey(0), advantage, settings(minibatch_size=100))
+    rows, weight = np.asarray(rows), np.asarray(weight)
+    assert rows.shape == (40, 100) and advantage[rows].mean() > 1.5
+    assert (weight * advantage)[rows].mean() == pytest.approx(advantage.mean(), rel=0.02)
+
+
 def updated(reward, **changes):
     """`target_ppo` after one update from a mean action of 0.8, on episodes that all time out."""
-    hyper = settings(minibatch_size=50, hidden_sizes=(4,), **changes)
+    hyper = settings(minibatch_size=25, hidden_sizes=(4,), **changes)
     batch = make_batch(np.zeros((20, 10)), np.arange(200).reshape(20, 10) >= 190)
+    positions = jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1))
     batch = batch._replace(
         reward=jnp.full((20, 10), reward),
-        budget=jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1)),
-        log_prob=jnp.full((20, 10), 50.0),  # So no advantage moves the policy.
+        budget=positions,
+        features=jnp.dstack([batch.obs, positions]),
     )
     key = jax.random.PRNGKey(0)
     state = target_ppo.init(key, Throttle.spec, hyper)
     state.policy.params["network"]["output"]["bias"] += 0.8
-    return jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)[0].policy.params
+    with mock.patch.object(target_ppo, "clipped_loss", return_value=0.0):  # No advantage moves it.
+        return jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)[0].policy.params
 
 
 @pytest.mark.parametrize(("first", "widest"), [(0.6, 0.9), (1.5, 1.5)])

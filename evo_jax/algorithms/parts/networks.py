@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr
 
 Params = Any
 ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu, "silu": jax.nn.silu}
+_FARTHEST_DRAW = 8.0  # In standard deviations. Its chance, 6e-16, still has a finite gradient.
 
 
 class MLP(nn.Module):
@@ -82,10 +84,23 @@ class Gaussian(NamedTuple):
         """The action that standard normal `noise` [..., action size] selects."""
         return self.mean + jnp.exp(self.log_std) * noise
 
+    def _log_densities(self, action: jax.Array) -> jax.Array:
+        z = (action - self.mean) * jnp.exp(-self.log_std)
+        return -(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi))
+
     def log_prob(self, action: jax.Array) -> jax.Array:
         """The log density [...] of `action` [..., action size]."""
-        z = (action - self.mean) * jnp.exp(-self.log_std)
-        return -jnp.sum(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi), axis=-1)
+        return self._log_densities(action).sum(axis=-1)
+
+    def clipped_log_prob(self, action: jax.Array) -> jax.Array:
+        """The log likelihood [...] of `action` [..., action size] once it is clipped to [-1, 1].
+
+        All draws beyond a bound act alike, so they count as one event. That takes their noise out
+        of a policy gradient, and adds no bias (Fujita and Maeda, 2018).
+        """
+        margin = (jnp.sign(action) * self.mean - 1) * jnp.exp(-self.log_std)
+        beyond = jnp.log(ndtr(jnp.maximum(margin, -_FARTHEST_DRAW)))
+        return jnp.where(jnp.abs(action) > 1, beyond, self._log_densities(action)).sum(axis=-1)
 
     def entropy(self) -> jax.Array:
         """The entropy in nats, summed over action dimensions and averaged over samples."""

@@ -60,11 +60,14 @@ class Budget(NamedTuple):
         return jnp.maximum(left / self.gamma**steps, BUDGET_FLOOR)
 
 
-def _asinh(x: jax.Array) -> jax.Array:
-    """`jnp.arcsinh` to within rounding of 1, in half of its time on a CPU."""
+def compressed(x: jax.Array) -> jax.Array:
+    """Standardised values `x`, with their outliers drawn in: s asinh(x / s), for the scale s.
+
+    It is written with a logarithm, which takes half the time of `jnp.arcsinh` on a CPU.
+    """
     sign = jnp.where(x < 0, -1.0, 1.0)
-    size = jnp.minimum(sign * x, 1e18)  # Its square must be finite.
-    return sign * jnp.log(size + jnp.sqrt(size * size + 1))
+    size = jnp.minimum(sign * x / COMPRESSION_SCALE, 1e18)  # Its square must be finite.
+    return COMPRESSION_SCALE * sign * jnp.log(size + jnp.sqrt(size * size + 1))
 
 
 def whole_network(params: Params) -> Params:
@@ -133,10 +136,7 @@ class Policy(struct.PyTreeNode):
         obs = self.canonical(obs)
         if self.normalizer is not None:
             obs = (obs - self.normalizer.mean) * self.obs_scale
-            if self.compresses:
-                obs = COMPRESSION_SCALE * _asinh(obs / COMPRESSION_SCALE)
-            else:
-                obs = jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
+            obs = compressed(obs) if self.compresses else jnp.clip(obs, -FEATURE_CLIP, FEATURE_CLIP)
         if budget is None or self.feature_size == self.spec.observation_size:
             return obs
         return jnp.concatenate([obs, budget], -1)
