@@ -7,6 +7,7 @@ With no argument it runs every part.
 
 import contextlib
 import importlib.util
+import itertools
 import subprocess
 import sys
 import tempfile
@@ -91,16 +92,16 @@ def package_at(commit: str) -> Iterator[str]:
 
 
 def time_to_verdict() -> None:
-    header("Goal1, 1% target, 6e7 steps", "seconds", "return", "violations", "outcome", "peak GB")
+    """Each version gets about the steps that it needs for a return of 25."""
+    header("Goal1, 1% target", "steps", "seed", "seconds", "return", "violations", "outcome")
     with package_at(SECOND_RELEASE) as old:
-        for label, source in (("this code", ROOT), (f"commit {SECOND_RELEASE}", old)):
+        versions = ("this code", ROOT, "5e7"), (f"commit {SECOND_RELEASE}", old, "6e7")
+        for seed, (label, source, steps) in itertools.product((0, 1), versions):
+            flags = "--violation_target=1%", f"--total_steps={steps}", f"--seeds={seed}"
             began = time.monotonic()
-            result = ours(
-                f"--env={GOAL}", "--violation_target=1%", "--total_steps=6e7", source=source
-            )
-            verdict, seconds = result["verdict"], time.monotonic() - began
+            verdict = ours(f"--env={GOAL}", *flags, source=source)["verdict"]
             judged = verdict["return"], f"{verdict['violation_rate']:.2%}", verdict["outcome"]
-            row(label, seconds, *judged, result["gigabytes"])
+            row(label, steps, seed, time.monotonic() - began, *judged)
 
 
 def rival() -> None:
@@ -132,7 +133,7 @@ def back_ends() -> None:
 
 def second_core() -> None:
     header("one seed on Goal1, steps a second on one core", f"on {cores()}", "ratio")
-    flags = f"--env={GOAL}", "--violation_target=20%", "--total_steps=1e7"
+    flags = f"--env={GOAL}", "--violation_target=20%", "--total_steps=2e7"
     with tempfile.TemporaryDirectory() as cache:
         for _ in range(3):  # They take turns, so that a slow spell cannot fall on one alone.
             with on_cores(1):
