@@ -184,3 +184,11 @@ def test_each_sample_is_drawn_as_often_as_its_priority_asks(count):
     expected = count * priority / priority.sum()
     assert (times.sum(axis=1) == count).all() and (np.abs(times - expected) < 1).all()
     np.testing.assert_allclose(times.mean(axis=0), expected, atol=0.04)
+
+
+@pytest.mark.parametrize("rows", [400, 3200, 8000])
+def test_a_constant_observation_is_ignored_in_a_batch_of_any_size(rows):
+    policy = init_policy(KEY, Throttle.spec, Hyper(hidden_sizes=(2,), compress_obs=True))
+    obs = np.float32([1.0, 9.81]) + np.zeros((rows, 2), np.float32)
+    policy = jax.jit(lambda obs: policy.observed(obs).observed(obs))(obs)
+    assert not policy.features(obs[0] + 0.01).any()

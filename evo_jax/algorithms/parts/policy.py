@@ -41,7 +41,8 @@ class Normalizer(NamedTuple):
         count = self.count + added
         new = added / jnp.maximum(count, 1.0)
         average = jnp.full(len(obs), 1 / len(obs))
-        mean = average @ obs
+        # A long sum's rounding would otherwise pass for variation in a constant observation.
+        mean = obs[0] + average @ (obs - obs[0])
         shift = mean - self.mean
         variance = (1 - new) * (self.variance + new * shift**2) + new * average @ (obs - mean) ** 2
         return Normalizer(count, self.mean + new * shift, variance)
