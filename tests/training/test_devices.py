@@ -57,7 +57,9 @@ def test_a_seed_learns_alike_on_any_share_of_eight_devices_and_resumes_on_two(tm
     assert done.returncode == 0, done.stderr
     found = np.array(json.loads(done.stdout.splitlines()[-1]))
     assert found[:, :2].tolist() == [[8, 8], [6, 2], [8, 1]]
-    np.testing.assert_allclose(found[:2, 2:], [found[2, 2:]] * 2, rtol=1e-4)
+    np.testing.assert_allclose(found[:2, 2:5], [found[2, 2:5]] * 2, rtol=1e-4)
+    # In time, rounding changes which sample a priority draws, and the runs drift apart.
+    np.testing.assert_allclose(found[:2, 5:], [found[2, 5:]] * 2, rtol=5e-3)
     assert np.ptp(found[2, 2:]) > 0.01
     longer = evo_jax.train(env="toys:Throttle", out=tmp_path / "1", resume=True, total_steps=32000)
     assert len(longer.metrics) == 10 and not longer.metrics["skipped_updates"].any()
