@@ -243,7 +243,7 @@ def sample_episodes(
             ended, terminated, tally = next(chunks)
             turn = counts[:, None] + np.cumsum(ended.finished, axis=1) - 1
             seed, _, index = kept = np.nonzero(ended.finished & (turn < rounds))
-            found = (*ended[1:5], terminated, *tally, ended.named_costs)
+            found: tuple = (*ended[1:5], terminated, *tally, ended.named_costs)
             for field, values in zip(sample, found, strict=False):
                 if values is not None:
                     field[seed, turn[kept], index] = values[kept]
