@@ -47,6 +47,7 @@ INHERITED = (
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
 _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
+_LARGE_ADVANTAGE = 3.0  # In standard deviations. Larger ones are compressed.
 _BOUND_PENALTY = 0.01
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
 # Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
@@ -109,7 +110,7 @@ def _scaled(
     variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (newest - variance)
     bold, careful = jnp.log(variance + 1e-24)
     advantage *= jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
-    advantage = compressed(advantage)
+    advantage = compressed(advantage, _LARGE_ADVANTAGE)
     return variance, advantage - advantage.mean()
 
 

@@ -96,6 +96,11 @@ class Placement:
             Mesh(np.reshape(self.devices, (-1, self.parts)), (*SEED_AXIS, AXIS)), SEED_AXIS
         )
 
+    @property
+    def replicated(self) -> NamedSharding:
+        """The sharding of an array that every device holds whole."""
+        return NamedSharding(self.sharding.mesh, PartitionSpec())
+
     def compiler_options(self, level: int, quick: bool = False) -> dict[str, Any]:
         """XLA's options, with a CPU's optimisation `level`. The user's XLA_FLAGS come first.
 

@@ -87,9 +87,8 @@ def _observed(policy: Policy, share: Share, obs: jax.Array, weight: ArrayLike) -
     policy = policy.observed(flat(obs), weight * share.parts)
     if policy.normalizer is None or share.parts == 1:
         return policy
-    _, means, variances = share.joined(jax.tree.map(lambda x: x[None], policy.normalizer))
-    pooled = {"mean": means.mean(0), "variance": variances.mean(0) + means.var(0)}
-    return policy.replace(normalizer=policy.normalizer._replace(**pooled))
+    stacked = share.joined(jax.tree.map(lambda x: x[None], policy.normalizer))
+    return policy.replace(normalizer=stacked.pooled())
 
 
 def learn(

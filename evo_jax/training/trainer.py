@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
 
 from evo_jax.algorithms.parts.batch import Algorithm, Metrics
 from evo_jax.config.job import Job
@@ -85,9 +84,7 @@ class Trainer:
             _start_compiling.cache_clear()  # A lack of memory, say, need not recur.
         self._init, self._epoch = (program.result() for program in programs)
         # Sent once, since sending each setting again would take a millisecond of every epoch.
-        self._hyper = jax.device_put(
-            job.hyper, NamedSharding(placement.sharding.mesh, PartitionSpec())
-        )
+        self._hyper = jax.device_put(job.hyper, placement.replicated)
 
     def start(self, seeds: np.ndarray) -> TrainState:
         """Return the initial training state for the integer `seeds` [seeds]."""

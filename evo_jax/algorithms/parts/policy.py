@@ -47,6 +47,11 @@ class Normalizer(NamedTuple):
         variance = (1 - new) * (self.variance + new * shift**2) + new * average @ (obs - mean) ** 2
         return Normalizer(count, self.mean + new * shift, variance)
 
+    def pooled(self) -> "Normalizer":
+        """One estimate from these, which are stacked on a first axis and have equal counts."""
+        variance = self.variance.mean(axis=0) + self.mean.var(axis=0)
+        return Normalizer(self.count[0], self.mean.mean(axis=0), variance)
+
 
 class Budget(NamedTuple):
     """Saute's remaining safety budget z, which starts each episode at `start`."""
@@ -61,14 +66,14 @@ class Budget(NamedTuple):
         return jnp.maximum(left / self.gamma**steps, BUDGET_FLOOR)
 
 
-def compressed(x: jax.Array) -> jax.Array:
-    """Standardised values `x`, with their outliers drawn in: s asinh(x / s), for the scale s.
+def compressed(x: jax.Array, scale: float = COMPRESSION_SCALE) -> jax.Array:
+    """Standardised values `x`, with their outliers drawn in: s asinh(x / s), for the `scale` s.
 
     It is written with a logarithm, which takes half the time of `jnp.arcsinh` on a CPU.
     """
     sign = jnp.where(x < 0, -1.0, 1.0)
-    size = jnp.minimum(sign * x / COMPRESSION_SCALE, 1e18)  # Its square must be finite.
-    return COMPRESSION_SCALE * sign * jnp.log(size + jnp.sqrt(size * size + 1))
+    size = jnp.minimum(sign * x / scale, 1e18)  # Its square must be finite.
+    return scale * sign * jnp.log(size + jnp.sqrt(size * size + 1))
 
 
 def whole_network(params: Params) -> Params:
