@@ -116,7 +116,10 @@ def test_fresh_episodes_are_the_same_on_one_device_and_on_two(monkeypatch, caplo
 @pytest.mark.slow
 def test_with_a_second_core_the_verdict_is_compiled_before_training(monkeypatch, caplog, tmp_path):
     class Unseen(Throttle):
-        """No other test has compiled anything for it."""
+        """Environments that compute alike share their programs, so it has a cost of its own."""
+
+        def cost(self, throttle):
+            return 0.987 * throttle
 
     def first_state(*arguments, original=loop._first_state):
         compiled.append(caplog.text.count("Compiling jit(proceed)"))
@@ -125,10 +128,9 @@ def test_with_a_second_core_the_verdict_is_compiled_before_training(monkeypatch,
     compiled = []
     monkeypatch.setattr(loop, "cores", lambda: 2)
     monkeypatch.setattr(loop, "_first_state", first_state)
+    settings = TINY | {"violation_target": 0.2, "algo": "target_ppo", "total_steps": 4000}
     with jax.log_compiles():
-        evo_jax.train(
-            env=Unseen(), out=tmp_path, **TINY | {"violation_target": 0.2, "algo": "target_ppo"}
-        )
+        evo_jax.train(env=Unseen(), out=tmp_path, **settings)
     assert compiled == [1] == [caplog.text.count("Compiling jit(proceed)")]
 
 
