@@ -47,6 +47,11 @@ class CommonSettings:
     minibatch_size: int = setting(512, COUNT, "Samples in a minibatch of gradient descent.")
 
     @property
+    def observes_until(self) -> float:
+        """The share of a run after which the observations' statistics stay fixed."""
+        return 1.0
+
+    @property
     def discount(self) -> float:
         """The discount factor from one action to the next."""
         return self.gamma**self.action_repeat

@@ -130,6 +130,11 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
     hidden_sizes: tuple[int, ...] = (64, 64, 64)
     critic_lr: float = 2e-3
 
+    @property
+    def observes_until(self) -> float:
+        # The learning rate falls to 0, so the policy could not follow a late drift of its inputs.
+        return 0.6
+
     def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
         # A GPU's larger epochs learn as well only while the run still has many of them.
         most, roomy = _PPO_SIZES[runs_on], total_steps // (_MANY_EPOCHS * self.action_repeat)

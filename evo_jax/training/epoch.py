@@ -112,6 +112,8 @@ def learn(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
     )
     weight = jnp.where(exploration.settled, 0.0, 1.0) if (exploration := _exploration(new)) else 1.0
+    if hyper.observes_until < 1:
+        weight *= progress < hyper.observes_until
     new = new._replace(policy=_observed(new.policy, share, part.obs, weight))
     # Replay buffers are left out: their steps are known to be finite, and a check would copy them.
     buffers = {name: part for name, part in new._asdict().items() if isinstance(part, Buffer)}

@@ -11,10 +11,12 @@ from toys import TINY, Throttle, make_batch
 
 import evo_jax
 from evo_jax.algorithms import target_ppo
+from evo_jax.algorithms.parts.policy import Normalizer
 from evo_jax.algorithms.parts.targets import steering
 from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone
 from evo_jax.config.resolution import resolve
 from evo_jax.tail import GPD
+from evo_jax.training import epoch
 
 
 def settings(**changes):
@@ -41,7 +43,7 @@ def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
 def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
     """The multipliers of a run whose episodes' costs are exponential, with mean 8 / multiplier."""
 
-    def epoch(carry, inputs):
+    def one_epoch(carry, inputs):
         (state, multiplier), (key, progress) = carry, inputs
         cost = jax.random.exponential(key, (1, 400)) * 8 / multiplier
         cost = costs * jnp.where(jnp.arange(400) < 400 * unavoidable, 26, cost)
@@ -58,7 +60,7 @@ def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
         return (state, multiplier**0.9 * metrics["multiplier"] ** 0.1), (multiplier, signal)
 
     inputs = jax.random.split(jax.random.PRNGKey(0), 1000), jnp.arange(1000) / 1000
-    return jax.lax.scan(epoch, (steering.init_steering(hyper), jnp.float32(0.3)), inputs)[1]
+    return jax.lax.scan(one_epoch, (steering.init_steering(hyper), jnp.float32(0.3)), inputs)[1]
 
 
 @pytest.mark.parametrize("target", [0.1, 0.01, 0.001])
@@ -117,6 +119,25 @@ def test_the_entropy_bonus_cannot_widen_the_noise_without_bound(first, widest):
 def test_only_a_policy_that_loses_in_every_step_is_drawn_back_to_the_middle(reward, stuck):
     mean = updated(reward, actor_lr=0.02)["network"]["output"]["bias"][0]
     assert mean < 0.7 if stuck else mean == pytest.approx(0.8)
+
+
+def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_away():
+    hyper = settings(hidden_sizes=(2,), num_envs=2, minibatch_size=2)
+    key = jax.random.PRNGKey(0)
+    batch = make_batch(*np.zeros((2, 2, 2)))._replace(
+        obs=jnp.full((2, 2, 2), 2.0), budget=jnp.zeros((2, 2, 1)), features=jnp.zeros((2, 2, 3))
+    )
+
+    @jax.jit
+    def mean_after(progress):
+        state = target_ppo.init(key, Throttle.spec, hyper)
+        policy = state.policy.replace(normalizer=Normalizer(4.0, jnp.ones(2), jnp.ones(2)))
+        state = state._replace(policy=policy)
+        state, (_, metrics) = epoch.learn(target_ppo, state, batch, key, progress, hyper)
+        return state.policy.normalizer.mean[0], metrics["skipped_updates"]
+
+    assert mean_after(0.5) == (1.5, False)
+    assert mean_after(0.7) == (1.0, False)
 
 
 class Tiny(Throttle):
