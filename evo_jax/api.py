@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from evo_jax.config import legacy
 from evo_jax.config.job import Job
+from evo_jax.config.networks import stand_in
 from evo_jax.config.resolution import parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, past_refusing
@@ -250,9 +251,11 @@ class Run:
         export_run(self._stored, _seed(seed), user_path(out))
 
 
-def load(path: str | Path, *, env: Any = None) -> Run:
-    """Open a run. `env` is needed only to evaluate one that trained on a Python object."""
+def load(path: str | Path, *, env: Any = None, network: Any = None) -> Run:
+    """Open a run. `env` and `network` are needed only if they were Python objects."""
     show_logs()
+    if network is not None:
+        stand_in(read_config(user_path(path)).job.hyper.network, network)
     return Run(path, env)
 
 

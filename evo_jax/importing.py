@@ -35,6 +35,13 @@ def object_name(given: Any) -> str:
     return f"<{getattr(given, '__name__', type(given).__name__)}>"
 
 
+def importable_name(given: Any) -> str | None:
+    """The `module:name` by which another process can import `given`, if there is one."""
+    module, name = getattr(given, "__module__", ""), getattr(given, "__qualname__", "")
+    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is given
+    return f"{module}:{name}" if importable else None
+
+
 def is_same_name(one: str, other: str) -> bool:
     """Whether two names can mean one thing. An object `<Oven>` may be `plant:Oven` elsewhere."""
     if "<" not in one[:1] + other[:1]:

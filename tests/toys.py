@@ -110,14 +110,15 @@ def make_batch(cost, done, observation_size=2):
         totals[t] += np.where(done[t - 1], 0, totals[t - 1])
         lengths[t] += np.where(done[t - 1], 0, lengths[t - 1])
     zeros, never = np.zeros_like(cost), np.zeros_like(done)
-    obs, budget, action = (np.zeros((*cost.shape, n), np.float32) for n in (observation_size, 0, 1))
+    obs, empty, action = (np.zeros((*cost.shape, n), np.float32) for n in (observation_size, 0, 1))
     fields = dict.fromkeys(Batch._fields, zeros) | {
         "obs": obs,
         "next_obs": obs,
-        "budget": budget,
-        "next_budget": budget,
+        "carry": empty,
+        "next_carry": empty,
+        "condition": empty,
         "action": action,
-        "mean_action": action,
+        "output": action,
         "features": obs,
         "named_costs": None,
         "cost": cost,

@@ -11,6 +11,7 @@ import optax
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
+from evo_jax.algorithms.parts.budget import Budget
 from evo_jax.algorithms.parts.on_policy.critic import (
     Critic,
     advantages_and_fit,
@@ -20,7 +21,7 @@ from evo_jax.algorithms.parts.on_policy.critic import (
 )
 from evo_jax.algorithms.parts.on_policy.estimates import view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
-from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
+from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.baselines import SauteSettings as Settings
 from evo_jax.envs.spec import Spec
 
@@ -57,7 +58,7 @@ def shaped_reward(batch: Batch, hyper: Settings) -> jax.Array:
     unsafe = hyper.unsafe_reward * hyper.action_repeat
     # A step that diverges ends its episode, so it is charged all future unsafe rewards at once.
     future_unsafe = jnp.minimum(unsafe, 0.0) / jnp.maximum(1 - hyper.discount, 1e-7)
-    reward = jnp.where(batch.next_budget[..., 0] > 0, batch.reward, unsafe)
+    reward = jnp.where(batch.next_carry[..., 0] > 0, batch.reward, unsafe)
     return jnp.where(batch.diverged, batch.reward + future_unsafe, reward)
 
 
@@ -77,5 +78,5 @@ def update(
     measured = _budget_size(horizon(batch, policy.spec, hyper), hyper)
     size = jnp.where(batch.finished.any(), measured, policy.budget.size)
     policy = policy.replace(budget=policy.budget._replace(size=size))
-    metrics["spent_share"] = jnp.mean(batch.next_budget <= 0)
+    metrics["spent_share"] = jnp.mean(batch.next_carry <= 0)
     return State(policy, critic, optimizer), metrics | fit

@@ -19,18 +19,13 @@ from evo_jax.algorithms.parts.batch import (
     flat,
     minibatches,
 )
-from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_to_minibatch
+from evo_jax.algorithms.parts.distributions import Distribution
+from evo_jax.algorithms.parts.encoder import compressed
+from evo_jax.algorithms.parts.networks import Params, apply_to_minibatch
 from evo_jax.algorithms.parts.on_policy.critic import Critic, gae, init_critic, value_metrics
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
-from evo_jax.algorithms.parts.policy import (
-    LOG_STD_RANGE,
-    Policy,
-    compressed,
-    init_policy,
-    noise_metrics,
-    whole_network,
-)
+from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map, side_by_side
 from evo_jax.algorithms.parts.targets.penalty import Penalty, crashes, forgone, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
@@ -80,11 +75,11 @@ def _advantages(
     crashed = crashes(batch, hyper.cost_limit)
     reward = batch.reward + crashed * forgone(batch, batch.episode_length, spec, hyper)
     parts = penalty.parts(reward, before, after, hyper.cost_limit)
-    signal = penalty.weigh(parts, batch.budget[..., 0], hyper)
+    signal = penalty.weigh(parts, batch.condition[..., 0], hyper)
 
     context = penalty.context(before, steps_before(batch, hyper), spec)
     inputs = jnp.hstack([samples.features, flat(context)])
-    last_features = policy.features(batch.next_obs[-1], batch.budget[-1])
+    last_features = policy.features(batch.next_obs[-1], batch.condition[-1])
     last = jnp.hstack([last_features, penalty.context(after[-1], batch.episode_length[-1], spec)])
     value = shared_map(lambda rows: state.value.value(rows, hyper.activation), inputs)
     value = value.reshape(signal.shape)
@@ -157,20 +152,22 @@ def _minimised(
     return jax.lax.scan(step, start, rows)[0]
 
 
-def _step_metrics(acted: Gaussian, policy: Policy, samples: Samples, hyper: Settings) -> Metrics:
+def _step_metrics(
+    acted: Distribution, policy: Policy, samples: Samples, hyper: Settings
+) -> Metrics:
     """How far the policy moved from the one that `acted`, on a minibatch's worth of samples."""
     rows = evenly_spaced(len(samples.action), min(hyper.minibatch_size, len(samples.action)))
-    before, after = acted._replace(mean=acted.mean[rows]), policy.gaussian(samples.features[rows])
+    before, after = acted.at(rows), policy.at(samples.features[rows])
     ratio = jnp.exp(after.clipped_log_prob(samples.action[rows]) - samples.log_prob[rows])
     clipped = jnp.mean(jnp.abs(ratio - 1) > hyper.clip_ratio)
-    return {"kl": before.mean_kl(after), "clip_fraction": clipped} | noise_metrics(after.log_std)
+    return {"kl": before.mean_kl(after), "clip_fraction": clipped} | after.metrics()
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
     policy, action = state.policy, flat(batch.action)
-    acted = Gaussian(flat(batch.mean_action), policy.params["log_std"])
+    acted = policy.head(flat(batch.output), flat(batch.features), policy.params)
     samples = Samples(flat(batch.features), action, acted.clipped_log_prob(action))
     steering, penalty, metrics = steer(state.steering, batch, policy.spec, progress, hyper)
     inputs, advantage, targets = _advantages(state, samples, batch, penalty, hyper)
@@ -178,7 +175,7 @@ def update(
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
 
-    variance, advantage = _scaled(state.advantage_variance, advantage, flat(batch.budget)[:, 0])
+    variance, advantage = _scaled(state.advantage_variance, advantage, flat(batch.condition)[:, 0])
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
@@ -190,15 +187,15 @@ def update(
     advantage, bound = weight * advantage * ~stuck, jnp.where(stuck, 0.0, 1.0)
 
     def actor_loss(params: Params, rows: jax.Array) -> jax.Array:
-        mean = apply_to_minibatch(whole_network(params), samples.features[rows], hyper.activation)
-        new = Gaussian(mean, params["log_std"])
+        features = samples.features[rows]
+        new = policy.head(policy.output(features, params, apply_to_minibatch), features, params)
         ratio = jnp.exp(new.clipped_log_prob(samples.action[rows]) - samples.log_prob[rows])
         # Far beyond the action's bounds no noise changes the action, and learning would stop.
-        outside = jax.nn.relu(jnp.abs(mean) - bound)
+        outside = jax.nn.relu(jnp.abs(new.gaussian.mean) - bound)
         return (
             clipped_loss(ratio, advantage[rows], hyper.clip_ratio)
-            + _BOUND_PENALTY * jnp.mean(weight[rows, None] * outside**2)
-            - entropy_bonus * new.log_std.mean()
+            + _BOUND_PENALTY * jnp.sum(weight[rows, None] * outside**2) / max(outside.size, 1)
+            - entropy_bonus * new.spread()
         )
 
     def critic_loss(params: Params, rows: jax.Array) -> jax.Array:

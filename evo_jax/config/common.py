@@ -3,6 +3,7 @@
 from typing import Any
 
 from evo_jax.config.declarations import declared, settings_class
+from evo_jax.config.networks import network_name
 from evo_jax.config.values import (
     COUNT,
     NON_NEGATIVE,
@@ -33,6 +34,9 @@ class CommonSettings:
     hidden_sizes: tuple[int, ...] = setting((64, 64), Several(COUNT), "Widths of hidden layers.")
     activation: str = setting(
         "tanh", Choice("activation", ("tanh", "relu", "silu")), "Activation: tanh, relu or silu."
+    )
+    network: str | None = setting(
+        None, network_name, "module:Class of a Flax module that reads the policy's observations."
     )
     action_repeat: int = setting(1, Whole(1, 1000), "Steps for which training holds each action.")
     symmetry: bool = setting(False, switch, "Share the policy between the task's mirror images.")
@@ -87,6 +91,10 @@ class CommonSettings:
     def fine_tuning_defaults(self, source_target: float | None) -> dict[str, Any]:
         """Other defaults for a run with `--init_from`, whose source had `source_target`."""
         return {}
+
+    def takes_choices(self) -> bool:
+        """Whether the algorithm can learn discrete actions."""
+        return True
 
     def can_share_devices(self) -> bool:
         """Whether one seed trains faster when it is divided among several devices."""

@@ -20,6 +20,7 @@ from evo_jax.config.values import (
     key_names,
     plain,
     setting,
+    switch,
     text,
 )
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS, cost_kinds
@@ -77,6 +78,14 @@ class Job:
     )
     watch: tuple[str, ...] | None = setting(
         None, key_names, "Keys of the environment's info to follow, such as amperes,kelvin."
+    )
+    memory: bool = setting(
+        False, switch, "Let the policy remember its observations and actions, but never costs."
+    )
+    critic_only: tuple[str, ...] | None = setting(
+        None,
+        key_names,
+        "Keys of the observation to hide from the policy, or none. Default: privileged_state.",
     )
     reset_seeds: int | None = setting(
         None, Whole(1), "Keep the seeds of your environment's reset below this number."

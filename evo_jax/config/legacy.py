@@ -22,7 +22,7 @@ OLD_FLAGS = RETIRED | {
         "clipped means --algo=target_ppo, and trust_region means --algo=target_evo.",
     )
 }
-RENAMED_ARRAYS = {
+_RENAMED_ARRAYS = {
     "learner-policy-hold": "learner-exploration-hold",
     "learner-policy-settled": "learner-exploration-settled",
     "learner-steering-log_price": "learner-steering-log_multiplier",
@@ -73,6 +73,12 @@ def current_config(config: Mapping[str, Any], job_settings: Collection[str]) -> 
     # EVO's runs listed the settings of its target learners too.
     read = {*job_settings, *declared(algorithm)}
     return {"compress_obs": False} | {k: v for k, v in settings.items() if k in read}
+
+
+def current_arrays(arrays: Mapping[str, Any], has_dial: bool) -> dict[str, Any]:
+    """A checkpoint's arrays under their current names. One array once served two ends."""
+    names = _RENAMED_ARRAYS | {"actors-budget": "actors-condition" if has_dial else "actors-carry"}
+    return {names.get(name, name): array for name, array in arrays.items()}
 
 
 def policy_kind(arrays: Collection[str]) -> dict[str, bool]:

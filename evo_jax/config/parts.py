@@ -112,6 +112,9 @@ class SoftSettings(CommonSettings):
         if self.buffer_size and self.buffer_size < (self.steps_per_epoch or 0):
             raise InputError(f"--buffer_size must hold an epoch: at least {self.steps_per_epoch}")
 
+    def takes_choices(self) -> bool:
+        return False  # Its policy follows the critics' gradient with respect to the action.
+
     def can_share_devices(self) -> bool:
         return False  # An epoch is nearly all small updates, which must follow each other.
 

@@ -1,15 +1,19 @@
 """Settles what a job leaves open until its task is known: the action repeat, the mirror, sizes."""
 
+import dataclasses
 import functools
 
 from evo_jax.config.job import Job
+from evo_jax.envs.memory import remembering
 from evo_jax.envs.source import Source
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.tasks.catalog import TASKS, moves_slowly
-from evo_jax.errors import InputError
+from evo_jax.errors import InputError, unknown
 from evo_jax.logs import log
 from evo_jax.training import probe
 
 _FEW_EPISODES, _FEW_STEPS = 6000, 2_000_000
+_PRIVILEGED = "privileged_state"  # What MuJoCo Playground means for the critics.
 
 
 def episode_steps(source: Source) -> int:
@@ -26,6 +30,8 @@ def choose_learner(jobs: tuple[Job, ...], source: Source) -> Job:
     episodes = job.total_steps // episode_steps(source)
     if not off_policy:
         reason = "it suits the flags that were given"
+    elif source.spec.choice_counts:
+        reason = "it can learn discrete actions"
     elif episodes < _FEW_EPISODES and job.total_steps <= _FEW_STEPS:
         job, reason = off_policy[0], f"replay makes the most of about {episodes:,} episodes"
     else:
@@ -38,18 +44,71 @@ def choose_learner(jobs: tuple[Job, ...], source: Source) -> Job:
     return job
 
 
-def settle(job: Job, source: Source) -> Job:
-    """The job with no setting left open. A user's environment is tried where that is needed."""
+def hidden_keys(job: Job, spec: Spec) -> tuple[str, ...]:
+    """The keys of the observation that only the critics see."""
+    keys = list(
+        dict.fromkeys(str(leaf.path[0]) for leaf in spec.observation_structure if leaf.path)
+    )
+    if job.critic_only is None:
+        return (_PRIVILEGED,) if _PRIVILEGED in keys and len(keys) > 1 else ()
+    if job.critic_only == ("none",):
+        return ()
+    if not keys:
+        raise InputError("--critic_only needs observations that are a dictionary. Drop it.")
+    for key in (key for key in job.critic_only if key not in keys):
+        raise unknown("key of the observation in --critic_only", key, keys)
+    if set(keys) <= set(job.critic_only):
+        raise InputError("--critic_only would leave the policy nothing to see. Name fewer keys.")
+    return job.critic_only
+
+
+def with_policy_inputs(source: Source, job: Job, hidden: tuple[str, ...]) -> Source:
+    """`source`, whose spec says what the policy of the settled `job` is given."""
+    spec = dataclasses.replace(source.spec, critic_only=hidden)
+    spec = remembering(spec, job.hyper.action_repeat) if job.memory else spec
+    return dataclasses.replace(source, spec=spec)
+
+
+def _unmirrored(job: Job, spec: Spec, hidden: tuple[str, ...]) -> str | None:
+    """What the policy has that a mirror could not reflect, if anything."""
+    features = {
+        "--memory": job.memory,
+        "--network": job.hyper.network,
+        "--critic_only": hidden,
+        "actions that are whole numbers": spec.is_whole.any(),
+    }
+    return next((name for name, present in features.items() if present), None)
+
+
+def _check_actions(job: Job, spec: Spec) -> None:
+    if spec.choice_counts and not job.hyper.takes_choices():
+        raise InputError(
+            f"--algo={job.algo} cannot learn discrete actions. Use target_ppo, evo or an on-policy "
+            "baseline, or give --violation_target without --algo."
+        )
+    if spec.masked and (job.hyper.action_repeat or 1) > 1:
+        raise InputError("a repeated action might be a masked one. Give --action_repeat=1.")
+
+
+def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
+    """The job with no setting left open. A user's environment is tried where that is needed.
+
+    `hidden` has the keys of the observation that only the critics see.
+    """
     hyper, symmetry, is_users = job.hyper, source.spec.symmetry, job.env not in TASKS
+    _check_actions(job, source.spec)
     copies = len(job.seeds) * (hyper.num_envs or 8)
-    mirrored = symmetry is not None and hyper.symmetry is not False
+    if (obstacle := _unmirrored(job, source.spec, hidden)) and hyper.symmetry:
+        raise InputError(f"a policy with {obstacle} cannot share a mirror. Give --nosymmetry.")
+    mirrored = symmetry is not None and hyper.symmetry is not False and not obstacle
     trial = functools.cache(lambda: probe.try_at_random(source, copies, job.total_steps, mirrored))
     if hyper.symmetry and symmetry is None:
         raise InputError(f"{job.env} declares no symmetry. Drop --symmetry.")
     if mirrored and is_users:
         assert symmetry is not None
         probe.check_symmetry(trial(), symmetry)
-    if (repeat := hyper.action_repeat) is None:
+    # A random trial draws real numbers, and a held choice is often another thing than one choice.
+    if (repeat := hyper.action_repeat or (1 if source.spec.is_whole.any() else None)) is None:
         repeat = probe.LONGEST_REPEAT if moves_slowly(job.env) else 1
         needed = probe.LONGEST_REPEAT * probe.FEWEST_ACTIONS
         # Half will do for a typical episode, whose length is known only roughly.

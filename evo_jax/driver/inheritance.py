@@ -46,6 +46,12 @@ def inheritance(job: Job, spec: Spec) -> Checkpoint | None:
             f"--init_from needs a task of the same sizes and mirror. {source.folder} has "
             f"{sizes[0]} observations and actions, and {job.env} has {sizes[1]}."
         )
+    forms = [(one.choice_counts, one.masked, one.memory_period) for one in (source.spec, spec)]
+    if forms[0] != forms[1]:
+        raise InputError(
+            f"--init_from needs the discrete actions and the masks of {source.folder}, and with "
+            "--memory its --action_repeat. Use a task and flags that have them."
+        )
     ours, theirs = learner_shapes(job, spec).policy, source.trained_policies
     if theirs.has_dial and not ours.has_dial:
         theirs = at_positions(theirs, source.positions, noise_share=1.0)

@@ -7,7 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.config.job import Job
-from evo_jax.driver.choices import choose_learner, settle, warn_before_training
+from evo_jax.driver.choices import (
+    choose_learner,
+    hidden_keys,
+    settle,
+    warn_before_training,
+    with_policy_inputs,
+)
 from evo_jax.driver.loop import run_epochs
 from evo_jax.driver.tracker import check_tracker
 from evo_jax.envs.opening import open_source
@@ -65,6 +71,13 @@ def _with_earlier_offset(source: Source, earlier: Path) -> Source:
     return dataclasses.replace(
         source, spec=dataclasses.replace(source.spec, observation_offset=offset)
     )
+
+
+def _check_network(folder: Path) -> None:
+    """Refuse to go on with a user's network that has changed. Reading the policy checks that."""
+    from evo_jax.runs.stored import StoredRun
+
+    StoredRun(folder, with_summary=False).trained_policy(None)
 
 
 def _set_aside(folder: Path, epoch: int) -> None:
@@ -130,7 +143,13 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
     with open_source(job, copies, own_env, seeds * job.total_steps) as source:
         if earlier := folder if resuming else job.init_from:
             source = _with_earlier_offset(source, Path(earlier))
-        job = settle(choose_learner(choices, source) if choices else job, source)
+            hidden = tuple(read_config(Path(earlier)).spec.get("critic_only", ()))
+        else:
+            hidden = hidden_keys(job, source.spec)
+        if hidden:
+            log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
+        job = settle(choose_learner(choices, source) if choices else job, source, hidden)
+        source = with_policy_inputs(source, job, hidden)
         folder = folder or default_folder(job, here)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
         placement = Placement.choose(seeds, source.on_host, divisible)
@@ -146,6 +165,8 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
         with locked(folder):
             if resuming:
                 check_spec(folder, source.spec)
+                if job.hyper.network and saved_epochs(folder):
+                    _check_network(folder)
                 saved = checkpoints.load(folder, job.epochs) or saved
                 check_records(folder, job, saved.epoch if saved else 0)
             else:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evo_jax.algorithms.parts.policy import MIN_OBS_STD
+from evo_jax.algorithms.parts.encoder import MIN_OBS_STD
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import resumable
@@ -27,8 +27,8 @@ def outcomes(episodes: pd.DataFrame) -> dict[str, Any]:
 def _warn_of_small_observations(run: StoredRun) -> None:
     policies = run.trained_policies
     if run.job.env not in TASKS and policies.normalizer is not None and not policies.compresses:
-        std = np.sqrt(policies.normalizer.variance[0])
-        small = (std < MIN_OBS_STD / 10) & (policies.replace(compresses=True).obs_scale[0] > 0)
+        std, size = np.sqrt(policies.normalizer.variance[0]), run.spec.observation_size
+        small = ((std < MIN_OBS_STD / 10) & (policies.normalizer.scale(True)[0] > 0))[:size]
         if small.any():
             log.warning(
                 "Observations %s vary by less than %g, so the policy hardly sees them. Rescale "
@@ -68,6 +68,7 @@ def summarize(folder: Path, source: Source, seconds: dict[str, float]) -> dict[s
         **seconds,
         "wall_seconds": seconds["wall_seconds"] + time.monotonic() - began,
         "steps": steps,
+        "memory": run.job.memory,
         **outcomes(final),
         "training_violation_rate": outcomes(run.episodes)["violation_rate"],
         "seeds": [

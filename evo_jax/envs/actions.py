@@ -1,31 +1,18 @@
 """Checks and draws actions of any Gymnasium space, which is read by its attributes. No JAX."""
 
 import copy
-import functools
 import operator
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
+
+from evo_jax.envs.masks import Masks
+from evo_jax.envs.spaces import choices_of
 
 # An action may pass a bound by this share of the bound's size, which is float32's rounding.
 BOUND_TOLERANCE = 1e-6
 SHORT_VECTOR = 64  # Up to this many numbers, plain Python tests them faster than NumPy does.
-
-
-class Bounds(NamedTuple):
-    """The action space of a task that has none of its own: a box of real numbers."""
-
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.low.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.low.dtype
 
 
 class IllegalAction(ValueError):
@@ -39,25 +26,6 @@ def inner_float32(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
         np.where(lower < np.asarray(low, float), np.nextafter(lower, upper), lower),
         np.where(upper > np.asarray(high, float), np.nextafter(upper, lower), upper),
     )
-
-
-def _choices(space: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """For a space of choices: each entry's lowest value and number of values, in its shape."""
-    if hasattr(space, "nvec"):
-        return getattr(space, "start", 0) + 0 * space.nvec, space.nvec
-    if not hasattr(space, "n"):
-        return None
-    if space.shape:  # MultiBinary
-        return np.zeros(space.shape, int), np.full(space.shape, 2)
-    return np.array(getattr(space, "start", 0)), np.array(space.n)
-
-
-def _split_mask(mask: Any, counts: np.ndarray) -> list[np.ndarray]:
-    """A mask for each entry, from one flat mask as Stable-Baselines3 has it, or a list of them."""
-    flat = np.hstack(list(mask)).astype(bool)
-    if flat.size != counts.sum():
-        raise ValueError(f"action_masks() gave {flat.size} values for {counts.sum()} choices")
-    return np.split(flat, np.cumsum(counts)[:-1])
 
 
 def _numbers(space: Any, action: Any) -> np.ndarray:
@@ -100,7 +68,7 @@ def _real(space: Any, array: np.ndarray) -> np.ndarray:
     return np.asarray(inside)
 
 
-def legal(space: Any, action: Any, mask: Any = None) -> Any:
+def legal(space: Any, action: Any) -> Any:
     """`action` as the environment takes it. Raises `IllegalAction` if it is not in `space`.
 
     Real numbers keep any greater precision than the space's, as they would in the user's own loop.
@@ -110,13 +78,9 @@ def legal(space: Any, action: Any, mask: Any = None) -> Any:
         if space.dtype.kind == "f":
             return _real(space, array)
         return _whole(space, array, space.low, space.high)
-    if (choices := _choices(space)) is not None:
+    if (choices := choices_of(space)) is not None:
         first, counts = choices
         array = _whole(space, _numbers(space, action), first, first + counts - 1)
-        if mask is not None:
-            pairs = zip(_split_mask(mask, counts), np.ravel(array - first), strict=True)
-            if not all(allowed[index] for allowed, index in pairs):
-                raise IllegalAction(f"the illegal action {array}, which action_masks() forbids")
         return array if array.ndim else int(array)
     parts: Any = getattr(space, "spaces", None)
     if isinstance(parts, Mapping):
@@ -133,10 +97,21 @@ def legal(space: Any, action: Any, mask: Any = None) -> Any:
 
 
 def checker(space: Any) -> Callable[[Any, Any], Any]:
-    """`legal` for one `space`. It passes a sound, short vector in a tenth of the time."""
+    """`legal` for one `space`, as a function of an action and of any mask that it must obey.
+
+    It passes a sound, short vector in a tenth of the time.
+    """
+    masks = Masks(space)
+
+    def check_any(action: Any, mask: Any) -> Any:
+        action = legal(space, action)
+        if mask is not None and not masks.allow(mask, action):
+            raise IllegalAction(f"the illegal action {action}, which action_masks() forbids")
+        return action
+
     is_vector = hasattr(space, "low") and space.dtype.kind == "f" and len(space.shape) == 1
     if not is_vector or space.shape[0] > SHORT_VECTOR:
-        return functools.partial(legal, space)
+        return check_any
     low, high = (np.nan_to_num(bound).tolist() for bound in (space.low, space.high))
     shape, dtypes = space.shape, (space.dtype, np.dtype(float))
 
@@ -145,7 +120,7 @@ def checker(space: Any) -> Callable[[Any, Any], Any]:
             values = action.tolist()
             if all(map(operator.le, low, values)) and all(map(operator.le, values, high)):
                 return action.copy()
-        return legal(space, action, mask)
+        return legal(space, action)
 
     return check
 
@@ -154,6 +129,14 @@ def draw(
     space: Any, rng: np.random.Generator, mask: Any = None, push: float = 0.0, spread: float = 1.0
 ) -> Any:
     """A random action. In a box, whose bounds count as ±1, it is within `spread` of `push`."""
+    masks = Masks(space)
+    flags = np.ones(masks.size) if mask is None or not masks.size else masks.checked(mask)
+    return _drawn(space, rng, iter(np.split(flags, masks.starts[1:])), push, spread)
+
+
+def _drawn(
+    space: Any, rng: np.random.Generator, allowed: Iterator[np.ndarray], push: float, spread: float
+) -> Any:
     if hasattr(space, "low"):
         unit = np.clip(push + spread * rng.uniform(-1, 1, space.shape), -1, 1)
         low, high = np.asarray(space.low, float), np.asarray(space.high, float)
@@ -162,15 +145,13 @@ def draw(
         value = (high + low) / 2 + (high - low) / 2 * unit
         value = value if space.dtype.kind == "f" else np.rint(value)
         return np.asarray(np.clip(value, low, high), space.dtype)
-    if (choices := _choices(space)) is not None:
-        first, counts = choices
-        masks = _split_mask(np.ones(counts.sum()) if mask is None else mask, counts)
-        drawn = [rng.choice(np.flatnonzero(allowed)) for allowed in masks]
-        return legal(space, first + np.reshape(drawn, space.shape))
+    if (choices := choices_of(space)) is not None:
+        drawn = [rng.choice(np.flatnonzero(next(allowed))) for _ in range(choices.nvec.size)]
+        return legal(space, choices.start + np.reshape(drawn, space.shape))
     parts: Any = getattr(space, "spaces", None)
     if isinstance(parts, Mapping):
-        return {key: draw(part, rng, None, push, spread) for key, part in parts.items()}
+        return {key: _drawn(part, rng, allowed, push, spread) for key, part in parts.items()}
     if isinstance(parts, tuple) and type(space).__name__ != "OneOf":
-        return tuple(draw(part, rng, None, push, spread) for part in parts)
+        return tuple(_drawn(part, rng, allowed, push, spread) for part in parts)
     (own := copy.deepcopy(space)).seed(int(rng.integers(2**31)))
     return own.sample()

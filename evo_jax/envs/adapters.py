@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.envs.actions import Bounds
 from evo_jax.envs.batching.host import Simulator
 from evo_jax.envs.live import Outcome
 from evo_jax.envs.protocol import JaxEnv, info_of
-from evo_jax.envs.structure import unflatten
+from evo_jax.envs.spaces import Bounds
+from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.precision import in_float32
 
 
@@ -34,26 +34,31 @@ class JaxCopy:
 
     def __init__(self, env: JaxEnv) -> None:
         self._env, spec = env, env.spec
-        self.action_space = Bounds(*np.array([spec.action_low, spec.action_high], np.float32))
+        self.action_space = spec.action_space
         self.reset(0)
-        self.step(self.action_space.low)
+        self.step(unflatten(spec.action_structure, np.array(spec.action_low)))
 
     def _nested(self, obs: Any) -> Any:
-        form = self._env.spec.observation_structure
-        return unflatten(form, np.array(obs)) if form else np.array(obs)
+        """The observation in what the environment reported. Any mask is kept for `mask`."""
+        spec, reported = self._env.spec, np.array(obs)
+        obs, self._mask = np.split(reported, [spec.observation_size])
+        if np.isnan(self._mask).any():
+            obs[:] = np.nan  # With no action left, the episode ends as a blow-up.
+        return unflatten(spec.observation_structure, obs)
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         self._state, (obs, info) = _reset(self._env, np.int32(seed))
         return self._nested(obs), info
 
     def step(self, action: Any) -> Outcome:
+        action = flatten(np, self._env.spec.action_structure, action)
         self._state, results = _step(self._env, self._state, np.asarray(action, np.float32))
         obs, reward, cost, terminated, info = results
         cost = np.asarray(cost, float) if self._env.spec.cost_names else float(cost)
         return Outcome(self._nested(obs), float(reward), cost, bool(terminated), False, info)
 
-    def mask(self) -> None:
-        return None
+    def mask(self) -> np.ndarray | None:
+        return self._mask > 0 if self._env.spec.masked else None
 
     def close(self) -> None:
         """Do nothing, since pure functions hold nothing."""

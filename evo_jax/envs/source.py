@@ -9,6 +9,7 @@ import jax
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.batching.limits import with_limits
+from evo_jax.envs.batching.remembering import with_memory
 from evo_jax.envs.batching.watching import Watching
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import LiveCopy
@@ -60,12 +61,12 @@ class Source:
         """`size` environments in all for training, for every seed together."""
         if self.pure is not None:
             pure = Watching(self.pure, self.spec.watched) if self.spec.watched else self.pure
-            batch = DeviceEnv(pure, self.spec.symmetry, wide=self.runs_on == "gpu")
-            yield with_limits(batch, self.limits)
+            batch = DeviceEnv(pure, self.spec, wide=self.runs_on == "gpu")
+            yield with_memory(with_limits(batch, self.limits))
         else:
             assert self.simulator is not None
             with hosted(self.simulator, size, self.spec, self.time_limit, self.reset_seeds) as env:
-                yield with_limits(env, self.limits)
+                yield with_memory(with_limits(env, self.limits))
 
 
 def check_offset(offset: tuple[float, ...], source: Source) -> None:

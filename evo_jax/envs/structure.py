@@ -4,7 +4,7 @@ This module does not import JAX.
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +20,16 @@ class Leaf(NamedTuple):
         shape: The array's shape, without batch axes.
         classes: The number of values of a discrete leaf, which is one-hot encoded. Otherwise 0.
         first: The lowest value of a discrete leaf.
+        dtype: For an action of whole numbers, their NumPy type. It is empty for real numbers.
+        choice: Whether those whole numbers name choices, which have no order.
     """
 
     path: tuple[str | int, ...]
     shape: tuple[int, ...]
     classes: int = 0
     first: int = 0
+    dtype: str = ""
+    choice: bool = False
 
     @property
     def size(self) -> int:
@@ -44,7 +48,7 @@ Structure = tuple[Leaf, ...]
 
 def is_flat(structure: Structure) -> bool:
     """Return whether `structure` is a single vector, which needs no conversion."""
-    return [(leaf.path, len(leaf.shape)) for leaf in structure] == [((), 1)]
+    return [(leaf.path, len(leaf.shape), leaf.dtype) for leaf in structure] == [((), 1, "")]
 
 
 def from_json(leaves: list[list[Any]]) -> Structure:
@@ -55,7 +59,7 @@ def from_json(leaves: list[list[Any]]) -> Structure:
 def parts(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple, Any]]:
     """Yield (path, leaf) for nested dictionaries and tuples, or Gymnasium Dict and Tuple spaces."""
     inner = getattr(value, "spaces", value)
-    if not isinstance(inner, Mapping | tuple):
+    if not isinstance(inner, Mapping | tuple) or hasattr(inner, "shape"):
         yield path, value
         return
     for key, part in inner.items() if isinstance(inner, Mapping) else enumerate(inner):
@@ -71,8 +75,11 @@ def flatten(xp: Any, structure: Structure, value: Any) -> Array:
         value: The nested value. Its leaves may have leading batch axes, the same for all.
 
     Returns:
-        A float array [..., size], where size is the sum of the leaves' sizes.
+        A float array [..., size], where size is the sum of the leaves' sizes. Without a structure,
+        `value` is returned as it is.
     """
+    if not structure:
+        return value
     columns = []
     for leaf in structure:
         array = xp.asarray(leaf.within(value), float)
@@ -85,21 +92,39 @@ def flatten(xp: Any, structure: Structure, value: Any) -> Array:
     return xp.concatenate(columns, axis=-1)
 
 
-def unflatten(structure: Structure, vector: Array) -> Any:
-    """Split a flat action `vector` [..., size] into the nested value that `structure` describes.
+def nested(structure: Structure, values: Iterable[Any]) -> Any:
+    """Return dictionaries and tuples that hold each of `values` at the path of its leaf."""
 
-    This is the inverse of `flatten` for structures without discrete leaves.
-    """
-
-    def nest(pairs: list[tuple[tuple, Array]]) -> Any:
+    def nest(pairs: list[tuple[tuple, Any]]) -> Any:
         if not pairs[0][0]:
             return pairs[0][1]
         keys = dict.fromkeys(path[0] for path, _ in pairs)
-        nested = {key: nest([(p[1:], part) for p, part in pairs if p[0] == key]) for key in keys}
-        return tuple(nested.values()) if list(keys) == list(range(len(keys))) else nested
+        inner = {key: nest([(p[1:], part) for p, part in pairs if p[0] == key]) for key in keys}
+        return tuple(inner.values()) if list(keys) == list(range(len(keys))) else inner
 
-    ends = np.cumsum([leaf.size for leaf in structure])
-    arrays = (vector[..., end - leaf.size : end] for leaf, end in zip(structure, ends, strict=True))
-    batch = vector.shape[:-1]
-    pairs = zip(structure, arrays, strict=True)
-    return nest([(leaf.path, array.reshape((*batch, *leaf.shape))) for leaf, array in pairs])
+    return nest([(leaf.path, value) for leaf, value in zip(structure, values, strict=True)])
+
+
+def unflatten(structure: Structure, vector: Array) -> Any:
+    """Split a flat `vector` [..., size] into the nested value that `structure` describes.
+
+    This is the inverse of `flatten`, except that a one-hot leaf stays one-hot. Leaves of whole
+    numbers get their own type. Without a structure, the vector is returned as it is.
+    """
+    if not structure:
+        return vector
+    arrays, start = [], 0
+    for leaf in structure:
+        shape = (leaf.classes,) if leaf.classes else leaf.shape
+        array = vector[..., start : start + leaf.size].reshape((*vector.shape[:-1], *shape))
+        arrays.append(_in_own_type(leaf, array))
+        start += leaf.size
+    return nested(structure, arrays)
+
+
+def _in_own_type(leaf: Leaf, array: Array) -> Array:
+    if not leaf.dtype:
+        return array
+    if not isinstance(array, np.ndarray):  # JAX has no 64-bit integers unless it is asked to.
+        return array.astype(int if leaf.dtype.endswith("64") else leaf.dtype)
+    return int(array) if leaf.choice and not array.ndim else array.astype(leaf.dtype)

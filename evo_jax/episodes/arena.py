@@ -176,9 +176,10 @@ class Arena:
             return needed is not None or count == len(ids)
 
         done = any(map(take, journal.read(name)))
-        bar.initial, bar.n, bar.last_print_n = (
-            n + count for n in (bar.initial, bar.n, bar.last_print_n)
-        )
+        if not bar.disable:  # As it is with TQDM_DISABLE set.
+            bar.initial, bar.n, bar.last_print_n = (
+                n + count for n in (bar.initial, bar.n, bar.last_print_n)
+            )
         with contextlib.closing(
             self.blocks(controller, stream, [] if done else ids[count:], new)
         ) as blocks:  # type: ignore[type-var]

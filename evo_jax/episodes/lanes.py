@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.envs.actions import BOUND_TOLERANCE
+from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.episodes.ids import action_noise, mixed
 from evo_jax.episodes.table import Rules
@@ -23,7 +24,7 @@ class Tally(NamedTuple):
     """What has been added up of each lane's episode. Most fields are those of `Episodes`."""
 
     running: jax.Array
-    illegal: jax.Array  # The controller's last action was not finite, or was out of bounds.
+    illegal: jax.Array  # The controller's last action was not one that the environment allows.
     returns: jax.Array
     lengths: jax.Array
     diverged: jax.Array
@@ -107,11 +108,15 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
     """
     tally, cost = lanes.tally, lanes.cost
     given = dict(zip(rules.names, cost.T, strict=True)) if rules.names else cost[:, 0]
-    carry, action = jax.vmap(controller.act)(
-        lanes.carry, lanes.obs, Cue(lanes.last_cost, given, lanes.noise)
-    )
+    obs, mask, *_ = spec.split(lanes.obs)
+    cue = Cue(lanes.last_cost, given, lanes.noise, mask > 0 if spec.masked else None)
+    carry, action = jax.vmap(controller.act)(lanes.carry, obs, cue)
     inside = jnp.clip(action, jnp.array(spec.action_low), jnp.array(spec.action_high))
     legal = (jnp.abs(action - inside) <= BOUND_TOLERANCE * jnp.abs(inside)).all(axis=1)
+    if spec.is_whole.any():
+        legal &= ((action == jnp.round(action)) | ~spec.is_whole).all(axis=1)
+    if spec.masked:  # After a reset that was not finite, the mask is zeros and means nothing.
+        legal &= (one_hot_choices(spec, action) <= mask).all(axis=1) | tally.diverged
     stopped = tally._replace(
         running=tally.running & legal, illegal=tally.illegal | (tally.running & ~legal)
     )

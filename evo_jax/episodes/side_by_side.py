@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from evo_jax.envs.actions import Bounds, IllegalAction, legal
+from evo_jax.envs.actions import IllegalAction, legal
 from evo_jax.envs.spec import LONGEST_EPISODE, Spec
 from evo_jax.envs.structure import unflatten
 from evo_jax.episodes.engines import Engine
@@ -74,12 +74,10 @@ class SideBySide:
         if not tally.illegal[lane]:
             return failure("the environment", NEVER_ENDS, *where)
         action = np.asarray(self._engine.lanes.action)[lane]
-        what = f"the illegal action {action}"
+        what = f"the illegal action {action}" + ", which action_masks() forbids" * self._spec.masked
         try:
-            legal(
-                Bounds(*np.array([self._spec.action_low, self._spec.action_high], np.float32)),
-                action,
-            )
+            as_given = tuple(leaf._replace(dtype="") for leaf in self._spec.action_structure)
+            legal(self._spec.action_space, unflatten(as_given, action))
         except IllegalAction as error:
             what = str(error)
         return failure("the controller", f"returned {what}", *where)
@@ -159,14 +157,14 @@ class SideBySide:
         self._start(seeds)
         recording, view = Recording(self._rules), engine.view(lane)[0]
         while np.asarray(engine.lanes.tally.running)[lane] and len(recording.rows) <= ENDLESS:
-            obs = np.asarray(engine.lanes.obs)[lane]
-            recording.before_step(unflatten(form, obs) if form else obs, camera and camera(view))
+            obs = self._spec.split(np.asarray(engine.lanes.obs)[lane]).obs
+            recording.before_step(unflatten(form, obs), camera and camera(view))
             engine.step()
             (view, info), lanes = engine.view(lane), engine.lanes
             action, reward, cost = (
                 np.asarray(part)[lane] for part in (lanes.action, lanes.reward, lanes.cost)
             )
-            recording.after_step(action, reward, cost, info)
+            recording.after_step(unflatten(self._spec.action_structure, action), reward, cost, info)
         self._busy[:], self._places[lane] = np.arange(engine.width) == lane, 0
         self._collect()
         if self._failures:

@@ -1,7 +1,6 @@
 """A request to verify, checked against any that it continues. Imports no JAX."""
 
 import dataclasses
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from evo_jax.config.values import Whole, json_object, text
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_json, user_path
-from evo_jax.importing import object_name
+from evo_jax.importing import importable_name, object_name
 from evo_jax.runs.folder import CONFIG, is_vacant, read_config
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
@@ -67,9 +66,7 @@ def _name_of(given: Any) -> str:
     """An object's `module:name` if it can be imported again, a run's folder, or else `<Name>`."""
     if isinstance(path := getattr(given, "path", None), Path) and (path / CONFIG).exists():
         return str(path)
-    module, name = getattr(given, "__module__", ""), getattr(given, "__qualname__", "")
-    importable = module != "__main__" and getattr(sys.modules.get(module), name, None) is given
-    return f"{module}:{name}" if importable else object_name(given)
+    return importable_name(given) or object_name(given)
 
 
 def _located(flag: str, reference: str) -> str:

@@ -8,10 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from evo_jax.envs.source import check_offset
-from evo_jax.envs.spec import Spec
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
@@ -27,7 +24,7 @@ from evo_jax.policies.acting import Actor, RunController
 from evo_jax.policies.controller import Candidate
 from evo_jax.policies.loading import onnx_candidate, python_candidate
 from evo_jax.policies.traced import as_candidate
-from evo_jax.runs.folder import locked
+from evo_jax.runs.folder import check_fit, locked
 from evo_jax.runs.stored import StoredRun
 from evo_jax.verdicts.checks import UNSEEN, Notes
 from evo_jax.verdicts.comparison import compare
@@ -48,19 +45,6 @@ def _is_ours(request: Request, flag: str) -> bool:
     return bool(_run_of(request, flag)) or isinstance(request.given(flag), Actor | RunController)
 
 
-def _check_fit(trained: Spec, arena: Arena, name: str) -> None:
-    """Refuse an environment whose observations or actions are not those of a trained policy."""
-    for field in ("observation_size", "observation_structure", "action_low", "action_high"):
-        ours, theirs = getattr(trained, field), getattr(arena.source.spec, field)
-        if ours != theirs and not (
-            field.startswith("action") and np.array_equal(np.float32(ours), np.float32(theirs))
-        ):
-            raise InputError(
-                f"this environment's {field} is {theirs}, but {name} was trained with {ours}."
-            )
-    check_offset(trained.observation_offset, arena.source)
-
-
 def candidate_for(request: Request, flag: str, arena: Arena) -> tuple[int, Candidate]:
     """The controller that `flag` names, and its seed if it is a run's policy, or else 0."""
     given, name = request.given(flag), request.settings[flag]
@@ -77,7 +61,8 @@ def candidate_for(request: Request, flag: str, arena: Arena) -> tuple[int, Candi
             policy = run.policy(seed)
         else:
             seed, policy = 0, given._policy
-        _check_fit(policy.spec, arena, name)
+        check_fit(policy.spec, arena.source.spec, name)
+        check_offset(policy.spec.observation_offset, arena.source)
         return seed, as_candidate(policy, f"{name}, seed {seed}" if run else name)
     if isinstance(given, str) and given.startswith("<"):
         raise InputError(

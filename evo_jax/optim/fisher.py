@@ -1,6 +1,7 @@
-"""Fisher-vector products for a diagonal Gaussian policy, and a conjugate gradient solver."""
+"""Fisher-vector products for a policy, and a conjugate gradient solver."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,18 +23,19 @@ def blocks(inputs: jax.Array) -> jax.Array:
 
 
 def fisher_product(
-    gaussian: Callable[[jax.Array, jax.Array], tuple[jax.Array, jax.Array]],
+    distribution: Callable[[jax.Array, jax.Array], Any],
     params: jax.Array,
     inputs: jax.Array,
 ) -> Operator:
     """Build the function v ↦ Hv, where H is the Hessian of the mean KL divergence.
 
     The mean is over samples and action dimensions. At the current parameters the Hessian is exactly
-    JᵀMJ, where J is the Jacobian of `gaussian`, and the diagonal M is 1/σ² for a mean and 2 for a
-    log standard deviation. So no second derivative of the network is needed.
+    JᵀMJ, where J is the Jacobian of `distribution`, and M is diagonal: 1/σ² for a mean, 2 for a
+    log standard deviation, and its chance for a log chance. So no second derivative of the network
+    is needed.
 
     Args:
-        gaussian: Maps the parameters and m inputs to means [m, d] and log standard deviations [d].
+        distribution: Maps the parameters and m inputs to a distribution, whose `fisher` applies M.
         params: The current parameters, [p].
         inputs: The inputs to average over, [n, ...].
 
@@ -41,16 +43,13 @@ def fisher_product(
         A function from a vector v [p] to Hv [p].
     """
     linearized = jax.lax.map(
-        lambda x: jax.linearize(lambda p: gaussian(p, x), params), blocks(inputs)
+        lambda x: jax.linearize(lambda p: distribution(p, x), params), blocks(inputs)
     )
 
     def product(vector: jax.Array) -> jax.Array:
         def block_product(block: tuple) -> jax.Array:
-            (mean, log_std), jvp = block
-            mean_change, log_std_change = jvp(vector)
-            precision = jnp.exp(-2 * log_std) / mean.size
-            weighted = mean_change * precision, 2 * log_std_change / log_std.size
-            return jax.linear_transpose(jvp, params)(weighted)[0]
+            current, jvp = block
+            return jax.linear_transpose(jvp, params)(current.fisher(jvp(vector)))[0]
 
         return jax.lax.map(block_product, linearized).mean(axis=0)
 

@@ -16,6 +16,7 @@ class Cue(NamedTuple):
     noise: Any  # Standard normal, [noise size].
     mask: Any = None  # What the environment's `action_masks()` says, if it has that method.
     space: Any = None  # The action space, in a plain loop.
+    proposal: Any = None  # For a correction: the action of the controller that it corrects.
 
 
 class LiveController(Protocol):

@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.algorithms.parts.networks import layers
-from evo_jax.algorithms.parts.policy import (
-    BUDGET_FLOOR,
-    COMPRESSION_SCALE,
-    FEATURE_CLIP,
-    LOG_STD_RANGE,
-    Policy,
-)
-from evo_jax.envs.actions import inner_float32
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.errors import require
 from evo_jax.files import write_atomically, writing
+from evo_jax.policies.acting import circuit_of, described, visible_offset
+from evo_jax.policies.circuit import Value
 
 _OPSET, _IR_VERSION = 17, 8
+_OPERATORS = {
+    "logistic": "Sigmoid",
+    "eq": "Equal",
+    "lt": "Less",
+    "le": "LessOrEqual",
+    "max_of": "ReduceMax",
+    "min_of": "ReduceMin",
+}
 
 
 class _Graph:
@@ -41,10 +43,47 @@ class _Graph:
         self.constants.append(self.onnx.numpy_helper.from_array(np.asarray(value, dtype), name))
         return name
 
-    def mirrored(self, x: str, where: str, order: Any, signs: Any) -> str:
-        """In the rows `where`, permute the columns of `x` by `order` and multiply by `signs`."""
-        reflected = self("Mul", self("Gather", x, self.constant(order, np.int64), axis=1), signs)
-        return self("Where", where, reflected, x)
+    def shaped(self, x: str, *shape: int) -> str:
+        """`x`, with this `shape` after its batch axis."""
+        return self("Reshape", x, self.constant([0, *shape], np.int64))
+
+    def _taken(self, step: Value, names: dict[Value, str]) -> str:
+        """Constants have no batch axis, so they are put in after the values have been gathered."""
+        parts = step.operands
+        is_value = np.repeat([isinstance(x, Value) for x in parts], [x.size for x in parts])
+        values = [names[x] for x in parts if isinstance(x, Value)]
+        joined = self("Concat", *values, axis=1) if len(values) > 1 else values[0]
+        places = np.maximum(np.cumsum(is_value) - 1, 0)[step.detail]
+        taken = self("Gather", joined, self.constant(places, np.int64), axis=1)
+        if is_value.all():
+            return taken
+        constants = np.concatenate([np.zeros(x.size) if isinstance(x, Value) else x for x in parts])
+        return self(
+            "Where", self.constant(is_value[step.detail], bool), taken, constants[step.detail]
+        )
+
+    def computed(self, step: Value, names: dict[Value, str]) -> str:
+        """Add the nodes for one `step` of a circuit, whose earlier values have these `names`."""
+        operation, types = step.operation, self.onnx.TensorProto
+        operator = _OPERATORS.get(operation, operation.capitalize())
+        first, *rest = (names[x] if isinstance(x, Value) else x for x in step.operands)
+        if operation == "take":
+            return self._taken(step, names)
+        if operation == "matmul":
+            if (rows := step.size // step.operands[1].shape[1]) == 1:
+                return self("MatMul", first, *rest)
+            return self.shaped(
+                self("MatMul", self.shaped(first, rows, len(rest[0])), *rest), step.size
+            )
+        if operation.endswith("_of"):
+            groups = self.shaped(first, step.size, step.detail)
+            if operation == "sum_of":
+                return self("ReduceSum", groups, self.constant([2], np.int64), keepdims=0)
+            return self(operator, groups, axes=[2], keepdims=0)
+        if operation == "where":
+            first = self("Cast", first, to=types.BOOL)
+        result = self(operator, first, *rest)
+        return self("Cast", result, to=types.FLOAT) if operation in ("eq", "lt", "le") else result
 
     def model(
         self, inputs: dict[str, list[int]], outputs: dict[str, list[int]], doubles: tuple[str, ...]
@@ -74,61 +113,22 @@ class _Graph:
 
 def to_onnx(policy: Policy, metadata: dict[str, str] | None = None) -> Any:
     """Return one seed's policy as an ONNX model, with the inputs and outputs in docs/runs.md."""
-    node, spec = _Graph(), policy.spec
-    inputs = {"obs": [spec.observation_size], "noise": [spec.action_size]}
-    outputs = {"action": [spec.action_size]}
-
-    x = "obs"
-    if spec.observation_offset:
-        x = node("Sub", x, node.constant(spec.observation_offset, np.float64))
-        x = node("Cast", x, to=node.onnx.TensorProto.FLOAT)
-    if (symmetry := spec.symmetry) is not None:
-        reflects = node("Less", node("MatMul", x, np.array(symmetry.side)[:, None]), 0.0)
-        x = node.mirrored(x, reflects, symmetry.observation_order, symmetry.observation_signs)
-    if (normalizer := policy.normalizer) is not None:
-        x = node("Mul", node("Sub", x, normalizer.mean), policy.obs_scale)
-        if policy.compresses:
-            x = node("Mul", node("Asinh", node("Div", x, COMPRESSION_SCALE)), COMPRESSION_SCALE)
-        else:
-            x = node("Clip", x, -FEATURE_CLIP, FEATURE_CLIP)
-    if (budget := policy.budget) is not None:
-        inputs |= {"last_cost": [], "memory": [1]}
-        outputs["next_memory"] = [1]
-        cost = node("Unsqueeze", "last_cost", node.constant([1], np.int64))
-        spent = node("Div", cost, budget.size * budget.gamma)
-        remaining = node(
-            "Max", node("Sub", node("Add", "memory", budget.start), spent), BUDGET_FLOOR
-        )
-        node("Sub", node("Div", remaining, budget.gamma), budget.start, name="next_memory")
-        x = node("Concat", x, remaining, axis=1)
-
-    *hidden, last = layers(policy.params["network"])
-    for layer in hidden:
-        x = node("Gemm", x, layer["kernel"], layer["bias"])
-        if policy.activation == "silu":
-            x = node("Mul", x, node("Sigmoid", x))
-        else:
-            x = node(policy.activation.capitalize(), x)
-    size = spec.action_size
-    mean = node("Gemm", x, last["kernel"][:, :size], last["bias"][:size])
-    if policy.squashed:
-        log_std = node("Gemm", x, last["kernel"][:, size:], last["bias"][size:])
-        log_std = node("Clip", log_std, *LOG_STD_RANGE)
-    else:
-        log_std = node.constant(policy.params["log_std"])
-    x = node("Add", mean, node("Mul", node("Exp", log_std), "noise"))
-    if policy.squashed:
-        x = node("Tanh", x)
-    if symmetry is not None:
-        x = node.mirrored(x, reflects, symmetry.action_order, symmetry.action_signs)
-    low, high = np.array(spec.action_low), np.array(spec.action_high)
-    x = node("Add", node("Mul", x, (high - low) / 2), (high + low) / 2)
-    low, high = inner_float32(low, high)
-    node("Min", node("Max", x, low), high, name="action")
-    model = node.model(inputs, outputs, ("obs",) if spec.observation_offset else ())
-    structures = {"obs": spec.observation_structure, "action": spec.action_structure}
-    orders = {k: json.dumps([leaf._asdict() for leaf in v]) for k, v in structures.items() if v}
-    node.onnx.helper.set_model_props(model, orders | (metadata or {}))
+    node, circuit, offset = _Graph(), circuit_of(policy), visible_offset(policy.spec)
+    names = {value: name for name, value in circuit.inputs.items()}
+    inputs = {name: [value.size] for name, value in circuit.inputs.items()}
+    if offset.size:
+        obs = node("Sub", "obs", node.constant(offset, np.float64))
+        names[circuit.inputs["obs"]] = node("Cast", obs, to=node.onnx.TensorProto.FLOAT)
+    if "last_cost" in inputs:
+        names[circuit.inputs["last_cost"]], inputs["last_cost"] = node.shaped("last_cost", 1), []
+    for step in circuit.steps:
+        names[step] = node.computed(step, names)
+    for name, value in circuit.outputs.items():
+        node("Identity", names[value], name=name)
+    outputs = {name: [value.size] for name, value in circuit.outputs.items()}
+    model = node.model(inputs, outputs, ("obs",) if offset.size else ())
+    forms = {name: json.dumps(leaves) for name, leaves in described(policy.spec).items()}
+    node.onnx.helper.set_model_props(model, forms | (metadata or {}))
     return model
 
 

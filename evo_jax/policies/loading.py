@@ -13,7 +13,7 @@ import numpy as np
 from evo_jax.contents import digest
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
-from evo_jax.envs.structure import unflatten
+from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.envs.user.generators import draws_random_numbers
 from evo_jax.episodes.pulse import CONTROLLER, STARTING, Hang, Pulse, guarded
 from evo_jax.errors import InputError, blamed, require
@@ -56,16 +56,20 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
     observations = (scales * rng.normal(size=(_TRIALS, spec.observation_size))).astype(np.float32)
     costs = rng.exponential(size=_TRIALS).astype(np.float32) * (np.arange(_TRIALS) % 2 > 0)
 
-    def cue(cost: Any) -> Cue:
-        return Cue(cost, dict.fromkeys(spec.cost_names, cost) or cost, None)
+    def cue(cost: Any, xp: Any = np) -> Cue:
+        mask = xp.ones(spec.input_sizes.mask, bool) if spec.masked else None
+        return Cue(cost, dict.fromkeys(spec.cost_names, cost) or cost, None, mask)
 
-    traced = jax.jit(in_float32(jax.vmap(lambda obs, cost: function.act(None, obs, cue(cost))[1])))
+    traced = jax.jit(
+        in_float32(jax.vmap(lambda obs, cost: function.act(None, obs, cue(cost, jax.numpy))[1]))
+    )
     with contextlib.suppress(Exception, Hang), guarded(pulse, timeout), np.errstate(all="ignore"):
         actions = []
         # With real numbers first, since a trace would leave its own values in any memory.
         for number, (obs, cost) in enumerate(zip(observations, costs, strict=True)):
             pulse.beat(CONTROLLER)
-            actions.append(np.ravel(call(unflatten(form, obs) if form else obs.copy(), cue(cost))))
+            action = call(unflatten(form, obs.copy()), cue(cost))
+            actions.append(np.ravel(flatten(np, spec.action_structure, action)))
             if number == 1 and digest(instance.live) != held:
                 return None
         pulse.beat(STARTING)

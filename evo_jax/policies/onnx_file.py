@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.live import numbers
+from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import Structure, flatten, from_json, unflatten
 from evo_jax.errors import InputError, require
 from evo_jax.policies.controller import Cue
 
-_NOT_OBSERVATIONS = ("noise", "last_cost", "memory", "mask", "action_masks")
+_NOT_OBSERVATIONS = ("noise", "last_cost", "memory", "mask", "action_masks", "controller_action")
 _DTYPES = {"float": "float32", "double": "float64"}
 
 
@@ -78,12 +79,15 @@ class Session:
         return np.zeros(self._size("memory"))
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        values = {
-            "last_cost": cue.last_cost,
-            "memory": carry,
-            "mask": cue.mask,
-            "action_masks": cue.mask,
-        }
+        values = {"last_cost": cue.last_cost, "memory": carry}
+        if masks := self._inputs.keys() & {"mask", "action_masks"}:
+            if cue.mask is None:
+                raise ValueError(
+                    "the model takes a mask, and the environment has no action_masks()"
+                )
+            values |= dict.fromkeys(masks, Masks(cue.space).checked(cue.mask))
+        if "controller_action" in self._inputs:
+            values["controller_action"] = flatten(np, self._action_form, cue.proposal)
         if self.noise_size:
             values["noise"] = self._scale * cue.noise
         if len(self._observations) == 1:

@@ -11,9 +11,11 @@ import numpy as np
 from flax import struct
 
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.envs.masks import Masks
+from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
-from evo_jax.policies.acting import act, centred
+from evo_jax.policies.acting import Given, act, memory_sizes
 from evo_jax.policies.controller import Candidate, Cue, LiveController
 from evo_jax.precision import in_float32
 
@@ -47,9 +49,11 @@ class Traced(struct.PyTreeNode):
 @in_float32
 def _one_step(controller: Traced, inputs: jax.Array) -> jax.Array:
     """The action and then the carry. One array goes in and one out, since each takes time."""
-    sizes = np.cumsum([controller.spec.observation_size, controller.noise_size, 1])
-    obs, noise, cost, carry = jnp.split(inputs, sizes)
-    carry, action = controller.act(carry, obs, Cue(cost[0], cost[0], noise))
+    sizes = controller.spec.input_sizes
+    ends = np.cumsum([sizes.obs, controller.noise_size, sizes.mask, sizes.proposal, 1])
+    obs, noise, mask, proposal, cost, carry = jnp.split(inputs, ends)
+    cue = Cue(cost[0], cost[0], noise, mask > 0 if sizes.mask else None, proposal=proposal)
+    carry, action = controller.act(carry, obs, cue)
     return jnp.concatenate([action, carry])
 
 
@@ -58,8 +62,8 @@ class _OneAtATime:
 
     def __init__(self, controller: Traced) -> None:
         self._controller, self._spec = controller, controller.spec
-        self.noise_size = controller.noise_size
-        size = self._spec.observation_size + self.noise_size + 1 + self.start(0).size
+        self.noise_size, self._masks = controller.noise_size, Masks(self._spec.action_space)
+        size = self._spec.reported_size + self.noise_size + 1 + self.start(0).size
         _one_step(controller, np.zeros(size, np.float32))  # Compiling must not pass for a hang.
 
     def start(self, seed: int) -> Any:
@@ -67,14 +71,18 @@ class _OneAtATime:
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         spec = self._spec
-        obs = flatten(np, spec.observation_structure, obs) if spec.observation_structure else obs
-        noise = cue.noise if self.noise_size else ()
-        inputs = np.concatenate(
-            [centred(spec, obs), noise, [cue.last_cost], carry], dtype=np.float32
+        obs = flatten(np, spec.observation_structure, obs)
+        parts = (
+            np.asarray(obs, float) - spec.observation_offset if spec.observation_offset else obs,
+            cue.noise if self.noise_size else (),
+            self._masks.checked(cue.mask) if spec.masked else (),
+            flatten(np, spec.action_structure, cue.proposal) if spec.correction else (),
+            [cue.last_cost],
+            carry,
         )
-        outputs = np.array(_one_step(self._controller, inputs))
+        outputs = np.array(_one_step(self._controller, np.concatenate(parts, dtype=np.float32)))
         action, carry = outputs[: spec.action_size], outputs[spec.action_size :]
-        return carry, unflatten(spec.action_structure, action) if spec.action_structure else action
+        return carry, unflatten(spec.action_structure, action)
 
 
 class Network(Traced):
@@ -91,13 +99,25 @@ class Network(Traced):
     def noise_size(self) -> int:
         return self.spec.action_size
 
+    def start(self, seed: int) -> Any:
+        return np.zeros(sum(memory_sizes(self.policy)), np.float32)
+
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        action, carry = act(self.policy, obs, self.noise_scale * cue.noise, cue.last_cost, carry)
+        spec, nothing = self.spec, jnp.zeros(0)
+        given = Given(
+            obs=obs[spec.visible] if spec.critic_only else obs,
+            noise=self.noise_scale * cue.noise,
+            mask=cue.mask.astype(float) if spec.masked else nothing,
+            controller_action=cue.proposal if spec.correction else nothing,
+            last_cost=cue.last_cost,
+            memory=carry,
+        )
+        action, carry = act(self.policy, given)
         return carry, action
 
 
 class Constant(Traced):
-    """Always the same `action` [action size]."""
+    """Always the same `action` [action size], but a masked choice moves to an allowed one."""
 
     action: Any
     task: Spec = struct.field(pytree_node=False)
@@ -107,7 +127,14 @@ class Constant(Traced):
         return self.task
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        return carry, self.action
+        if not self.task.masked:
+            return carry, self.action
+        is_choice, counts = self.task.is_choice, self.task.choice_counts
+        scores = cue.mask * (1 + one_hot_choices(self.task, self.action))
+        picks = jnp.stack([one.argmax() for one in jnp.split(scores, np.cumsum(counts)[:-1])])
+        return carry, self.action.at[is_choice].set(
+            np.array(self.task.action_low)[is_choice] + picks
+        )
 
 
 class Function(Traced):
@@ -121,8 +148,8 @@ class Function(Traced):
         return self.task
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        form = self.task.observation_structure
-        action = jnp.asarray(self.function(unflatten(form, obs) if form else obs, cue), float)
+        action = self.function(unflatten(self.task.observation_structure, obs), cue)
+        action = jnp.asarray(flatten(jnp, self.task.action_structure, action), float)
         if action.shape != (size := self.task.action_size,) and not action.size == size == 1:
             raise TypeError(f"the action has shape {action.shape}")
         return carry, action.reshape(size)
@@ -135,6 +162,10 @@ def policy_sha256(policy: Policy) -> str:
     bounds = np.array([spec.action_low, spec.action_high], np.float32).tolist()
     form = policy.activation, policy.compresses, bounds, mirror, spec.observation_offset
     total = hashlib.sha256(repr(form).encode())
+    if spec.is_whole.any() or spec.critic_only or spec.memory_size or spec.correction:
+        kinds = [flags.tolist() for flags in (spec.is_whole, spec.is_choice, spec.visible)]
+        inputs = spec.masked, spec.correction, spec.memory_size, spec.memory_period
+        total.update(repr((kinds, inputs, policy.greedy)).encode())
     for array in jax.tree.leaves(policy):
         total.update(repr(np.shape(array)).encode() + np.asarray(array, "<f4").tobytes())
     return total.hexdigest()

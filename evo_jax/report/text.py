@@ -152,4 +152,6 @@ def describe_summary(summary: dict[str, Any]) -> str:
         lines.append(describe_verdict(verdict))
         if verdict["outcome"] == "missed" or any(entry["idle"] for entry in verdict["seeds"]):
             lines.append("More --total_steps may help.")
+            if not summary.get("memory"):
+                lines.append("So may --memory, if one observation does not show the whole state.")
     return "\n".join(lines)

@@ -163,9 +163,8 @@ def _read(folder: Path) -> Checkpoint:
     with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
         shutil.copytree(folder / _ARRAYS, path, copy_function=shutil.copyfile)
         arrays = checkpointer.restore(path, target)
-    renamed = {legacy.RENAMED_ARRAYS.get(name, name): array for name, array in arrays.items()}
-    kind = manifest.get("policy_kind") or legacy.policy_kind(renamed)
-    return Checkpoint(manifest["epoch"], seconds, renamed, kind)
+    kind = manifest.get("policy_kind") or legacy.policy_kind(arrays)
+    return Checkpoint(manifest["epoch"], seconds, legacy.current_arrays(arrays, kind["dial"]), kind)
 
 
 def load(run: Path, up_to: int | None = None) -> Checkpoint | None:

@@ -16,7 +16,7 @@ from evo_jax.config.common import COMMON
 from evo_jax.config.job import JOB_SETTINGS, Job, Origin
 from evo_jax.config.resolution import NOT_SETTINGS, assemble, parse
 from evo_jax.config.values import setting
-from evo_jax.envs import structure
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
@@ -127,21 +127,35 @@ def check_spec(folder: Path, spec: Any, same_length: bool = True) -> None:
             f"this environment's symmetry is not the one that {folder} was trained with. Use the "
             "environment that it was trained on."
         )
-    if structure.from_json(stored.get("observation_structure", [])) != spec.observation_structure:
+    # A Gymnasium environment decides how long its episodes are.
+    check_fit(
+        stored_spec(folder, stored), spec, str(folder), same_length and backend != "gymnasium"
+    )
+
+
+def stored_spec(folder: Path, fields: dict[str, Any]) -> Spec:
+    """The `Spec` whose `fields` are in the config.json of `folder`."""
+    try:
+        return Spec.from_json(fields)
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"the spec in {folder}'s config.json is damaged") from None
+
+
+def check_fit(trained: Spec, spec: Spec, name: str, same_length: bool = False) -> None:
+    """Refuse an environment whose observations or actions are not those of the policy `name`."""
+    fix = "Use the environment that it was trained on."
+    if trained.observation_structure != spec.observation_structure:
         raise InputError(
-            f"this environment's observations have other parts than those that {folder} was "
-            "trained with. Use the environment that it was trained on."
+            f"this environment's observations have other parts than those that {name} was trained "
+            f"with. {fix}"
         )
-    names = ["observation_size", "action_low", "action_high"]
-    if same_length and backend != "gymnasium":  # There, the environment decides.
-        names.append("max_episode_steps")
-    for name in names:
-        value = getattr(spec, name)
+    fields = ["observation_size", "action_low", "action_high", "is_whole", "is_choice", "masked"]
+    for field in fields + ["max_episode_steps"] * same_length:
+        ours, theirs = getattr(trained, field), getattr(spec, field)
         # Some back ends give action bounds in float32.
-        if np.float32(value).tolist() != np.float32(stored.get(name, np.nan)).tolist():
+        if np.float32(ours).tolist() != np.float32(theirs).tolist():
             raise InputError(
-                f"this environment's {name} is {value}, but {folder} was trained with "
-                f"{stored.get(name)}. Use the environment that it was trained on."
+                f"this environment's {field} is {theirs}, but {name} was trained with {ours}. {fix}"
             )
 
 

@@ -19,7 +19,16 @@ from evo_jax.runs.folder import check_vacant, finished_epoch, is_vacant, read_co
 
 _NAMED = ("env", "algo")
 _FREE_ON_RESUME = ("total_steps", "max_episodes", *INCIDENTAL)
-_NETWORK = ("hidden_sizes", "activation", "normalize_obs", "compress_obs", "symmetry")
+_NETWORK = (
+    "hidden_sizes",
+    "activation",
+    "normalize_obs",
+    "compress_obs",
+    "symmetry",
+    "network",
+    "memory",
+    "critic_only",
+)
 _EPOCH = ("steps_per_epoch", "num_envs", "action_repeat")
 
 

@@ -8,19 +8,21 @@ import jax
 import numpy as np
 import pandas as pd
 
-from evo_jax.algorithms.parts.policy import Budget, Policy, init_policy
+from evo_jax.algorithms.parts.budget import Budget
+from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.targets.dial import UNCHOSEN, at_positions
-from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, read_json
 from evo_jax.logs import log
 from evo_jax.policies.traced import policy_sha256
+from evo_jax.precision import in_float32
 from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import SUMMARY, read_config
+from evo_jax.runs.folder import SUMMARY, read_config, stored_spec
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
 from evo_jax.violations import violates
 
 _FINAL_SHARE = 0.2
+_PROBE_TOLERANCE = 1e-3  # Of its largest value. Another machine rounds differently.
 
 
 class StoredRun:
@@ -32,10 +34,7 @@ class StoredRun:
     def __init__(self, folder: Path, with_summary: bool = True) -> None:
         self.folder, self._with_summary = folder, with_summary
         self.job, self.backend, spec = read_config(folder)
-        try:
-            self.spec = Spec.from_json(spec)
-        except (KeyError, TypeError, ValueError):
-            raise InputError(f"the spec in {folder}'s config.json is damaged") from None
+        self.spec = stored_spec(folder, spec)
 
     def _table(self, name: str) -> pd.DataFrame:
         path = self.folder / name
@@ -117,7 +116,19 @@ class StoredRun:
 
         shapes = jax.eval_shape(untrained)
         stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((count, *x.shape), x.dtype), shapes)
+        if own := shapes.own_network:
+            self._check_network(np.asarray(in_float32(own.probe)(shapes.params["own_network"])))
         return self.checkpoint.fill(stacked, checkpoints.POLICY)
+
+    def _check_network(self, probe: np.ndarray) -> None:
+        """Refuse a user's network whose `probe` is not what it was in training."""
+        stored = self.checkpoint.arrays.get(f"{checkpoints.POLICY}probe", np.zeros(1))[0]
+        tolerance = _PROBE_TOLERANCE * np.abs(stored).max()
+        if stored.shape != probe.shape or not np.allclose(stored, probe, 0, tolerance, True):
+            raise InputError(
+                f"the network {self.job.hyper.network} computes something else than it did when "
+                f"{self.folder} was trained. Undo the change to its code, or train again."
+            )
 
     @property
     def positions(self) -> np.ndarray:

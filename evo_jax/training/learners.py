@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.algorithms.parts import register
-from evo_jax.algorithms.parts.batch import Algorithm, Batch
+from evo_jax.algorithms.parts.batch import Algorithm, Batch, context_of
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.config.algorithms import ALGORITHMS, users_algorithm
 from evo_jax.config.job import Job
@@ -56,6 +56,8 @@ def _reporting_errors(what: str, call: Callable[[], Any]) -> Any:
     """Return `call()`, turning any exception into an `InputError` that names the user's line."""
     try:
         return call()
+    except InputError:
+        raise
     except Exception as error:
         libraries = tuple(str(Path(path).parents[1]) for path in (__file__, jax.__file__))
         frames = traceback.extract_tb(error.__traceback__)
@@ -68,12 +70,25 @@ def _reporting_errors(what: str, call: Callable[[], Any]) -> Any:
 def _empty_batch(policy: Policy, job: Job) -> Batch:
     """Return a batch of zeros with the shapes that training will give to `update`."""
     rows, spec = (job.hyper.actions_per_rollout, job.hyper.num_envs), policy.spec
-    obs, action = jnp.zeros((*rows, spec.observation_size)), jnp.zeros((*rows, spec.action_size))
-    budget, number, flag = policy.full_budget(rows), jnp.zeros(rows), jnp.zeros(rows, bool)
-    totals = number, number, jnp.zeros(rows, jnp.int32)
-    named = jnp.zeros((*rows, *spec.cost_shape)) if spec.cost_shape else None
-    steps = obs, obs, budget, budget, action, *[number] * 3, *[flag] * 4
-    return Batch._make((*steps, *totals, named, policy.features(obs, budget), action))
+    obs, action = jnp.zeros((*rows, spec.input_size)), jnp.zeros((*rows, spec.action_size))
+    carry, condition = policy.first_carry(rows), policy.conditions(rows)
+    features = policy.features(obs, context_of(carry, condition))
+    numbers = ("log_prob", "reward", "cost", "episode_return", "episode_cost")
+    flags = ("terminated", "truncated", "diverged", "finished")
+    return Batch(
+        obs=obs,
+        next_obs=obs,
+        carry=carry,
+        next_carry=carry,
+        action=action,
+        **dict.fromkeys(numbers, jnp.zeros(rows)),
+        **dict.fromkeys(flags, jnp.zeros(rows, bool)),
+        episode_length=jnp.zeros(rows, jnp.int32),
+        named_costs=jnp.zeros((*rows, *spec.cost_shape)) if spec.cost_shape else None,
+        features=features,
+        output=policy.output(features, policy.params),
+        condition=condition,
+    )
 
 
 def _array_types(tree: Any) -> dict[str, str]:

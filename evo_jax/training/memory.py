@@ -28,8 +28,8 @@ def estimate(job: Job, spec: Spec, backend: str, placement: Placement) -> dict[s
     """Bytes for all seeds, by the flags that set them."""
     hyper, seeds = job.hyper, placement.padded * placement.parts
     updating = len(placement.devices) if placement.on_cpu else seeds
-    rollout = 2 * spec.observation_size + 2 * spec.action_size + 16
-    activations = 4 * spec.observation_size + 6 * sum(hyper.hidden_sizes)
+    rollout = 2 * spec.input_size + 2 * spec.action_size + 16
+    activations = 4 * spec.input_size + 6 * sum(hyper.hidden_sizes)
     leaves = jax.tree.leaves(learner_shapes(job, spec))
     learner = sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
     learner += _FLOAT * hyper.extra_update_floats(spec.action_size)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch
+from evo_jax.algorithms.parts.batch import Batch, context_of
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.violations import accumulate
@@ -16,15 +16,16 @@ class EnvStates(NamedTuple):
 
     env_state: Any
     obs: jax.Array
-    budget: jax.Array  # The policy's extra input, as in `Batch`.
+    carry: jax.Array  # This and the next are as in `Batch`.
+    condition: jax.Array
     episode_return: jax.Array
     episode_cost: jax.Array
     episode_length: jax.Array
     cost_rounding: jax.Array  # What the compensated sum of costs has lost to rounding.
 
 
-def _full_budgets(policies: Policy, num_envs: int) -> jax.Array:
-    return jax.vmap(lambda policy: policy.full_budget((num_envs,)))(policies)
+def _first_carries(policies: Policy, num_envs: int) -> jax.Array:
+    return jax.vmap(lambda policy: policy.first_carry((num_envs,)))(policies)
 
 
 def start(
@@ -37,8 +38,8 @@ def start(
     """
     env_state, obs = env.reset(keys, num_envs, stagger)
     zeros = jnp.zeros(obs.shape[:2])
-    budget = _full_budgets(policies, num_envs)
-    return EnvStates(env_state, obs, budget, zeros, zeros, zeros.astype(jnp.int32), zeros)
+    carry, condition = _first_carries(policies, num_envs), policies.conditions(zeros.shape)
+    return EnvStates(env_state, obs, carry, condition, zeros, zeros, zeros.astype(jnp.int32), zeros)
 
 
 def stocked(env: BatchedEnv, actors: EnvStates, steps: int) -> EnvStates:
@@ -73,24 +74,29 @@ def advance(
             no time axis.
     """
 
-    def act(policy: Policy, obs: jax.Array, budget: jax.Array, noise: jax.Array) -> tuple:
-        features = policy.features(obs, budget)
-        gaussian = policy.gaussian(features)
-        action = gaussian.sample(noise)
-        drawn = features, gaussian.mean, action, gaussian.log_prob(action)
-        return drawn, policy.to_task(action, obs)
+    def act(policy: Policy, obs: jax.Array, context: jax.Array, noise: jax.Array) -> tuple:
+        features = policy.features(obs, context)
+        output = policy.output(features, policy.params)
+        distribution = policy.head(output, features, policy.params)
+        action = distribution.sample(noise)
+        return (features, output, action, distribution.log_prob(action)), policy.to_task(
+            action, obs
+        )
 
-    drawn, command = jax.vmap(act)(policies, actors.obs, actors.budget, noise)
-    features, mean_action, action, log_prob = drawn
+    context = context_of(actors.carry, actors.condition)
+    drawn, command = jax.vmap(act)(policies, actors.obs, context, noise)
+    features, output, action, log_prob = drawn
     env_state, step = env.step(actors.env_state, command, repeat)
-    budget = jax.vmap(lambda p, *rest: p.spend(*rest, repeat))(policies, actors.budget, step.cost)
+    carry = jax.vmap(lambda p, *rest: p.next_carry(*rest, repeat))(
+        policies, actors.carry, step.cost
+    )
     done = step.terminated | step.truncated
     episode_cost, rounding = accumulate(actors.episode_cost, actors.cost_rounding, step.cost)
     batch = Batch(
         obs=actors.obs,
         next_obs=step.final_obs,
-        budget=actors.budget,
-        next_budget=budget,
+        carry=actors.carry,
+        next_carry=carry,
         action=action,
         log_prob=log_prob,
         reward=step.reward,
@@ -104,12 +110,13 @@ def advance(
         episode_length=actors.episode_length + step.steps,
         named_costs=step.named_costs,
         features=features,
-        mean_action=mean_action,
+        output=output,
+        condition=actors.condition,
     )
     totals = (batch.episode_return, batch.episode_cost, batch.episode_length, rounding)
-    if not policies.has_dial:  # An environment keeps its position on a dial.
-        budget = jnp.where(done[..., None], _full_budgets(policies, done.shape[1]), budget)
-    return EnvStates(env_state, step.obs, budget, *(jnp.where(done, 0, x) for x in totals)), batch
+    carry = jnp.where(done[..., None], _first_carries(policies, done.shape[1]), carry)
+    running = (jnp.where(done, 0, total) for total in totals)
+    return EnvStates(env_state, step.obs, carry, actors.condition, *running), batch
 
 
 def collect(

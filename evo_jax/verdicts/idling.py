@@ -27,7 +27,8 @@ def resting_episodes(arena: Arena, journal: Journal) -> list[Episodes]:
     """Episodes of the middle action, and then of the action nearest to zero if that is another."""
     spec, stream = arena.source.spec, stream_for("rest")
     low, high = np.array(spec.action_low), np.array(spec.action_high)
-    actions = dict.fromkeys(map(tuple, [(low + high) / 2, np.clip(0, low, high)]))
+    middle = np.where(spec.is_whole, (low + high) // 2, (low + high) / 2)
+    actions = dict.fromkeys(map(tuple, [middle, np.clip(0, low, high)]))
     ids = range(_DEVICE_EPISODES if arena.source.backend == "jax" else _HOST_EPISODES)
     with counter("Playing at rest", len(actions) * len(ids), "episodes") as bar:
         return [

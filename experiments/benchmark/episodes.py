@@ -13,11 +13,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import evo_jax
-from evo_jax.policies.acting import act
 from evo_jax.runs.stored import StoredRun
 from experiments.benchmark import slow
 from experiments.benchmark.measuring import COMMAND, ROOT, header, row
@@ -40,7 +38,7 @@ def _bare_scan(run: evo_jax.Run) -> Callable[[], Any]:
     def episode(policy: Any, key: jax.Array) -> Any:
         def step(carry: tuple, _: None) -> tuple:
             state, obs, earned, spent = carry
-            action = act(policy, obs, jnp.zeros(1), jnp.zeros(()), jnp.zeros(1))[0]
+            action = policy.to_task(policy.distribution(obs).gaussian.mean)
             state, obs, reward, cost, _ = task.step(state, action)
             return (state, obs, earned + reward, spent + cost), None
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax import Spec
+from evo_jax.envs.structure import flatten, unflatten
 
-_EPISODES, _KNOBS = 20_000, 41
+_EPISODES, _KNOBS, _MEMORY = 20_000, 41, 3
 
 
 class Task:
@@ -25,13 +26,17 @@ class Task:
         """The first state."""
         raise NotImplementedError
 
-    def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
+    def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
         """The next state, the reward, the cost, and whether the episode terminated."""
         raise NotImplementedError
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
         """The simple controller's action."""
         raise NotImplementedError
+
+    def estimate(self, memory: Any, obs: jax.Array) -> tuple[Any, Any]:
+        """The controller's next memory, and what `control` is given. A memory starts at zeros."""
+        return memory, obs
 
     def observe(self, state: Any) -> jax.Array:
         """By default the whole state is observed."""
@@ -51,16 +56,18 @@ class Task:
 def controller_return(task: Task, rate: float) -> float:
     """The controller's best mean return at a violation rate of at most `rate`."""
     low, high = jnp.array(task.spec.action_low), jnp.array(task.spec.action_high)
+    form = task.spec.action_structure
 
     def episode(knob: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         def step(carry: tuple, _: None) -> tuple:
-            state, obs, running = carry
-            action = jnp.clip(jnp.asarray(task.control(obs, knob)), low, high)
-            state, obs, reward, cost, terminated = task.step(state, action)
+            state, obs, running, memory = carry
+            memory, seen = task.estimate(memory, obs)
+            action = jnp.clip(jnp.asarray(flatten(jnp, form, task.control(seen, knob))), low, high)
+            state, obs, reward, cost, terminated = task.step(state, unflatten(form, action))
             counted = jax.tree.map(lambda x: jnp.where(running, jnp.float32(x), 0), (reward, cost))
-            return (state, obs, running & jnp.logical_not(terminated)), counted
+            return (state, obs, running & jnp.logical_not(terminated), memory), counted
 
-        first = *task.reset(key), jnp.array(True)
+        first = *task.reset(key), jnp.array(True), jnp.zeros(_MEMORY)
         steps: Any = jax.lax.scan(step, first, length=task.spec.max_episode_steps)[1]
         reward, cost = jax.tree.map(jnp.sum, steps)
         return reward, jnp.array(jax.tree.leaves(jax.tree.map(jnp.greater, cost, task.limit))).any()

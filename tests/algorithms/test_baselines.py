@@ -10,8 +10,8 @@ from scipy import stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms import cup, focops, p3o, pid_lag, sac_lag, saute, simmer, wcsac
+from evo_jax.algorithms.parts.distributions import Gaussian
 from evo_jax.algorithms.parts.multiplier import init_multiplier
-from evo_jax.algorithms.parts.networks import Gaussian
 from evo_jax.algorithms.parts.off_policy.buffer import init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch
@@ -47,7 +47,7 @@ def test_the_budget_follows_its_recursion_and_starts_each_episode_full():
     rewards = saute.shaped_reward(batch, hyper)
     for t, cost in enumerate(np.asarray(batch.cost)):
         z = 1.0 if t % 20 == 0 else z
-        assert batch.budget[t, 0] == pytest.approx(max(z, -1), abs=1e-5)
+        assert batch.carry[t, 0] == pytest.approx(max(z, -1), abs=1e-5)
         z = (z - cost / size) / 0.99
         assert rewards[t] == (batch.reward[t] if z > 0 else -1)
     assert 0 < np.sum(rewards == -1) < 45
@@ -67,7 +67,7 @@ def test_simmers_controller_is_a_bounded_pid():
 
 def test_simmer_starts_episodes_with_its_share_of_the_limit():
     state = jax.jit(lambda: simmer.init(KEY, Throttle.spec, Hyper(budget_start=0.4)))()
-    assert state.policy.full_budget(()) == pytest.approx([0.4])
+    assert state.policy.first_carry(()) == pytest.approx([0.4])
 
 
 @pytest.mark.parametrize("level", [0.01, 0.1, 0.5])

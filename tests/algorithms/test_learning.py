@@ -71,7 +71,7 @@ def test_export_acts_as_training_did_over_a_whole_episode(run, cli, tmp_path):
     assert cli("export", run.path, "--seed=4", f"--out={path}")[0] == 0
     session, actor = onnxruntime.InferenceSession(path), run.policy(seed=4)
     trained = jax.tree.map(jax.numpy.asarray, run._stored.policy(4))
-    budget, extra = trained.full_budget((3,)), {}
+    budget, extra = trained.first_carry((3,)), {}
     if actor.tracks_budget:
         extra = {"last_cost": np.zeros(3, "f4"), "memory": np.zeros((3, 1), "f4")}
     for _ in range(20):
@@ -85,7 +85,7 @@ def test_export_acts_as_training_did_over_a_whole_episode(run, cli, tmp_path):
         np.testing.assert_allclose(called[0] if extra else called, expected, atol=1e-4)
         cost = rng.random(3).astype("f4") * np.float32([0, 0.5, 2])
         budget, extra = (
-            trained.spend(budget, cost),
+            trained.next_carry(budget, cost),
             extra and {"last_cost": cost, "memory": outputs[1]},
         )
 

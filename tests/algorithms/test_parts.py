@@ -8,10 +8,12 @@ from scipy import stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms.parts.batch import draw_by_priority, evenly_spaced, minibatches
+from evo_jax.algorithms.parts.distributions import Gaussian
+from evo_jax.algorithms.parts.encoder import Normalizer
 from evo_jax.algorithms.parts.extremes import history, replay
-from evo_jax.algorithms.parts.networks import Gaussian, apply_mlp, apply_to_minibatch, init_mlp
+from evo_jax.algorithms.parts.networks import apply_mlp, apply_to_minibatch, init_mlp
 from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
-from evo_jax.algorithms.parts.policy import Normalizer, init_policy
+from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.algorithms.parts.recent import init_window, mean_cost
 from evo_jax.config.hyper import Hyper
 

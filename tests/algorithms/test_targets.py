@@ -11,7 +11,7 @@ from toys import TINY, Throttle, make_batch
 
 import evo_jax
 from evo_jax.algorithms import target_ppo, target_sac
-from evo_jax.algorithms.parts.policy import Normalizer
+from evo_jax.algorithms.parts.encoder import Normalizer
 from evo_jax.algorithms.parts.targets import steering
 from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone
 from evo_jax.config.resolution import resolve
@@ -60,7 +60,7 @@ def test_only_a_violation_that_terminates_is_charged_for_the_steps_left(
     hyper = settings(algo=algo, gamma=0.99, minibatch_size=2, hidden_sizes=(2,), **own)
     batch = make_batch([[0], [cost]], [[0], [0]])._replace(
         reward=jnp.array([[-2.0], [0.0]]),
-        budget=jnp.zeros((2, 1, 1)),
+        condition=jnp.zeros((2, 1, 1)),
         features=jnp.zeros((2, 1, 3)),
         **dict.fromkeys(ending, jnp.array([[False], [True]])),
     )
@@ -98,7 +98,7 @@ def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
             reward=batch.cost * rewards,
             cost=cost / 50,
             episode_cost=cost,
-            budget=jnp.ones((1, 400, 1)),
+            condition=jnp.ones((1, 400, 1)),
         )
         state, penalty, metrics = steering.steer(state, batch, Throttle.spec, progress, hyper)
         parts = penalty.parts(batch.reward, 0 * cost, cost, hyper.cost_limit)
@@ -145,7 +145,7 @@ def updated(reward, **changes):
     positions = jnp.broadcast_to(jnp.linspace(-1, 1, 10)[:, None], (20, 10, 1))
     batch = batch._replace(
         reward=jnp.full((20, 10), reward),
-        budget=positions,
+        condition=positions,
         features=jnp.dstack([batch.obs, positions]),
     )
     key = jax.random.PRNGKey(0)
@@ -171,7 +171,7 @@ def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_awa
     hyper = settings(hidden_sizes=(2,), num_envs=2, minibatch_size=2)
     key = jax.random.PRNGKey(0)
     batch = make_batch(*np.zeros((2, 2, 2)))._replace(
-        obs=jnp.full((2, 2, 2), 2.0), budget=jnp.zeros((2, 2, 1)), features=jnp.zeros((2, 2, 3))
+        obs=jnp.full((2, 2, 2), 2.0), condition=jnp.zeros((2, 2, 1)), features=jnp.zeros((2, 2, 3))
     )
 
     @jax.jit

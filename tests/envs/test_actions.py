@@ -52,4 +52,4 @@ def test_masks_are_honoured_for_each_entry():
     space, mask = SPACES[4], [0, 1, 0, 0, 0, 1, 0]
     assert draw(space, np.random.default_rng(0), mask).tolist() == [2, 3]
     with pytest.raises(IllegalAction, match="forbids"):
-        legal(space, [2, 2], mask)
+        checker(space)([2, 2], mask)

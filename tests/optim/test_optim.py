@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from evo_jax.algorithms.parts.networks import Gaussian
+from evo_jax.algorithms.parts.distributions import Gaussian
 from evo_jax.optim import constrained_step
 from evo_jax.optim.fisher import fisher_product, solve
 from evo_jax.optim.line_search import backtrack
@@ -67,11 +67,9 @@ def test_fisher_product_and_solve_match_the_hessian_of_the_kl(rows):
     x, params, vector = rng.normal(size=(rows, 3)), rng.normal(size=8), rng.normal(size=8)
 
     def gaussian(p, x=x):
-        return jnp.tanh(x @ p[:6].reshape(3, 2)), p[6:]
+        return Gaussian(jnp.tanh(x @ p[:6].reshape(3, 2)), p[6:])
 
-    hessian = jax.jit(
-        jax.hessian(lambda p: Gaussian(*gaussian(params)).mean_kl(Gaussian(*gaussian(p))))
-    )(params)
+    hessian = jax.jit(jax.hessian(lambda p: gaussian(params).mean_kl(gaussian(p))))(params)
     product = fisher_product(gaussian, jnp.asarray(params), jnp.asarray(x))
     np.testing.assert_allclose(product(jnp.asarray(vector)), hessian @ vector, atol=1e-5)
     exact = np.linalg.solve(hessian + 0.1 * np.eye(8), vector)

@@ -14,6 +14,11 @@ from evo_jax.violations import violates
 Metrics = dict[str, jax.Array]
 
 
+def context_of(carry: jax.Array, condition: jax.Array | None) -> jax.Array:
+    """Whichever of the two is not empty. No policy has both."""
+    return carry if condition is None or carry.shape[-1] else condition
+
+
 class Batch(NamedTuple):
     """One seed's rollout. Every field starts with the axes [time, environments].
 
@@ -23,8 +28,8 @@ class Batch(NamedTuple):
 
     obs: jax.Array
     next_obs: jax.Array  # Where an episode ended, its last observation, from before the reset.
-    budget: jax.Array  # An extra policy input: [..., 1] with a budget or a dial, else [..., 0].
-    next_budget: jax.Array
+    carry: jax.Array  # Saute's remaining budget, [..., 1]. For other policies it is [..., 0].
+    next_carry: jax.Array
     action: jax.Array  # As the policy drew it, before clipping and scaling.
     log_prob: jax.Array
     reward: jax.Array
@@ -37,8 +42,29 @@ class Batch(NamedTuple):
     episode_cost: jax.Array
     episode_length: jax.Array
     named_costs: Any = None  # With named costs: the episode's totals so far, [..., names].
-    features: Any = None  # What the policy's network was given: `policy.features(obs, budget)`.
-    mean_action: Any = None  # The mean of the Gaussian that `action` was drawn from.
+    features: Any = None  # What the policy was given: `policy.features(obs, context)`.
+    output: Any = None  # What its network made of them.
+    condition: Any = None  # The environment's position on a dial, [..., 1], or else [..., 0].
+
+    @property
+    def context(self) -> jax.Array:
+        """What the policy saw beside the observation: its carry or its condition."""
+        return context_of(self.carry, self.condition)
+
+    @property
+    def next_context(self) -> jax.Array:
+        """The same at `next_obs`."""
+        return context_of(self.next_carry, self.condition)
+
+    @property
+    def budget(self) -> jax.Array:
+        """`context`, by its name in earlier releases."""
+        return self.context
+
+    @property
+    def next_budget(self) -> jax.Array:
+        """`next_context`, by its name in earlier releases."""
+        return self.next_context
 
     @property
     def done(self) -> jax.Array:

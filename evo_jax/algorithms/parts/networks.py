@@ -1,16 +1,13 @@
-"""The networks, and the Gaussian that a policy's network describes."""
+"""The multilayer perceptron of every policy and critic."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr
 
 Params = Any
 ACTIVATIONS = {"tanh": jnp.tanh, "relu": jax.nn.relu, "silu": jax.nn.silu}
-_FARTHEST_DRAW = 8.0  # In standard deviations. Its chance, 6e-16, still has a finite gradient.
 
 
 class MLP(nn.Module):
@@ -72,48 +69,3 @@ def apply_to_minibatch(params: Params, x: jax.Array, activation: str) -> jax.Arr
     for layer in hidden:
         x = ACTIVATIONS[activation](_product(x, layer["kernel"]) + layer["bias"])
     return _product(x, output["kernel"]) + output["bias"]
-
-
-class Gaussian(NamedTuple):
-    """A diagonal Gaussian. `mean` is [..., action size], and `log_std` broadcasts against it."""
-
-    mean: jax.Array
-    log_std: jax.Array
-
-    def sample(self, noise: jax.Array) -> jax.Array:
-        """The action that standard normal `noise` [..., action size] selects."""
-        return self.mean + jnp.exp(self.log_std) * noise
-
-    def _log_densities(self, action: jax.Array) -> jax.Array:
-        z = (action - self.mean) * jnp.exp(-self.log_std)
-        return -(0.5 * z * z + self.log_std + 0.5 * math.log(2 * math.pi))
-
-    def log_prob(self, action: jax.Array) -> jax.Array:
-        """The log density [...] of `action` [..., action size]."""
-        return self._log_densities(action).sum(axis=-1)
-
-    def clipped_log_prob(self, action: jax.Array) -> jax.Array:
-        """The log likelihood [...] of `action` [..., action size] once it is clipped to [-1, 1].
-
-        All draws beyond a bound act alike, so they count as one event. That takes their noise out
-        of a policy gradient, and adds no bias (Fujita and Maeda, 2018).
-        """
-        margin = (jnp.sign(action) * self.mean - 1) * jnp.exp(-self.log_std)
-        beyond = jnp.log(ndtr(jnp.maximum(margin, -_FARTHEST_DRAW)))
-        return jnp.where(jnp.abs(action) > 1, beyond, self._log_densities(action)).sum(axis=-1)
-
-    def entropy(self) -> jax.Array:
-        """The entropy in nats, summed over action dimensions and averaged over samples."""
-        return jnp.mean(jnp.sum(self.log_std + 0.5 * math.log(2 * math.pi * math.e), axis=-1))
-
-    def kl(self, other: "Gaussian") -> jax.Array:
-        """KL(self ‖ other) for each sample."""
-        log_ratio = self.log_std - other.log_std
-        shift = (self.mean - other.mean) * jnp.exp(-other.log_std)
-        return jnp.sum(0.5 * jnp.expm1(2 * log_ratio) - log_ratio + 0.5 * shift**2, axis=-1)
-
-    def mean_kl(self, other: "Gaussian") -> jax.Array:
-        """KL(self ‖ other), averaged over samples and action dimensions."""
-        log_ratio = self.log_std - other.log_std
-        shift = (self.mean - other.mean) * jnp.exp(-other.log_std)
-        return jnp.mean(0.5 * jnp.expm1(2 * log_ratio) - log_ratio) + 0.5 * jnp.mean(shift**2)

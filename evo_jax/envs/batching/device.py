@@ -9,7 +9,6 @@ import jax.numpy as jnp
 
 from evo_jax.envs.batching.sparse import where_wanted
 from evo_jax.envs.protocol import JaxEnv, Spec, StagedEnv, Step, first_clocks, screen
-from evo_jax.envs.symmetry import Symmetry
 from evo_jax.violations import accumulate
 
 
@@ -59,14 +58,13 @@ class DeviceEnv:
     """
 
     env: JaxEnv
-    symmetry: Symmetry | None = None
+    declared: Spec | None = None  # The spec of `env`, with what training has added to it.
     wide: bool = False
     on_host = False
 
     @property
     def spec(self) -> Spec:
-        """The spec of `env`, with this batch's `symmetry`."""
-        return dataclasses.replace(self.env.spec, symmetry=self.symmetry)
+        return self.declared or self.env.spec
 
     def _reset_one(self, key: jax.Array) -> tuple[Any, jax.Array, jax.Array, jax.Array]:
         """Return a new state, the next key, the observation, and whether that was not finite."""
@@ -132,7 +130,7 @@ class DeviceEnv:
             ended = held.terminated | (held.clock >= self.spec.max_episode_steps)
             return _select(ended, held, step_once(held))
 
-        obs = jnp.zeros((*zeros.shape, 0 if is_staged else self.spec.observation_size))
+        obs = jnp.zeros((*zeros.shape, 0 if is_staged else self.spec.reported_size))
         no_cost = jnp.zeros((*zeros.shape, *self.spec.cost_shape))
         held = _Held(state.inner, obs, zeros, (no_cost, no_cost), zeros > 0, zeros > 0, state.clock)
         held = step_once(held) if repeat == 1 else jax.lax.fori_loop(0, repeat, step_if_live, held)

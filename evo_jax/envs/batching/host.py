@@ -22,7 +22,7 @@ _SCALARS = 6
 
 
 def _row_size(spec: Spec) -> int:
-    return 2 * spec.observation_size + _SCALARS + math.prod(spec.cost_shape)
+    return 2 * spec.reported_size + _SCALARS + math.prod(spec.cost_shape)
 
 
 class Simulator(Protocol):
@@ -52,7 +52,8 @@ class _Driver:
 
     def __init__(self, simulator: Simulator, spec: Spec, time_limit: int, reset_seeds: int) -> None:
         self.simulator, self._time_limit, self._reset_seeds = simulator, time_limit, reset_seeds
-        self._offset = np.array(spec.observation_offset or 0.0)
+        self._offset = np.zeros(spec.reported_size)
+        self._offset[: len(spec.observation_offset)] = spec.observation_offset
         self.error: BaseException | None = None
         self._calls: queue.SimpleQueue | None = None
         self._answers: queue.SimpleQueue = queue.SimpleQueue()
@@ -108,7 +109,7 @@ class _Driver:
     def step(self, actions: np.ndarray, repeat: int) -> np.ndarray:
         """A row for each environment, with the fields of `Step` side by side."""
         spec, ids = self.simulator.spec, np.arange(len(self._clock))
-        actions, size = actions.reshape(len(ids), -1).astype(float), spec.observation_size
+        actions, size = actions.reshape(len(ids), -1).astype(float), spec.reported_size
         packed = np.zeros((len(ids), _row_size(spec)))
         next_obs, final_obs, scalars, costs = np.split(
             packed, [size, 2 * size, 2 * size + _SCALARS], axis=1
@@ -160,7 +161,7 @@ class HostEnv:
         return io_callback(callback, result, *arguments)
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[tuple, jax.Array]:
-        shape = (len(keys), num_envs, self.spec.observation_size)
+        shape = (len(keys), num_envs, self.spec.reported_size)
         clocks = jnp.asarray(first_clocks(self.spec, num_envs, stagger))
         return (), self._call(_Driver.start, shape, keys, clocks)
 
@@ -168,7 +169,7 @@ class HostEnv:
         return state
 
     def step(self, state: tuple, action: jax.Array, repeat: int = 1) -> tuple[tuple, Step]:
-        size, batch = self.spec.observation_size, action.shape[:2]
+        size, batch = self.spec.reported_size, action.shape[:2]
         # One result, since each costs the callback time.
         packed = self._call(
             lambda driver, x: driver.step(x, repeat), (*batch, _row_size(self.spec)), action

@@ -1,6 +1,7 @@
 """What every user's environment must satisfy, with messages that say what to change."""
 
 import contextlib
+import dataclasses
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
@@ -62,7 +63,8 @@ def checked_spec(
             f"the environment's action bounds have shapes {low.shape} and {high.shape}. "
             "Make actions one vector, with a lower and an upper bound for each entry."
         )
-    if not ((low > -_UNBOUNDED) & (high < _UNBOUNDED) & (low < high)).all():
+    is_whole = Spec(0, tuple(low), tuple(high), 0, action_structure=actions).is_whole
+    if not ((low > -_UNBOUNDED) & (high < _UNBOUNDED) & (low < high + is_whole)).all():
         raise InputError(
             f"the environment's action bounds are {low} and {high}. "
             "Give finite bounds, each lower one under its upper one."
@@ -74,6 +76,16 @@ def checked_spec(
     return Spec(
         size, tuple(low.tolist()), tuple(high.tolist()), steps, symmetry, obs_form, action_form
     )
+
+
+def with_masks(spec: Spec) -> Spec:
+    """The `spec` of an environment that has `action_masks()`, which only choices can obey."""
+    if spec.is_whole.any() and not spec.choice_counts:
+        raise InputError(
+            "the environment has action_masks(), but its actions are a Box, which has no choices "
+            "to mask. Make them Discrete or MultiDiscrete."
+        )
+    return dataclasses.replace(spec, masked=bool(spec.choice_counts))
 
 
 def declared_symmetry(holders: Iterable[Any]) -> Symmetry | None:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.live import numbers
+from evo_jax.envs.masks import Masks
+from evo_jax.envs.spaces import flat_actions
 from evo_jax.envs.spec import FLOAT32_MAX, Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
 from evo_jax.envs.user.checks import checked_spec, declared_symmetry, layers
@@ -35,25 +37,20 @@ def _observation_structure(space: Any) -> Structure:
 
 def flat_spec(env: Any) -> Spec:
     """The environment's `Spec`, or an `InputError` if a policy of ours cannot have its spaces."""
-    paths, boxes = zip(*parts(bounded_action_space(env)), strict=True)
-    if not all(hasattr(box, "low") and np.issubdtype(box.dtype, np.floating) for box in boxes):
-        raise InputError(
-            f"the environment's action space is {env.action_space}. Discrete actions cannot be "
-            "trained: use a Box of floats, or a Dict of them. `verify` takes any space."
-        )
+    low, high, actions = flat_actions(bounded_action_space(env))
     return checked_spec(
         _observation_structure(env.observation_space),
-        np.concatenate([np.ravel(box.low) for box in boxes]),
-        np.concatenate([np.ravel(box.high) for box in boxes]),
+        low,
+        high,
         declared_limit(env),
         declared_symmetry(layers(env)),
-        tuple(Leaf(path, box.shape) for path, box in zip(paths, boxes, strict=True)),
+        actions,
     )
 
 
 def flat_observation(spec: Spec, obs: Any) -> Any:
     """One observation as a vector, in its own precision."""
-    return flatten(np, spec.observation_structure, obs) if spec.observation_structure else obs
+    return flatten(np, spec.observation_structure, obs)
 
 
 def observation_offset(observations: np.ndarray) -> tuple[float, ...]:
@@ -77,14 +74,24 @@ class FlatCopy:
     def __init__(self, plain: PlainCopy, spec: Spec, uses_random: bool) -> None:
         """`uses_random` says that its steps draw from Python's `random`."""
         self.plain, self.spec = plain, spec
-        self._dtype = np.result_type(*(box.dtype for _, box in parts(plain.action_space)))
+        dtypes = [np.dtype(box.dtype) for _, box in parts(plain.action_space)]
+        self._dtype = np.result_type(*[one for one in dtypes if one.kind == "f"] or [float])
+        self._masks = Masks(plain.action_space)
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
         self._watched, self._generators = np.zeros(len(spec.watched)), GlobalGenerators(uses_random)
 
+    def _report(self, obs: Any, ended: bool = False) -> np.ndarray:
+        """`obs` as a vector, followed by any mask. After an episode's end, all is allowed."""
+        flat = flat_observation(self.spec, obs)
+        if not self.spec.masked:
+            return flat
+        masks = self._masks
+        return np.hstack([flat, np.ones(masks.size) if ended else masks.checked(self.plain.mask())])
+
     def reset(self, seed: int) -> np.ndarray:
-        """The first observation [observation size] of the episode that `seed` selects."""
+        """The first observation [reported size] of the episode that `seed` selects."""
         with self._generators:
-            return np.array(flat_observation(self.spec, self.plain.reset(seed)[0]), float)
+            return np.array(self._report(self.plain.reset(seed)[0]), float)
 
     def step(self, action: np.ndarray) -> tuple[Any, ...]:
         """The observation, reward, cost, terminated and truncated after `action` [action size]."""
@@ -93,20 +100,19 @@ class FlatCopy:
             action = np.minimum(np.maximum(action, self._low), self._high)
         action, form = action.astype(self._dtype), self.spec.action_structure
         with self._generators:
-            obs, reward, cost, *ends, info = self.plain.step(
-                unflatten(form, action) if form else action
-            )
+            obs, reward, cost, *ends, info = self.plain.step(unflatten(form, action))
+            obs = self._report(obs, any(ends))
         if self.spec.watched:
             for index, key in enumerate(self.spec.watched):  # A missing key keeps its last value.
                 if (values := numbers(info.get(key))).size:
                     self._watched[index] = np.nan_to_num(np.float32(values.mean()))
             cost = np.hstack([cost, self._watched])
-        return flat_observation(self.spec, obs), reward, cost, *ends
+        return obs, reward, cost, *ends
 
 
 def step_rows(envs: Any, actions: np.ndarray, indices: list[int], spec: Spec) -> np.ndarray:
     """Step the `envs` at `indices`. Returns a row for each action, which `split_rows` reads."""
-    size = spec.observation_size
+    size = spec.reported_size
     rows = np.zeros((len(actions), size + 3 + math.prod(spec.cost_shape)))
     for index in indices:
         row = rows[index]

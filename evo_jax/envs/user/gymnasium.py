@@ -14,7 +14,14 @@ from evo_jax.envs.findings import IN_ORDER
 from evo_jax.envs.live import numbers
 from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS, Spec
 from evo_jax.envs.user import trials
-from evo_jax.envs.user.checks import check_scalars, check_shapes, cost_names, layers, step_limit
+from evo_jax.envs.user.checks import (
+    check_scalars,
+    check_shapes,
+    cost_names,
+    layers,
+    step_limit,
+    with_masks,
+)
 from evo_jax.envs.user.copies import copier
 from evo_jax.envs.user.endings import Ending, declared_limit, find_ending
 from evo_jax.envs.user.flat import (
@@ -95,6 +102,8 @@ class GymnasiumSimulator:
     def _read_form(self, first: PlainCopy, use: Use) -> None:
         """Find the environment's sizes, its costs' names, and how its episodes end."""
         spec = None if use.any_spaces else flat_spec(first.env)
+        if spec and first.has_masks:
+            spec = with_masks(spec)
         first.names = _first_step(first, spec)
         trials.check_seeds(first, self.reset_seeds)
         declared = step_limit(declared_limit(first.env))

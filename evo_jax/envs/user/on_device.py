@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.contents import digest
+from evo_jax.envs.masks import NOTHING_ALLOWED, Masks
 from evo_jax.envs.spec import Spec
-from evo_jax.envs.structure import Leaf, Structure, flatten, parts
+from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
 from evo_jax.envs.user.checks import (
     STEPS_TO_END,
     check_shapes,
@@ -20,12 +21,14 @@ from evo_jax.envs.user.checks import (
     cost_names,
     cost_values,
     never_ends,
+    with_masks,
 )
 from evo_jax.envs.user.generators import generator_states, own_generators
 from evo_jax.errors import InputError, blamed
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _FEWEST_BUILDS, _MOST_BUILDS, _BUILD_SECONDS = 2, 100, 5.0
+_MASK_TRIALS = 64
 
 
 def _structure(obs: Any) -> Structure:
@@ -33,25 +36,47 @@ def _structure(obs: Any) -> Structure:
     return tuple(Leaf(path, np.shape(part)) for path, part in parts(obs))
 
 
-def _flat(spec: Spec, obs: Any) -> Any:
-    return flatten(jnp, spec.observation_structure, obs) if spec.observation_structure else obs
+def _random_action(spec: Spec, key: jax.Array, obs: jax.Array) -> jax.Array:
+    """A flat action that any mask at the end of `obs` allows."""
+    low, high = np.array([spec.action_low, spec.action_high])
+    action = jax.random.uniform(key, low.shape, minval=low, maxval=high + spec.is_whole)
+    action = jnp.where(spec.is_whole, jnp.minimum(jnp.floor(action), high), action)
+    if not spec.masked:
+        return action
+    mask = spec.split(obs).mask
+    scores = jnp.split(mask + jax.random.uniform(key, mask.shape), np.cumsum(spec.choice_counts))
+    picks = jnp.stack([jnp.argmax(one) for one in scores[:-1]])
+    return action.at[spec.is_choice].set(low[spec.is_choice] + picks)
 
 
-def _check_that_it_ends(env: "UserEnv") -> None:
-    low, high = np.array([env.spec.action_low, env.spec.action_high])
+def _random_episode(env: "UserEnv", key: jax.Array, steps: int) -> tuple[jax.Array, jax.Array]:
+    """Whether it terminates within `steps` steps, and whether it stops for want of an action."""
+
+    def stuck(obs: jax.Array) -> jax.Array:
+        return jnp.isnan(env.spec.split(obs).mask).any()
 
     def step(carry: tuple) -> tuple:
-        action = jax.random.uniform(
-            jax.random.PRNGKey(carry[0]), low.shape, minval=low, maxval=high
-        )
-        state, *_, terminated = env.step(carry[1], action)
-        return carry[0] + 1, state, jnp.asarray(terminated, bool)
+        count, state, obs, _ = carry
+        action = _random_action(env.spec, jax.random.fold_in(key, count), obs)
+        state, obs, *_, terminated = env.step(state, action)
+        return count + 1, state, jnp.asarray(obs, float), jnp.asarray(terminated, bool)
 
-    def ends() -> jax.Array:
-        first = 0, env.reset(jax.random.PRNGKey(0))[0], jnp.array(False)
-        return jax.lax.while_loop(lambda c: (c[0] < STEPS_TO_END) & ~c[2], step, first)[2]
+    state, obs = env.reset(key)
+    first = 0, state, jnp.asarray(obs, float), jnp.array(False)
+    *_, obs, ended = jax.lax.while_loop(
+        lambda c: (c[0] < steps) & ~c[3] & ~stuck(c[2]), step, first
+    )
+    return ended, stuck(obs)
 
-    if not jax.jit(ends)():
+
+def _check_episodes(env: "UserEnv", has_time_limit: bool) -> None:
+    """Refuse an environment whose random episodes never end, or are left with no action."""
+    steps = min(env.spec.max_episode_steps, STEPS_TO_END)
+    keys = jax.random.split(jax.random.PRNGKey(0), _MASK_TRIALS if env.spec.masked else 1)
+    ended, stuck = jax.jit(jax.vmap(lambda key: _random_episode(env, key, steps)))(keys)
+    if stuck.any():
+        raise InputError(NOTHING_ALLOWED)
+    if not (has_time_limit or ended.any()):
         raise never_ends(STEPS_TO_END)
 
 
@@ -94,20 +119,40 @@ class UserEnv:
         numeric = (jax.Array, np.ndarray, np.generic, int, float)
         return {k: v for k, v in given.items() if isinstance(v, numeric) and not _is_key(v)}
 
+    def _report(self, state: Any, obs: Any, terminated: Any = False) -> jax.Array:
+        """`obs` as a vector, followed by any mask.
+
+        A mask that allows nothing becomes NaN. The episode then ends as a blow-up, and no action
+        is sent.
+        """
+        obs = flatten(jnp, self.spec.observation_structure, obs)
+        if not self.spec.masked:
+            return obs
+        masks = Masks(self.spec.action_space)
+        flags = masks.flat(jnp, self.env.action_masks(state)) | jnp.asarray(terminated, bool)
+        return jnp.hstack([obs, jnp.where(masks.leaves_a_choice(jnp, flags), flags, jnp.nan)])
+
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
         state, obs = self.env.reset(key)
-        return self._stored(state), _flat(self.spec, obs)
+        return self._stored(state), self._report(state, obs)
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
+        action = unflatten(self.spec.action_structure, action)
         new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
         cost = cost_values(jnp, self.spec.cost_names, cost)
-        return self._stored(new), _flat(self.spec, obs), reward, cost, terminated
+        return self._stored(new), self._report(new, obs, terminated), reward, cost, terminated
 
 
 def _key_kind(leaf: Any) -> Any:
     kinds = []
     jax.eval_shape(lambda key: kinds.append(jax.random.key_impl(key)), leaf)
     return kinds[0]
+
+
+def _action_shapes(spec: Spec) -> Any:
+    """The shapes and types of an action, as the environment's step gets it."""
+    action = jax.ShapeDtypeStruct((spec.action_size,), jnp.float32)
+    return jax.eval_shape(lambda flat: unflatten(spec.action_structure, flat), action)
 
 
 def _traced(function: Any, *arguments: Any) -> tuple[Any, str]:
@@ -127,7 +172,9 @@ def from_jax(env: Any) -> UserEnv:
     with blamed("reading the reset's observation"):
         form = _structure(first[1])
     bounds = given.action_low, given.action_high
-    spec = checked_spec(form, *bounds, given.max_episode_steps, given.symmetry)
+    spec = checked_spec(
+        form, *bounds, given.max_episode_steps, given.symmetry, given.action_structure
+    )
     if spec.observation_size != given.observation_size:
         raise InputError(
             f"the environment's reset gave shape ({spec.observation_size},) for the observation, "
@@ -136,11 +183,15 @@ def from_jax(env: Any) -> UserEnv:
     template, names, step_text = _settled(env, spec, first[0])
     spec, text = dataclasses.replace(spec, cost_names=names), reset_text + step_text
     _check_pure(env, template, text)
+    if callable(getattr(env, "action_masks", None)):
+        spec = with_masks(spec)
+        with blamed("the environment's action_masks(state), traced by JAX,"):
+            text += _traced(env.action_masks, template)[1]
     # A program's text does not say what its callbacks do.
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
     checked = UserEnv(env, template, spec, fingerprint)
-    if given.max_episode_steps is None:
-        _check_that_it_ends(checked)
+    if given.max_episode_steps is None or spec.masked:
+        _check_episodes(checked, has_time_limit=given.max_episode_steps is not None)
     return checked
 
 
@@ -148,8 +199,7 @@ def _check_pure(env: Any, state: Any, first_text: str) -> None:
     """Refuse functions that draw random numbers in Python, which happens only once, in tracing."""
     generators = own_generators(env)
     before = generator_states(generators)
-    action = jax.ShapeDtypeStruct((len(env.spec.action_low),), jnp.float32)
-    text = _traced(env.reset, _KEY)[1] + _traced(env.step, state, action)[1]
+    text = _traced(env.reset, _KEY)[1] + _traced(env.step, state, _action_shapes(env.spec))[1]
     if generator_states(generators) != before or (text != first_text and "callback" not in text):
         raise InputError(
             "the environment's reset or step computes something else each time that JAX traces it, "
@@ -189,15 +239,14 @@ def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, tuple[str, ...], st
     A state that starts as whole numbers may hold fractions after one step, or after several.
     """
     with blamed("the environment's step, traced by JAX,"):
-        action = jax.ShapeDtypeStruct((spec.action_size,), jnp.float32)
-        result, text = _traced(env.step, state, action)
+        result, text = _traced(env.step, state, _action_shapes(spec))
     if not isinstance(result, tuple) or len(result) != 5:
         raise InputError(
             "the environment's step must return (state, observation, reward, cost, terminated)"
         )
     new, obs, reward, cost, terminated = result
     with blamed("reading the step's observation as the reset's"):
-        obs = jax.eval_shape(lambda obs: _flat(spec, obs), obs)
+        obs = jax.eval_shape(lambda obs: flatten(jnp, spec.observation_structure, obs), obs)
     check_shapes(spec, "step", obs, reward=reward, cost=cost, termination=terminated)
     before, after = (
         {(jax.tree_util.keystr(path), leaf.shape) for path, leaf in jax.tree.leaves_with_path(tree)}

@@ -76,6 +76,11 @@ class PlainCopy:
             cost = cost if self.names else float(cost)
         return Outcome(obs, float(reward), cost, bool(terminated), bool(truncated), info or {})
 
+    @property
+    def has_masks(self) -> bool:
+        """Whether the environment or one of its wrappers has `action_masks()`."""
+        return self._masks is not None
+
     def mask(self) -> Any:
         return self._masks() if self._masks else None
 

@@ -27,7 +27,7 @@ def split_rows(rows: np.ndarray, spec: Spec) -> tuple[np.ndarray, ...]:
 
     Each row holds an observation, a reward, the costs, and the flags terminated and truncated.
     """
-    size = spec.observation_size
+    size = spec.reported_size
     cost = rows[:, size + 1 : -2].reshape(len(rows), *spec.cost_shape)
     return rows[:, :size], rows[:, size], cost, rows[:, -2] > 0, rows[:, -1] > 0
 
@@ -181,7 +181,7 @@ class Pool:
     def reset(self, ids: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         """Reset the environments `ids` [n] with `seeds` [n], and return observations [n, size]."""
         count = len(self._workers)
-        obs = np.empty((len(ids), self.spec.observation_size))
+        obs = np.empty((len(ids), self.spec.reported_size))
         # One request in flight for each worker, so that no pipe fills.
         queues = [np.flatnonzero(ids % count == k) for k in range(count)]
         for rows in itertools.zip_longest(*queues):
@@ -199,7 +199,7 @@ class Pool:
 
         Returns the results of `split_rows` for all environments. Only the rows `ids` are valid.
         """
-        count, size = len(self._workers), self.spec.observation_size
+        count, size = len(self._workers), self.spec.reported_size
         ids = np.arange(len(actions)) if ids is None else ids
         for k, worker in enumerate(self._workers):
             running = (ids[ids % count == k] // count).tolist()

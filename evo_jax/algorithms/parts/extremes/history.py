@@ -36,7 +36,7 @@ def init_history(size: int, probes: int, spec: Spec) -> History:
     return History(
         jnp.zeros(size),
         jnp.full(size, _EMPTY, jnp.int32),
-        jnp.zeros((size, probes, spec.observation_size)),
+        jnp.zeros((size, probes, spec.input_size)),
         jnp.zeros((size, probes, spec.action_size)),
         jnp.zeros((size, probes)),
     )

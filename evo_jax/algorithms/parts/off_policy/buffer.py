@@ -77,7 +77,7 @@ class Buffer(NamedTuple):
 
 def init_buffer(size: int, spec: Spec, context_size: int = 0) -> Buffer:
     """Return an empty buffer for `size` transitions, with contexts if `context_size` is not 0."""
-    obs, scalar = jnp.zeros((size, spec.observation_size)), jnp.zeros(size)
+    obs, scalar = jnp.zeros((size, spec.input_size)), jnp.zeros(size)
     action = jnp.zeros((size, spec.action_size))
     context = jnp.zeros((size, context_size)) if context_size else None
     steps = Transitions(obs, obs, action, scalar, scalar, scalar, context, context)

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.parts.batch import Metrics
-from evo_jax.algorithms.parts.networks import Gaussian, Params, apply_mlp, init_mlp
+from evo_jax.algorithms.parts.distributions import Gaussian
+from evo_jax.algorithms.parts.encoder import measured_size
+from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions
 from evo_jax.config.parts import SoftSettings
 from evo_jax.envs.spec import Spec
@@ -29,7 +31,7 @@ def act(distribution: Gaussian, noise: jax.Array) -> tuple[jax.Array, jax.Array]
 
 def init_critics(keys: jax.Array, spec: Spec, hyper: SoftSettings) -> Params:
     """Return the parameters of one Q-network for each of `keys`, stacked on a first axis."""
-    inputs = spec.observation_size + spec.action_size
+    inputs = measured_size(spec) + spec.action_size
     return jax.vmap(lambda key: init_mlp(key, inputs, hyper.hidden_sizes, 1, 0.1))(keys)
 
 

@@ -143,7 +143,7 @@ def next_values(critic: Critic, policy: Policy, batch: Batch, value: jax.Array) 
     def evaluate(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         pending, values = carry
         at = jnp.argmax(pending, axis=0), envs
-        features = policy.features(batch.next_obs[at], batch.next_budget[at])
+        features = policy.features(batch.next_obs[at], batch.next_context[at])
         found = critic.value(features, policy.activation)
         return pending.at[at].set(False), values.at[at].set(found)
 

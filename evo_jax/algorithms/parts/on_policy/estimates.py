@@ -48,7 +48,7 @@ class Estimates(NamedTuple):
 
 def view(policy: Policy, batch: Batch) -> Samples:
     """Return the steps of `batch` as `policy` sees them, with time and environments merged."""
-    features = policy.features(flat(batch.obs), flat(batch.budget))
+    features = policy.features(flat(batch.obs), flat(batch.context))
     return Samples(features, flat(batch.action), flat(batch.log_prob))
 
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms.parts.batch import Metrics, minibatches
-from evo_jax.algorithms.parts.networks import Gaussian, Params
+from evo_jax.algorithms.parts.distributions import Distribution
+from evo_jax.algorithms.parts.networks import Params
 from evo_jax.algorithms.parts.on_policy.critic import descend
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
-from evo_jax.algorithms.parts.policy import Policy, noise_metrics
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map
 from evo_jax.config.parts import ClipSettings, PassSettings
 
@@ -28,14 +29,14 @@ class Minibatch(NamedTuple):
     """
 
     rows: jax.Array
-    old: Gaussian
-    new: Gaussian
+    old: Distribution
+    new: Distribution
     ratio: jax.Array
 
 
 class _Passes(NamedTuple):
     done: jax.Array  # The number of passes so far.
-    new: Gaussian  # The current policy's distribution at every sample.
+    new: Distribution  # The current policy's distribution at every sample.
     params: Params
     optimizer: optax.OptState
 
@@ -91,17 +92,17 @@ def passes(
         The new policy, the new Adam state, and metrics.
     """
 
-    def at_all_samples(params: Params) -> Gaussian:
-        mean = shared_map(lambda block: policy.gaussian(block, params).mean, samples.features)
-        return Gaussian(mean, params["log_std"])
+    def at_all_samples(params: Params) -> Distribution:
+        output = shared_map(lambda block: policy.output(block, params), samples.features)
+        return policy.head(output, samples.features, params)
 
     old = at_all_samples(policy.params)
     rows = minibatches(key, len(samples.action), hyper.minibatch_size, hyper.policy_passes)
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
-        new = policy.gaussian(samples.features[rows], params)
+        new = policy.at(samples.features[rows], params)
         ratio = jnp.exp(new.log_prob(samples.action[rows]) - samples.log_prob[rows])
-        return objective(Minibatch(rows, Gaussian(old.mean[rows], old.log_std), new, ratio))
+        return objective(Minibatch(rows, old.at(rows), new, ratio))
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
         gradient = functools.partial(shared_gradient, loss) if is_mean else jax.grad(loss)
@@ -118,7 +119,7 @@ def passes(
     last = jax.lax.while_loop(
         should_continue, one_pass, _Passes(jnp.array(0), old, policy.params, optimizer)
     )
-    metrics = {"kl": old.mean_kl(last.new), "passes": last.done} | noise_metrics(last.new.log_std)
+    metrics = {"kl": old.mean_kl(last.new), "passes": last.done} | last.new.metrics()
     if isinstance(hyper, ClipSettings):
         ratio = jnp.exp(last.new.log_prob(samples.action) - samples.log_prob)
         metrics["clip_fraction"] = jnp.mean(jnp.abs(ratio - 1) > hyper.clip_ratio)

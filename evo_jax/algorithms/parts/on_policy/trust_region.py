@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from evo_jax.algorithms.parts.batch import Metrics, evenly_spaced
-from evo_jax.algorithms.parts.networks import Gaussian
+from evo_jax.algorithms.parts.distributions import Distribution
 from evo_jax.algorithms.parts.on_policy.estimates import Samples
-from evo_jax.algorithms.parts.policy import Policy, noise_metrics
+from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.sharing import Share
 from evo_jax.config.parts import TrustRegionSettings
 from evo_jax.optim.constrained import natural_step
@@ -32,16 +32,16 @@ class TrustRegion:
         self._policy, self._samples, self._hyper = policy, samples, hyper
         self._params, self._unravel = ravel_pytree(policy.params)
 
-        def measure(params: jax.Array) -> tuple[jax.Array, Gaussian]:
+        def measure(params: jax.Array) -> tuple[jax.Array, Distribution]:
             distribution = self._distribution(params, samples.features)
             return distribution.log_prob(samples.action), distribution
 
         self._log_prob, self._log_prob_vjp, self._old = jax.vjp(measure, self._params, has_aux=True)
-        product = fisher_product(lambda p, x: self._distribution(p, x)[:], self._params, subset)
+        product = fisher_product(self._distribution, self._params, subset)
         self._fisher = lambda vector: subset_share.mean(product(vector))
 
-    def _distribution(self, params: jax.Array, features: jax.Array) -> Gaussian:
-        return self._policy.gaussian(features, self._unravel(params))
+    def _distribution(self, params: jax.Array, features: jax.Array) -> Distribution:
+        return self._policy.at(features, self._unravel(params))
 
     def gradients(self, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Return the gradient g of mean(ratio · advantage), and the natural gradient H⁻¹g.
@@ -75,7 +75,8 @@ class TrustRegion:
         fraction, kl = backtrack(judge)
         # A non-finite step stays non-finite at fraction 0, so the epoch's guard reports it.
         params = self._unravel(self._params + fraction * step)
-        metrics = {"kl": kl, "step_fraction": fraction} | noise_metrics(params["log_std"])
+        noise = self._share.mean(self._policy.at(self._samples.features, params).metrics())
+        metrics = {"kl": kl, "step_fraction": fraction} | noise
         return self._policy.replace(params=params), metrics
 
 

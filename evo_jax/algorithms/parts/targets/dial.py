@@ -20,7 +20,9 @@ def at_positions(
 ) -> Policy:
     """Ordinary policies that act as `policies` with a dial do at `positions` [seeds].
 
-    Both are stacked over seeds. Their noise is `noise_share` of the noise that trained.
+    Both are stacked over seeds. Their noise is `noise_share` of the noise that trained. With less
+    than all of it, each choice is the likeliest. A position is then chosen for the very choices
+    that the policy makes without noise, which can be far from those that it would sample.
     """
     params = jax.tree.map(np.array, policies.params)
     network = params["network"]
@@ -29,7 +31,8 @@ def at_positions(
         network["output"]["bias"][:, policies.spec.action_size :] += np.log(noise_share)
     else:
         params["log_std"] += np.log(noise_share)
-    return policies.replace(params=params)
+    greedy = noise_share < 1 and bool(policies.spec.choice_counts)
+    return policies.replace(params=params, greedy=greedy)
 
 
 def at_position(policy: Policy, position: float, noise_share: float = _DELIVERED_NOISE) -> Policy:

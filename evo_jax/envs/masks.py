@@ -1,0 +1,80 @@
+"""Reads what an environment's `action_masks()` says. Imports no JAX."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from evo_jax.envs.spaces import choices_of
+from evo_jax.envs.structure import parts
+from evo_jax.errors import InputError
+
+NOTHING_ALLOWED = (
+    "the environment's action_masks() allows no action. Always allow one, such as doing nothing, "
+    "or end the episode there."
+)
+
+
+def _arrays(mask: Any) -> list[Any]:
+    if isinstance(mask, Mapping):
+        mask = list(mask.values())
+    if isinstance(mask, tuple | list):
+        return [array for part in mask for array in _arrays(part)]
+    return [] if mask is None else [mask]
+
+
+class Masks:
+    """The masks of an action space: a flag for each value of each choice, in the space's order.
+
+    An environment gives them as one flat array, as Stable-Baselines3 has it, or nested as its
+    actions are. A binary choice has two flags.
+    """
+
+    def __init__(self, space: Any) -> None:
+        self._parts = {path: found for path, part in parts(space) if (found := choices_of(part))}
+        counts = [np.ravel(one.nvec) for one in self._parts.values()]
+        self.counts = np.concatenate([np.zeros(0, int), *counts]).astype(int)
+        self.starts, self.size = np.cumsum(self.counts) - self.counts, int(self.counts.sum())
+
+    def _in_order(self, mask: Any, depth: int = 0, above: tuple = ()) -> Any:
+        """`mask`, with the entries of its dictionaries in the space's order."""
+        if not isinstance(mask, Mapping | tuple):
+            return mask
+        inner = (path for path in self._parts if path[:depth] == above and len(path) > depth)
+        keys = list(dict.fromkeys(path[depth] for path in inner))
+        if isinstance(mask, Mapping):
+            return [self._in_order(mask.get(key), depth + 1, (*above, key)) for key in keys]
+        return [self._in_order(part, depth + 1, (*above, i)) for i, part in enumerate(mask)]
+
+    def flat(self, xp: Any, mask: Any) -> Any:
+        """`mask` as booleans [size], in the array module `xp`."""
+        arrays = [xp.ravel(xp.asarray(array)) for array in _arrays(self._in_order(mask))]
+        flags = xp.concatenate([xp.zeros(0), *arrays]) != 0
+        if flags.size != self.size:
+            raise InputError(
+                f"the environment's action_masks() gave {flags.size} values, and its actions have "
+                f"{self.size} choices. Give one for each value of each discrete entry, in order."
+            )
+        return flags
+
+    def leaves_a_choice(self, xp: Any, flags: Any) -> Any:
+        """Whether the flat mask `flags` allows a value for every choice."""
+        entries = np.repeat(np.arange(len(self.counts)), self.counts)
+        return ((entries == np.arange(len(self.counts))[:, None]) & flags).any(axis=1).all()
+
+    def checked(self, mask: Any) -> np.ndarray:
+        """`mask` as booleans [size], or an `InputError` if no action could obey it."""
+        flags = self.flat(np, mask)
+        if self.size and not np.logical_or.reduceat(flags, self.starts).all():
+            raise InputError(NOTHING_ALLOWED)
+        return flags
+
+    def allow(self, mask: Any, action: Any) -> bool:
+        """Whether `mask` allows `action`, which is in the space."""
+        picks = []
+        for path, choices in self._parts.items():
+            part = action
+            for key in path:
+                part = part[key]
+            picks.append(np.ravel(part - choices.start))
+        return not picks or bool(self.checked(mask)[self.starts + np.concatenate(picks)].all())
