@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from evo_jax.config import legacy
 from evo_jax.config.job import Job
-from evo_jax.config.networks import stand_in
+from evo_jax.config.objects import stand_in
 from evo_jax.config.resolution import parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, past_refusing
@@ -211,11 +211,16 @@ class Run:
         return Actor(self._stored.policy(_seed(seed)))
 
     def controller(self, seed: int | None = None) -> "RunController":
-        """One seed's policy as a controller, with `reset()`. It keeps its own memory."""
+        """One seed's policy as a controller, with `reset()`.
+
+        It keeps its own memory, and holds any controller that it corrects.
+        """
+        from evo_jax.evaluation.controllers import corrected_by
         from evo_jax.policies.acting import RunController
 
         stored = self._stored
-        return RunController(stored.policy(_seed(seed)), stored.job.limits)
+        base = corrected_by(stored.job, None)
+        return RunController(stored.policy(_seed(seed)), stored.job.limits, base)
 
     def render(
         self,
@@ -245,17 +250,21 @@ class Run:
         return made
 
     def export(self, out: str | Path, seed: int | None = None) -> None:
-        """Write one seed's policy, by default the first's, as an ONNX file with its verdict."""
+        """Write one seed's policy, by default the first's, with its verdict.
+
+        If `out` ends in .c it is C, with a header beside it, and otherwise an ONNX file.
+        """
         from evo_jax.evaluation.delivery import export_run
 
         export_run(self._stored, _seed(seed), user_path(out))
 
 
-def load(path: str | Path, *, env: Any = None, network: Any = None) -> Run:
-    """Open a run. `env` and `network` are needed only if they were Python objects."""
+def load(path: str | Path, *, env: Any = None, network: Any = None, controller: Any = None) -> Run:
+    """Open a run. The keywords are needed only for what was given as a Python object."""
     show_logs()
-    if network is not None:
-        stand_in(read_config(user_path(path)).job.hyper.network, network)
+    for flag, given in {"network": network, "controller": controller}.items():
+        if given is not None:
+            stand_in(flag, read_config(user_path(path)).job.settings()[flag], given)
     return Run(path, env)
 
 
@@ -284,6 +293,21 @@ def verify(*, out: str | Path | None = None, resume: bool = False, **settings: A
     from evo_jax.evaluation import verification
 
     return verification.verify(request)
+
+
+def tune(*, out: str | Path | None = None, resume: bool = False, **settings: Any) -> "Verdict":
+    """Turn a controller's knobs for the most return within a violation target, and judge it.
+
+    Keywords are the flags of `evo-jax tune`, and `knobs` also takes {name: (low, high)}. The
+    verdict has the chosen `knobs`. `verify` and `train` take it, or its `path`, as a controller.
+    """
+    show_logs()
+    check_platform()
+    request = requests.request(settings, out, resume, "tune")
+
+    from evo_jax.tuning import session
+
+    return session.tune(request)
 
 
 def replay(

@@ -83,6 +83,10 @@ class Throttle:
         return throttle
 
 
+def full_throttle(obs):
+    return jnp.ones(1)
+
+
 class Steady(Throttle):
     """Throttle with the same episode every time."""
 

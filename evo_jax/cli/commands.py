@@ -67,6 +67,18 @@ def verify(out: str | None = None, resume: bool = False, **given: Any) -> int:
     return NOT_MET if require_met and verdict.outcome != "met" else 0
 
 
+def tune(out: str | None = None, resume: bool = False, **given: Any) -> int:
+    """Tune a controller's knobs, print the verdict, and return the exit status."""
+    as_json, require_met = given.pop("json", False), given.pop("require_met", False)
+    with only_results():
+        verdict = api.tune(out=out, resume=resume, **given)
+    print(json.dumps(dict(verdict)) if as_json else verdict)
+    folder = shlex.quote(out or str(verdict.path))
+    log.info("Wrote %s, with index.html, search.png and verdict.json.", folder)
+    log.info("`verify` and `train` take it as --controller=%s.", folder)
+    return NOT_MET if require_met and verdict.outcome != "met" else 0
+
+
 def replay(path: str, out: str, **given: Any) -> None:
     """Write the steps of a verdict's episodes to the file `out`, and say how each came out."""
     with only_results():
@@ -113,7 +125,7 @@ def report(*paths: str, out: str) -> None:
 
 
 def export(run: str, out: str, seed: Any = None) -> None:
-    """Write the policy of one `seed` of `run`, by default its first, to the ONNX file `out`."""
+    """Write the policy of one `seed` of `run`, by default its first, to the file `out`."""
     loaded = api.load(run)
     loaded.export(out, seed)
     print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")

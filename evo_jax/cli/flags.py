@@ -45,6 +45,7 @@ def _shared(*names: str) -> dict[str, Flag]:
 _USUAL = (
     *("algo", "env", "violation_target", "cost_limit", "total_steps", "seeds"),
     *("out", "resume", "backend", "preset", "init_from", "env_kwargs"),
+    *("controller", "memory"),
 )
 _ENVIRONMENT = {
     "backend": Flag("The simulator. By default the one that the run trained on."),
@@ -67,11 +68,12 @@ COMMANDS = {
         "Judge any controller against a violation target.",
         {
             "env": Flag("A task id, a Gymnasium id, or module:factory."),
-            "controller": Flag("module:name of a function, class or model; an .onnx file; a run."),
+            "controller": Flag("module:name; an .onnx or .c file; a folder of train or tune."),
             "cost_limit": Flag("Limit on an episode's cost, or limits by name: fall=0,heat=30."),
             "violation_target": Flag("The share of episodes that may exceed it, such as 1%."),
             "controller_kwargs": Flag("A JSON object for a class's constructor, or for each call."),
             "seed": Flag("Whose policy, for a run. By default the first seed's."),
+            "corrects": Flag("The controller whose action an exported correction takes."),
             "against": Flag("A second controller, which plays the same episodes."),
             "by": Flag("A key of the environment's info. Each of its values gets its own figures."),
             "max_episodes": Flag("The sequential test's budget. Default: 100 / target."),
@@ -79,6 +81,28 @@ COMMANDS = {
             "episode_seed": Flag("Selects other episodes. Default: 0."),
             "out": Flag("A folder for the evidence: a page, verdict.json and episodes.csv."),
             "resume": Flag("Go on with the test in --out, perhaps to more --max_episodes.", True),
+            "require_met": Flag("Exit with status 3 unless the target is met.", True),
+            "json": Flag("Print the verdict as one JSON object.", True),
+            **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
+            **_shared("workers", "worker_timeout", "bridge_python"),
+        },
+    ),
+    "tune": Command(
+        "tune --env=E --controller=C --knobs=NAME=LOW:HIGH,... --cost_limit=L --violation_target=P",
+        "Find a controller's knobs of highest return within a violation target.",
+        {
+            "env": Flag("A task id, a Gymnasium id, or module:factory."),
+            "controller": Flag("module:name of a function or a class, or a folder of tune."),
+            "knobs": Flag("Its arguments to turn, such as gain=0.1:2,window=3:9."),
+            "cost_limit": Flag("Limit on an episode's cost, or limits by name: fall=0,heat=30."),
+            "violation_target": Flag("The share of episodes that may exceed it, such as 1%."),
+            "controller_kwargs": Flag("A JSON object of its other arguments, or of knobs' starts."),
+            "total_steps": Flag("Steps for the search. Default: 1e5, or 2e7 if all is in JAX."),
+            "max_episodes": Flag("The verdict's budget. --resume can raise it."),
+            "episode_seed": Flag("Selects another search, and other episodes. Default: 0."),
+            "by": Flag("A key of the environment's info. Each of its values gets its own figures."),
+            "out": Flag("The folder. By default a new one under runs/."),
+            "resume": Flag("Go on with the search or the verdict in --out.", True),
             "require_met": Flag("Exit with status 3 unless the target is met.", True),
             "json": Flag("Print the verdict as one JSON object.", True),
             **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
@@ -133,8 +157,8 @@ COMMANDS = {
         {"out": Flag("The folder to write to.")},
     ),
     "export": Command(
-        "export RUN [--seed=S] --out=policy.onnx",
-        "Write a policy as an ONNX file.",
+        "export RUN [--seed=S] --out=policy.onnx|policy.c",
+        "Write a policy as an ONNX file, or as C with a header.",
         {"seed": Flag("Whose policy. By default the first seed's."), "out": Flag("The file.")},
     ),
     "render": Command(

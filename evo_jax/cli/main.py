@@ -26,6 +26,7 @@ _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 _ACTIONS: dict[str, tuple[Callable[..., int | None], int, int]] = {
     "train": (commands.train, 0, 0),
     "verify": (commands.verify, 0, 0),
+    "tune": (commands.tune, 0, 0),
     "replay": (commands.replay, 1, 1),
     "eval": (commands.evaluate, 1, 1),
     "calibrate": (commands.calibrate, 1, 1),

@@ -3,7 +3,7 @@
 from typing import Any
 
 from evo_jax.config.declarations import declared, settings_class
-from evo_jax.config.networks import network_name
+from evo_jax.config.objects import network_name
 from evo_jax.config.values import (
     COUNT,
     NON_NEGATIVE,

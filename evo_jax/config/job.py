@@ -7,8 +7,10 @@ from typing import Any
 
 from evo_jax.config.algorithms import algorithm_name
 from evo_jax.config.common import CommonSettings
+from evo_jax.config.objects import controller_name
 from evo_jax.config.presets import PRESETS
 from evo_jax.config.values import (
+    DISCOUNT,
     OPEN_UNIT,
     POSITIVE,
     Choice,
@@ -25,6 +27,8 @@ from evo_jax.config.values import (
 )
 from evo_jax.envs.tasks.catalog import BACKENDS, TASKS, cost_kinds
 from evo_jax.errors import InputError
+
+CORRECTION = 0.1
 
 
 def _environment(value: Any) -> str:
@@ -47,6 +51,7 @@ class Origin:
     generation: int = 0
     assumed_limit: bool = False  # Nobody gave a cost limit for this environment of the user's.
     calibrated_from: str | None = None
+    controller_sha256: str | None = None  # Of the controller that the run corrects.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +83,17 @@ class Job:
     )
     watch: tuple[str, ...] | None = setting(
         None, key_names, "Keys of the environment's info to follow, such as amperes,kelvin."
+    )
+    controller: str | None = setting(
+        None, controller_name, "A controller to correct: anything that `verify` takes."
+    )
+    controller_kwargs: dict[str, Any] | None = setting(
+        None, json_object, "A JSON object for that controller's constructor, or for each call."
+    )
+    correction: float | None = setting(
+        None,
+        DISCOUNT,
+        f"The largest correction, as a share of the action's range. Default: {CORRECTION}.",
     )
     memory: bool = setting(
         False, switch, "Let the policy remember its observations and actions, but never costs."

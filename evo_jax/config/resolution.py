@@ -8,7 +8,7 @@ from evo_jax.config.algorithms import ALGORITHMS, algorithm_name, users_algorith
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared, declared
 from evo_jax.config.hyper import HYPERPARAMETERS, Hyper, hyper_with, is_traced
-from evo_jax.config.job import JOB_SETTINGS, Job, checked
+from evo_jax.config.job import CORRECTION, JOB_SETTINGS, Job, checked
 from evo_jax.config.presets import PRESETS
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
@@ -103,6 +103,16 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
     job = assemble(PRESETS[asked.get("preset", Job.preset)] | asked)
     if job.max_episodes and job.violation_target is None:
         raise InputError("--max_episodes has no effect without --violation_target. Drop it.")
+    for name in ("controller_kwargs", "correction"):
+        if name in asked and job.controller is None:
+            raise InputError(f"--{name} has no effect without --controller. Drop it.")
+    if job.controller and job.violation_target is None:
+        raise InputError(
+            "--controller needs --violation_target, such as 5%, to tell whether a correction is "
+            "better than the controller."
+        )
+    if job.controller:
+        job = job.changed(correction=job.correction or CORRECTION)
     for name, cause in job.hyper.switched_off().items():
         if name in asked:
             value = getattr(job.hyper, cause)

@@ -73,6 +73,7 @@ def _unmirrored(job: Job, spec: Spec, hidden: tuple[str, ...]) -> str | None:
     """What the policy has that a mirror could not reflect, if anything."""
     features = {
         "--memory": job.memory,
+        "--controller": job.controller,
         "--network": job.hyper.network,
         "--critic_only": hidden,
         "actions that are whole numbers": spec.is_whole.any(),
@@ -86,8 +87,9 @@ def _check_actions(job: Job, spec: Spec) -> None:
             f"--algo={job.algo} cannot learn discrete actions. Use target_ppo, evo or an on-policy "
             "baseline, or give --violation_target without --algo."
         )
-    if spec.masked and (job.hyper.action_repeat or 1) > 1:
-        raise InputError("a repeated action might be a masked one. Give --action_repeat=1.")
+    if (spec.masked or job.controller) and (job.hyper.action_repeat or 1) > 1:
+        reason = "a controller acts on every step" if job.controller else "masks can change"
+        raise InputError(f"{reason}, so an action cannot be repeated. Give --action_repeat=1.")
 
 
 def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
@@ -108,7 +110,8 @@ def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
         assert symmetry is not None
         probe.check_symmetry(trial(), symmetry)
     # A random trial draws real numbers, and a held choice is often another thing than one choice.
-    if (repeat := hyper.action_repeat or (1 if source.spec.is_whole.any() else None)) is None:
+    every_step = job.controller or source.spec.is_whole.any()
+    if (repeat := hyper.action_repeat or (1 if every_step else None)) is None:
         repeat = probe.LONGEST_REPEAT if moves_slowly(job.env) else 1
         needed = probe.LONGEST_REPEAT * probe.FEWEST_ACTIONS
         # Half will do for a typical episode, whose length is known only roughly.

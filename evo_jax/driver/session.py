@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import shutil
 from pathlib import Path
 from typing import Any
@@ -73,6 +74,14 @@ def _with_earlier_offset(source: Source, earlier: Path) -> Source:
     )
 
 
+def _with_controller(job: Job, source: Source) -> Source:
+    if job.controller is None:
+        return source
+    from evo_jax.evaluation.controllers import ready_to_correct  # pandas would delay other runs.
+
+    return ready_to_correct(job, source)
+
+
 def _check_network(folder: Path) -> None:
     """Refuse to go on with a user's network that has changed. Reading the policy checks that."""
     from evo_jax.runs.stored import StoredRun
@@ -140,7 +149,8 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
     seeds, saved = len(job.seeds), None
     copies = seeds * (job.hyper.num_envs or _USUAL_COPIES)
     here = Path.cwd()  # A simulator may change the working folder.
-    with open_source(job, copies, own_env, seeds * job.total_steps) as source:
+    guide = functools.partial(_with_controller, job)
+    with open_source(job, copies, own_env, seeds * job.total_steps, guide=guide) as source:
         if earlier := folder if resuming else job.init_from:
             source = _with_earlier_offset(source, Path(earlier))
             hidden = tuple(read_config(Path(earlier)).spec.get("critic_only", ()))
@@ -150,6 +160,7 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
             log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
         job = settle(choose_learner(choices, source) if choices else job, source, hidden)
         source = with_policy_inputs(source, job, hidden)
+        job = job.with_origin(controller_sha256=source.controller and source.controller.sha256)
         folder = folder or default_folder(job, here)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
         placement = Placement.choose(seeds, source.on_host, divisible)

@@ -40,7 +40,7 @@ def _warn_of_small_observations(run: StoredRun) -> None:
 def _judged(run: StoredRun, source: Source, as_trained: bool) -> dict[str, Any]:
     if run.job.violation_target is None:
         return {"verdict": None}
-    if source.has_own_state and source.simulator:
+    if source.simulator and (source.has_own_state or source.controller):
         source.simulator.close()  # The verdict has copies of its own, each alone in its process.
     again = command_line("train", "--resume", out=run.folder)
     with (

@@ -24,9 +24,9 @@ class Memory(NamedTuple):
 
     youth: jax.Array  # 1 / √n after n observations, until the lasting window is full.
     change: jax.Array  # Of the observation, in the last step.
-    trend: jax.Array  # The observation, less its recent mean.
     mean: jax.Array  # Lasting, as is the standard deviation.
     std: jax.Array
+    trend: jax.Array  # The observation, less its recent mean.
     action: jax.Array  # The last one, as `action_features` gives it.
     recent_action: jax.Array
     response: jax.Array  # The lasting mean of each action's product with each following change.

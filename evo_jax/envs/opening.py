@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import importlib.util
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -19,11 +19,14 @@ from evo_jax.envs.spec import RESET_SEEDS
 from evo_jax.envs.tasks.catalog import BRIDGE, TASKS, symmetry
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS, Navigation
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from evo_jax.envs.user.flat import numbered_copy
 from evo_jax.envs.user.generators import global_generators_kept
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Use
 from evo_jax.envs.user.trials import refuse_missing_keys
-from evo_jax.envs.user.workers import in_workers
-from evo_jax.errors import InputError, require
+from evo_jax.envs.user.workers import CopiesPool, in_workers
+from evo_jax.errors import InputError, blamed, require
+from evo_jax.machine import cores
+from evo_jax.policies.corrected import Follower
 
 # With fewer environments than this, MJX on a GPU is not expected to beat the C engine.
 _BRAX_FROM_ENVS = 1024
@@ -129,6 +132,23 @@ def _check_names(found: tuple[str, ...], limits: Mapping[str, float] | None) -> 
     )
 
 
+def _for_training(source: Source, job: Request, environments: int, steps: int) -> Any:
+    """The simulator that trains in place of the source's own, if another must or should."""
+    follow = None
+    if source.controller:
+        follow = functools.partial(Follower, source.controller.mean_action, source.rules)
+    if isinstance(local := source.simulator, GymnasiumSimulator):
+        local.spec, local.follow, local.step_seconds = source.spec, follow, source.step_seconds
+        return in_workers(local, job.workers, environments, steps, job.worker_timeout)
+    if not (follow and source.on_host):
+        return None
+    # A controller that JAX cannot trace needs copies of our task that step one at a time.
+    assert source.make_copy is not None
+    make = functools.partial(numbered_copy, source.make_copy, source.spec, False, follow)
+    with blamed("sending the controller to the workers (define it in a module of its own)"):
+        return CopiesPool(make, source.spec, job.workers or cores(), job.worker_timeout, Path.cwd())
+
+
 @contextlib.contextmanager
 def open_source(
     job: Request,
@@ -140,6 +160,7 @@ def open_source(
     to_render: bool = False,
     any_spaces: bool = False,
     info_keys: tuple[str, ...] = (),
+    guide: Callable[[Source], Source] = lambda source: source,
 ) -> Iterator[Source]:
     """Open the job's environment, and close it afterwards.
 
@@ -152,6 +173,7 @@ def open_source(
         to_render: whether the environment will be asked for pictures.
         any_spaces: whether to take spaces that a policy of ours cannot have.
         info_keys: the keys of its `info` that will be read, beside those that the job watches.
+        guide: gives the source the controller that a policy corrects, if there is one.
     """
     watched, reset_seeds = job.watch or (), job.reset_seeds or RESET_SEEDS
     use = Use(steps, any_spaces, reset_seeds, (*info_keys, *watched), watched if to_train else ())
@@ -174,8 +196,8 @@ def open_source(
         _check_names(source.spec.cost_names, job.limits)
         if job.reset_seeds and not source.has_own_state:
             raise InputError("--reset_seeds is for a Gymnasium environment of your own. Drop it.")
-        if to_train and isinstance(local := source.simulator, GymnasiumSimulator):
-            simulator = in_workers(local, job.workers, environments, steps, job.worker_timeout)
+        source = guide(dataclasses.replace(source, limits=job.limits, reset_seeds=reset_seeds))
+        if to_train and (simulator := _for_training(source, job, environments, steps)):
             stack.callback(simulator.close)
             source = dataclasses.replace(source, simulator=simulator)
-        yield dataclasses.replace(source, limits=job.limits, reset_seeds=reset_seeds)
+        yield source

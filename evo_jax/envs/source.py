@@ -3,10 +3,12 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import jax
 
 from evo_jax.envs.batching.device import DeviceEnv
+from evo_jax.envs.batching.guided import Guided
 from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.batching.limits import with_limits
 from evo_jax.envs.batching.remembering import with_memory
@@ -15,7 +17,10 @@ from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import LiveCopy
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
 from evo_jax.envs.spec import RESET_SEEDS
+from evo_jax.episodes.table import Rules
 from evo_jax.errors import InputError
+from evo_jax.policies.controller import Candidate
+from evo_jax.policies.traced import Traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,11 +43,24 @@ class Source:
     remakes: bool = True  # Whether a process can make a copy after it has closed another.
     package: str = ""  # What defines a user's environment: a package's version, or a file's hash.
     step_seconds: float = 0.0  # Of one copy, if that was measured.
+    controller: Candidate | None = None  # The one that a run's policies correct.
 
     @property
     def on_host(self) -> bool:
-        """Whether the simulator runs outside JAX."""
-        return self.simulator is not None
+        """Whether the simulator, or a controller that is being corrected, runs outside JAX."""
+        traced = self.controller is None or isinstance(self.controller.mean_action, Traced)
+        return self.simulator is not None or not traced
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether episodes cost next to nothing, as they do on the back end `jax`."""
+        return self.backend == "jax" and not self.on_host
+
+    @property
+    def rules(self) -> Rules:
+        """How the steps of an episode add up."""
+        names = self.spec.cost_names
+        return Rules(self.time_limit, names, tuple((self.limits or {})[name] for name in names))
 
     @property
     def runs_on(self) -> str:
@@ -59,8 +77,10 @@ class Source:
     @contextlib.contextmanager
     def batched(self, size: int) -> Iterator[BatchedEnv]:
         """`size` environments in all for training, for every seed together."""
-        if self.pure is not None:
-            pure = Watching(self.pure, self.spec.watched) if self.spec.watched else self.pure
+        if not self.on_host:
+            pure: Any = self.pure
+            pure = Guided.by(self.controller, pure, self.rules) if self.controller else pure
+            pure = Watching(pure, self.spec.watched) if self.spec.watched else pure
             batch = DeviceEnv(pure, self.spec, wide=self.runs_on == "gpu")
             yield with_memory(with_limits(batch, self.limits))
         else:

@@ -1,8 +1,9 @@
 """The one way to play whole episodes, for any controller on any environment."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -19,11 +20,11 @@ from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.loop import Camera, Task
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.side_by_side import SideBySide
-from evo_jax.episodes.table import Episodes, Rules
+from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.logs import log
 from evo_jax.policies.controller import Controller
-from evo_jax.policies.traced import Constant, Traced, sampling
+from evo_jax.policies.traced import Constant, Traced, as_candidate
 
 _IDS_AT_ONCE = 2**14
 _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its start.
@@ -52,9 +53,7 @@ class Arena:
         watch: tuple[str, ...] = (),
         by: str | None = None,
     ) -> None:
-        self.source, names = source, source.spec.cost_names
-        limits = tuple((source.limits or {})[name] for name in names)
-        self.rules = Rules(source.time_limit, names, limits, watch, by)
+        self.source, self.rules = source, dataclasses.replace(source.rules, watch=watch, by=by)
         is_fast = source.has_own_state and source.step_seconds < _SLOW_STEP
         self._asked, self._workers = workers, workers or (1 if is_fast else machine.cores())
         self._timeout = timeout + 10 * source.step_seconds
@@ -62,7 +61,15 @@ class Arena:
 
     def is_pure(self, controller: Controller) -> bool:
         """Whether none of the user's Python code runs, so that an id alone decides an episode."""
-        return isinstance(controller, Traced) and not self.source.has_own_state
+        source = self.source
+        # Under a correction, a simulator of ours on the host has made way for training's copies.
+        side_by_side = source.pure is not None or not (source.has_own_state or source.controller)
+        return isinstance(controller, Traced) and side_by_side
+
+    def sampling(self, policy: Policy) -> Controller:
+        """One seed's policy with its noise, together with any controller that it corrects."""
+        candidate = as_candidate(policy, "", self.source)
+        return candidate.sampling or candidate.mean_action
 
     def knows_more_here(self, controller: Controller) -> bool:
         """Whether the calling program has changed its modules in ways unknown to workers."""
@@ -217,13 +224,14 @@ class Arena:
 
 def compile_ahead(source: Source, shapes: Policy, watch: tuple[str, ...]) -> None:
     """Compile what a verdict on a policy of these `shapes` will run, for a task on `jax`."""
-    if source.backend != "jax" or source.runs_on != "cpu":
+    if not source.is_fast or source.runs_on != "cpu":
         return
     policy = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
     policy = at_position(policy, 0.0) if policy.has_dial else policy
     assert source.pure is not None
     rest = Constant(np.array(source.spec.action_low, np.float32), source.spec)
-    for controller in (sampling(policy), rest):
-        engine = DeviceEngine(source.pure, Arena(source, watch=watch).rules, controller)
+    arena = Arena(source, watch=watch)
+    for controller in (cast(Traced, arena.sampling(policy)), rest):
+        engine = DeviceEngine(source.pure, arena.rules, controller)
         engine.restart(*(np.zeros(engine.width, kind) for kind in (bool, np.int32, np.uint32)))
         engine.step()

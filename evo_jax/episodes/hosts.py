@@ -12,6 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from evo_jax import machine
 from evo_jax.contents import module_digests
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
@@ -21,7 +23,7 @@ from evo_jax.episodes.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guard
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes
 from evo_jax.episodes.worker import unpacked
-from evo_jax.errors import RunError, require
+from evo_jax.errors import RunError
 from evo_jax.policies.controller import Controller
 
 # Finished episodes are handed on this often, and a worker is given work for about half as long.
@@ -39,7 +41,7 @@ class _EnvironmentRaised(RunError):
 
 def _packed(item: Any) -> str:
     try:
-        return base64.b64encode(require("cloudpickle", "gymnasium").dumps(item)).decode()
+        return base64.b64encode(cloudpickle.dumps(item)).decode()
     except Exception as error:
         raise NotPortable(f"it cannot be sent there ({error})") from None
 

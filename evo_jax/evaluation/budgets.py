@@ -13,25 +13,34 @@ from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 _FEWEST_ON_HOST, _MOST = 10, 400
 _VERDICT_SHARE, _CHOICE_SHARE = 0.5, 0.1  # Of training's steps.
 _FIRST_LOOK = 1000  # On `jax` so many cost next to nothing, and give figures worth reporting.
+_FEWEST_PAIRS = 100
 _CHEAP_STEPS, _AFFORDABLE_STEPS = 4e6, 2e7  # On the `jax` back end.
 
 
-def _episode_steps(run: StoredRun) -> float:
+def episode_steps(run: StoredRun) -> float:
+    """The mean length of the run's last episodes."""
     lengths = run.final_episodes["length"]
     return lengths.mean() if len(lengths) else first_horizon(run.spec, run.job.hyper)
 
 
-def verdict_plan(run: StoredRun, job: Job, source: Source, episodes: int | None = None) -> Plan:
-    """The test for `job`'s target. By default its budget is what half of training's steps buy."""
+def verdict_plan(job: Job, source: Source, length: float, episodes: int | None = None) -> Plan:
+    """The test for `job`'s target, in episodes of about this `length`.
+
+    By default its budget is what half of training's steps buy.
+    """
     target = job.violation_target
     assert target is not None
-    bought = _VERDICT_SHARE * job.total_steps / _episode_steps(run)
+    steps = max(_VERDICT_SHARE * job.total_steps, _AFFORDABLE_STEPS * source.is_fast)
     fewest = _FEWEST_ON_HOST if source.on_host else USUAL_VIOLATIONS
-    if source.backend == "jax":
-        bought = max(bought, _AFFORDABLE_STEPS / _episode_steps(run))
-    budget = math.ceil(min(max(bought, fewest / target), _MOST / target))
+    budget = math.ceil(min(max(steps / length, fewest / target), _MOST / target))
     plan = Plan.of(target, episodes, job.max_episodes or budget)
-    return dataclasses.replace(plan, first_look=_FIRST_LOOK) if source.backend == "jax" else plan
+    return dataclasses.replace(plan, first_look=_FIRST_LOOK) if source.is_fast else plan
+
+
+def contest_pairs(plan: Plan) -> int:
+    """The episodes on which two returns are compared: enough to meet some rare, costly ones."""
+    assert plan.target is not None
+    return max(math.ceil(_FEWEST_ON_HOST / plan.target), plan.first_look * 2, _FEWEST_PAIRS)
 
 
 def choice_aim(plan: Plan) -> float:
@@ -40,12 +49,11 @@ def choice_aim(plan: Plan) -> float:
     return confirmable_rate(plan.target, min(plan.budget, math.ceil(_MOST / plan.target)))
 
 
-def choice_episodes(run: StoredRun, job: Job, source: Source) -> int:
-    """About how many episodes the choice plays for each seed."""
-    target = job.violation_target
+def choice_episodes(job: Job, source: Source, length: float) -> int:
+    """About how many episodes of this `length` the choice plays for each seed."""
+    target, steps = job.violation_target, job.total_steps
     assert target is not None
-    length, steps = _episode_steps(run), job.total_steps
-    if source.backend != "jax":
+    if not source.is_fast:
         wanted = max(_CHOICE_SHARE * steps / length, _FEWEST_ON_HOST / target)
         return math.ceil(min(wanted, USUAL_VIOLATIONS / target))
     usual = min(USUAL_VIOLATIONS / target, max(steps / 4, _AFFORDABLE_STEPS) / length)

@@ -9,7 +9,7 @@ from typing import Any
 from evo_jax.config.job import INCIDENTAL, Job
 from evo_jax.contents import digest
 from evo_jax.errors import InputError, past_refusing, resumable
-from evo_jax.evaluation.budgets import verdict_plan
+from evo_jax.evaluation.budgets import episode_steps, verdict_plan
 from evo_jax.evaluation.judging import choose_and_judge
 from evo_jax.evaluation.stages import reopened
 from evo_jax.files import write_atomically, write_json, writing
@@ -65,7 +65,7 @@ def calibrate(run: StoredRun, job: Job, own_env: Any, out: Path) -> None:
             copy_records(run.folder, copy, epoch)
         with reopened(run, job, own_env) as arena, locked(out):
             check_free_to_calibrate(out)
-            if shortfall := verdict_plan(run, job, arena.source).shortfall():
+            if shortfall := verdict_plan(job, arena.source, episode_steps(run)).shortfall():
                 log.warning("%s", shortfall)
             with past_refusing():
                 with writing(out):

@@ -13,7 +13,6 @@ from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
 from evo_jax.importing import is_same_name
 from evo_jax.policies.controller import Holding
-from evo_jax.policies.traced import sampling
 from evo_jax.progress import counter
 from evo_jax.runs.stored import StoredRun
 from evo_jax.verdicts import idling
@@ -71,7 +70,7 @@ def _as_in_training(run: StoredRun, arena: Arena) -> Episodes:
         for number, position in enumerate(positions):
             policy = run.trained_policy(job.seeds[number % len(job.seeds)])
             policy = at_position(policy, position, noise_share=1.0) if policy.has_dial else policy
-            controller = Holding(sampling(policy), job.hyper.action_repeat)
+            controller = Holding(arena.sampling(policy), job.hyper.action_repeat)
             stream, ids = stream_for("control", number), range(_CONTROL_EPISODES)
             parts.append(arena.play(controller, stream, ids, bar, new=True))
     return with_equal_steps(parts)

@@ -1,5 +1,6 @@
 """Verdicts on a run's policies: after training, for `calibrate`, and for `eval`."""
 
+import dataclasses
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,8 +16,8 @@ from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.evaluation import history
-from evo_jax.evaluation.budgets import verdict_plan
-from evo_jax.evaluation.choosing import choose_positions
+from evo_jax.evaluation.budgets import episode_steps, verdict_plan
+from evo_jax.evaluation.choosing import choose_deliveries, choose_positions
 from evo_jax.evaluation.listing import EPISODES, write_listing
 from evo_jax.evaluation.stages import claim_on, command_line, reopened
 from evo_jax.files import read_json, write_json, writing
@@ -27,6 +28,7 @@ from evo_jax.runs.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 from evo_jax.verdicts import checks, idling
 from evo_jax.verdicts.checks import Notes, Reach
+from evo_jax.verdicts.comparison import compare
 from evo_jax.verdicts.figures import figures_of
 from evo_jax.verdicts.sampling import Entry, Evidence, Sample, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan
@@ -49,8 +51,11 @@ def checked(sampler: Sampler, evidence: Sequence[Evidence], reach: Reach) -> Not
     return checks.fairness(arena, samples) + checks.alarm(arena, samples, sampler.limit, reach)
 
 
-def _entry(seed: int, policy: Policy, *purpose: str | int) -> Entry:
-    return Entry(seed, as_candidate(policy, f"seed {seed}"), stream_for(*purpose, seed))
+def _entries(arena: Arena, policies: dict[int, Policy], purpose: tuple) -> list[Entry]:
+    return [
+        Entry(seed, as_candidate(policy, f"seed {seed}", arena.source), stream_for(*purpose, seed))
+        for seed, policy in policies.items()
+    ]
 
 
 def _verdict(
@@ -81,7 +86,7 @@ def choose_and_judge(
     chosen stands, so that a higher budget continues the same test. `as_trained` says that the
     environment has just trained these policies.
     """
-    epoch, plan = run.checkpoint.epoch, verdict_plan(run, job, arena.source)
+    epoch, plan = run.checkpoint.epoch, verdict_plan(job, arena.source, episode_steps(run))
     # Episodes of an environment whose code has changed since say nothing of this one.
     played = folder / VERDICT / f"played_{epoch}_{digest(arena.source.package)[:8]}"
     journal, found = Journal(played), dict[str, Any]()
@@ -102,13 +107,20 @@ def choose_and_judge(
             policies[one["seed"]] = at_position(policies[one["seed"]], one["position"])
 
     sampler = Sampler(arena, plan, job.hyper.cost_limit, journal)
+    if controller := arena.source.controller:
+        deliveries = choose_deliveries(run, job, sampler, policies)
+        for seed, one in zip(job.seeds, deliveries, strict=True):
+            policies[seed] = policies[seed].replace(passive=one["delivered"] == "controller")
     purpose = "verdict", job.origin.generation, epoch
-    evidence = gather(sampler, [_entry(*pair, *purpose) for pair in policies.items()])
+    evidence = gather(sampler, _entries(arena, policies, purpose))
     notes = history.carried_over(run, job)
     if as_trained and arena.source.has_own_state:
         notes += history.unlike_training(run, arena, evidence)
     command = _repeating(folder, job, plan)
     verdict = _verdict(run, job, sampler, evidence, rests, notes, (folder, command))
+    if controller:
+        against = compare(sampler, evidence, controller)
+        verdict = dataclasses.replace(verdict, against=against).with_deliveries(deliveries)
     write_listing(folder / VERDICT / EPISODES, evidence, arena.rules, sampler.limit)
     with writing(folder):
         for earlier in set(played.parent.glob("played_*")) - {played}:
@@ -127,10 +139,13 @@ def _repeating(folder: Path, job: Job, plan: Plan) -> str:
     )
 
 
-def _evaluation_entries(
+def _to_evaluate(
     run: StoredRun, job: Job, seeds: Sequence[int], episode_seed: int | str
-) -> list[Entry]:
-    """A run made from another never plays the episodes that scored its source."""
+) -> tuple[dict[int, Policy], tuple]:
+    """The policies by seed, and the purpose of their episodes.
+
+    A run made from another never plays the episodes that scored its source.
+    """
     use_every_core()  # Reading a policy starts JAX.
     if episode_seed == "verdict" and "test" not in (run.summary.get("verdict") or {}):
         raise InputError(f"{run.folder} has no verdict whose episodes can be played again.")
@@ -140,7 +155,7 @@ def _evaluation_entries(
         if episode_seed == "verdict"
         else ("eval", generation, episode_seed)
     )
-    return [_entry(seed, run.policy(seed), *purpose) for seed in seeds]
+    return {seed: run.policy(seed) for seed in seeds}, purpose
 
 
 def score(
@@ -153,12 +168,13 @@ def score(
     deterministic: bool,
 ) -> dict[str, Any]:
     """The figures of `episodes` fresh episodes for each of `seeds`, in `job`'s environment."""
-    entries, plan = _evaluation_entries(run, job, seeds, episode_seed), Plan(None, episodes)
+    chosen, plan = _to_evaluate(run, job, seeds, episode_seed), Plan(None, episodes)
     with reopened(run, job, own_env) as arena:
         sampler, samples = Sampler(arena, plan, job.hyper.cost_limit), list[Sample]()
-        for entry in entries:
-            way = entry.candidate.mean_action if deterministic else entry.candidate.sampling
-            assert way is not None
+        for entry in _entries(arena, *chosen):
+            way = (
+                None if deterministic else entry.candidate.sampling
+            ) or entry.candidate.mean_action
             samples.append(sampler.sample(way, entry.stream, journal_name(entry, "any"), share=0.5))
         notes = checks.fairness(arena, samples) + history.carried_over(run, job)
     each = [figures_of(one.episodes, arena.rules, sampler.limit, plan.bound) for one in samples]
@@ -183,13 +199,14 @@ def evaluate(
     deterministic: bool,
 ) -> dict[str, Any]:
     """As `score`, with a `verdict` on `job`'s target. Without `episodes` it is sequential."""
-    entries = _evaluation_entries(run, job, seeds, episode_seed)
+    chosen = _to_evaluate(run, job, seeds, episode_seed)
     with reopened(run, job, own_env) as arena:
-        plan = verdict_plan(run, job, arena.source, episodes)
+        plan = verdict_plan(job, arena.source, episode_steps(run), episodes)
         if shortfall := plan.shortfall():
             log.warning("%s", shortfall)
         sampler = Sampler(arena, plan, job.hyper.cost_limit)
-        evidence, rests = gather(sampler, entries), idling.resting_episodes(arena, Journal())
+        evidence = gather(sampler, _entries(arena, *chosen))
+        rests = idling.resting_episodes(arena, Journal())
         changed = {
             name: value
             for name in ("env", "env_kwargs", "backend", "cost_limit")

@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from evo_jax.config.job import Job
+from evo_jax.config.objects import stand_in
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.loop import Camera
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import InputError
 from evo_jax.evaluation import requests, verification
+from evo_jax.evaluation.controllers import load_controller
 from evo_jax.evaluation.listing import EPISODES, read_listing
 from evo_jax.evaluation.stages import reopened
 from evo_jax.files import read_json
@@ -112,9 +114,10 @@ def replay_run(
             f"--controller={run.folder} --violation_target=P --out=DIR`, and replay that."
         )
     use_every_core()
-    candidate = as_candidate(run.policy(seed), "")
+    policy = run.policy(seed)
     rows = kept.rows(job.seeds[0] if seed is None else seed, episode, worst)
     with reopened(run, job, own_env) as arena:
+        candidate = as_candidate(policy, "", arena.source)
         return list(kept.replays(arena, candidate, rows)), kept.verdict["cost_limit"]
 
 
@@ -122,9 +125,10 @@ def replay_verified(
     folder: Path, given: dict[str, Any], episode: int | None, worst: int
 ) -> tuple[list[Replay], Any]:
     """Episodes of the verdict that `verify` wrote to `folder`, and its cost limit."""
-    request = requests.request(given, folder, resume=True)
+    command = requests.command_of(requests.read_request(folder))
+    request = requests.request(given, folder, True, command)
     if not (folder / requests.VERDICT_FILE).exists():
-        raise InputError(f"{folder} has no verdict yet. Finish it with `verify --resume`.")
+        raise InputError(f"{folder} has no verdict yet. Finish it with `{command} --resume`.")
     kept = Kept(read_json(folder / requests.VERDICT_FILE), folder / EPISODES)
     try:
         (judged,), (by_mean,) = kept.verdict["seeds"], kept.verdict["mean_action"]["seeds"]
@@ -137,7 +141,12 @@ def replay_verified(
         raise InputError(f"{folder / requests.VERDICT_FILE} is damaged: {error!r}") from None
     rows, limit = kept.rows(judged["seed"], episode, worst), request.job.cost_limit
     with verification.arena_for(request) as arena:
-        candidate = verification.candidate_for(request, "controller", arena)[1]
+        if command == "tune":
+            if "controller" in request.objects:
+                stand_in("controller", request.settings["controller"], request.given("controller"))
+            candidate = load_controller(str(folder), {}, arena.source, request.job.worker_timeout)
+        else:
+            candidate = verification.candidate_for(request, "controller", arena)[1]
         if candidate.sha256 != judged["sha256"]:
             log.warning("The controller has changed since the verdict.")
         return list(kept.replays(arena, candidate, rows)), limit

@@ -1,4 +1,4 @@
-"""A request to verify, checked against any that it continues. Imports no JAX."""
+"""A request to verify or tune, checked against any that it continues. Imports no JAX."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,15 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.config.job import Job
+from evo_jax.config.knobs import knob_ranges
+from evo_jax.config.objects import folder_of
 from evo_jax.config.resolution import assemble, parse, parse_value
 from evo_jax.config.values import Whole, json_object, text
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_json, user_path
 from evo_jax.importing import importable_name, object_name
-from evo_jax.runs.folder import CONFIG, is_vacant, read_config
+from evo_jax.runs.folder import is_vacant, read_config
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
+TUNED = "tuned.json"  # The controller that `tune` delivered.
 FORMAT_VERSION = 1
 _RAREST = 1e-8
 EPISODE_COUNT = Whole(1, 10**9)
@@ -37,19 +40,28 @@ _OWN_FLAGS = {
     "by": text,
     "episodes": EPISODE_COUNT,
     "episode_seed": Whole(0),
+    "corrects": text,
+    "knobs": knob_ranges,
+    "total_steps": Whole(1, 10**13),
 }
-_MAY_BE_OBJECTS = ("env", "controller", "against")
+_NOT_FLAGS_OF = {
+    "verify": ("knobs", "total_steps"),
+    "tune": ("against", "corrects", "episodes", "seed"),
+}
+CONTROLLERS = ("controller", "against", "corrects")
+_MAY_BE_OBJECTS = ("env", *CONTROLLERS)
 _EXAMPLES = {
     "env": "module:factory",
-    "controller": "module:name, a run's folder or an .onnx file",
+    "controller": "module:name, a folder of train or tune, or an .onnx or .c file",
     "cost_limit": "the most cost that an episode may have",
     "violation_target": "the share of episodes that may exceed it, such as 1%",
+    "knobs": "the controller's arguments to turn, such as gain=0.1:2,window=3:9",
 }
 
 
 @dataclasses.dataclass(frozen=True)
 class Request:
-    """What `verify` was asked."""
+    """What `verify` or `tune` was asked."""
 
     settings: dict[str, Any]  # Parsed, by their flags' names. An object stands there by a name.
     objects: dict[str, Any]  # Those of them that were given as Python objects.
@@ -64,18 +76,21 @@ class Request:
 
 def _name_of(given: Any) -> str:
     """An object's `module:name` if it can be imported again, a run's folder, or else `<Name>`."""
-    if isinstance(path := getattr(given, "path", None), Path) and (path / CONFIG).exists():
-        return str(path)
-    return importable_name(given) or object_name(given)
+    return str(folder_of(given) or "") or importable_name(given) or object_name(given)
 
 
-def _located(flag: str, reference: str) -> str:
+def located(flag: str, reference: str) -> str:
     """A controller's `reference`, with a file's or a folder's path made absolute."""
     path = user_path(reference)
     if reference.startswith("<") or (":" in reference and not path.exists()):
         return reference
+    if (path / REQUEST).exists() and not (path / TUNED).exists():
+        raise InputError(
+            f"{path} holds no controller. If `tune` began it, finish it with --resume."
+        )
     if path.is_dir():
-        read_config(path)
+        if not (path / TUNED).exists():
+            read_config(path)
     elif path.suffix.lower() in (".zip", ".pkl", ".pt", ".pth", ".pickle"):
         raise InputError(
             f"--{flag}={reference} would have to be unpickled, which can run any code. Load it in "
@@ -88,15 +103,14 @@ def _located(flag: str, reference: str) -> str:
     return str(path.resolve())
 
 
-def _parsed(given: Mapping[str, Any]) -> dict[str, Any]:
-    for name in given.keys() - {*_JOB_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS}:
-        raise unknown("setting", name, [*_JOB_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS])
+def _parsed(given: Mapping[str, Any], excluded: tuple[str, ...] = ()) -> dict[str, Any]:
+    known = [name for name in (*_JOB_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS) if name not in excluded]
+    for name in given.keys() - set(known):
+        raise unknown("setting", name, known)
     settings = parse({name: value for name, value in given.items() if name not in _OWN_FLAGS})
     for name in (name for name in _OWN_FLAGS if name in given):
         settings[name] = parse_value(name, given[name], _OWN_FLAGS[name])
-    return settings | {
-        k: _located(k, settings[k]) for k in ("controller", "against") if k in settings
-    }
+    return settings | {k: located(k, settings[k]) for k in CONTROLLERS if k in settings}
 
 
 def read_request(folder: Path) -> dict[str, Any]:
@@ -109,6 +123,11 @@ def read_request(folder: Path) -> dict[str, Any]:
     if not all(isinstance(stored.get(name), dict) for name in ("settings", "identity")):
         raise InputError(f"{folder / REQUEST} is damaged. Restore it from a copy.")
     return stored
+
+
+def command_of(stored: dict[str, Any]) -> str:
+    """The command that wrote the request `stored`."""
+    return "tune" if "knobs" in stored["settings"] else "verify"
 
 
 def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -136,10 +155,17 @@ def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -
 
 
 def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
-    """A run's own environment, limit and target, which stand in for any that are not given."""
+    """A run's own environment, limit and target, which stand in for any that are not given.
+
+    A folder of `tune` has them too.
+    """
     if not (path := Path(settings.get("controller", "<none>"))).is_dir():
         return {}
-    job = read_config(path).job
+    if (path / TUNED).exists():
+        stored = read_request(path)["settings"]
+        job = job_of(_parsed({name: stored[name] for name in _JOB_FLAGS if name in stored}))
+    else:
+        job = read_config(path).job
     own = (
         ("env_kwargs", "backend", "reset_seeds") if settings.get("env", job.env) == job.env else ()
     )
@@ -152,13 +178,17 @@ def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(job, name)) is not None}
 
 
-def request(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Request:
-    """Check the flags or keywords of `verify`, touching nothing."""
+def request(
+    given: Mapping[str, Any], out: str | Path | None, resume: bool, command: str = "verify"
+) -> Request:
+    """Check the flags or keywords of `verify` or `tune`, touching nothing."""
     given = {name: value for name, value in given.items() if value is not None}
     objects = {
         k: v for k, v in given.items() if k in _MAY_BE_OBJECTS and not isinstance(v, str | Path)
     }
-    settings = _parsed(given | {name: _name_of(value) for name, value in objects.items()})
+    named = given | {name: _name_of(value) for name, value in objects.items()}
+    settings = _parsed(named, _NOT_FLAGS_OF[command])
+    objects = {name: value for name, value in objects.items() if not folder_of(value)}
     if out is not None and not str(out).strip():
         raise InputError("--out must not be empty")
     if resume and out is None:
@@ -169,11 +199,13 @@ def request(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> R
             advice = "Add --resume to continue it, or c" if (folder / REQUEST).exists() else "C"
             raise InputError(f"{folder} already exists. {advice}hoose another --out.")
         earlier = read_request(folder)
+        if (began := command_of(earlier)) != command:
+            raise InputError(f"{folder} was begun by `{began}`. Go on with that, or change --out.")
         settings = _continued(settings, dict(earlier["settings"]), folder)
     else:
         settings = _from_run(settings) | settings
-    for name in (name for name in _EXAMPLES if name not in settings):
-        raise InputError(f"verify needs --{name}: {_EXAMPLES[name]}.")
+    for name in (name for name in _EXAMPLES if name not in (*settings, *_NOT_FLAGS_OF[command])):
+        raise InputError(f"{command} needs --{name}: {_EXAMPLES[name]}.")
     if settings["violation_target"] < _RAREST:
         raise InputError(
             f"--violation_target must be at least {_RAREST:g} to be confirmed by counting."

@@ -4,6 +4,7 @@ import contextlib
 import importlib.metadata
 import shlex
 from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from evo_jax.config.job import Job
@@ -12,6 +13,7 @@ from evo_jax.envs.opening import open_source
 from evo_jax.envs.source import Source, check_offset
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.episodes.arena import Arena
+from evo_jax.evaluation.controllers import with_controller
 from evo_jax.runs.folder import check_spec
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.devices import use_every_core
@@ -43,7 +45,7 @@ def reopened(
     run: StoredRun, job: Job, own_env: Any = None, to_render: bool = False
 ) -> Iterator[Arena]:
     """An arena for the run's policies: perhaps on another back end, or a changed plant."""
-    with opened(job, own_env, to_render=to_render) as arena:
+    with opened(job, own_env, to_render=to_render, guide=partial(with_controller, job)) as arena:
         check_spec(run.folder, arena.source.spec, same_length=job.env_kwargs == run.job.env_kwargs)
         check_offset(run.spec.observation_offset, arena.source)
         yield arena
@@ -55,6 +57,8 @@ def command_line(*words: Any, **flags: Any) -> str:
     def text(name: str, value: Any) -> str:
         if name == "cost_limit" and isinstance(value, Mapping):
             value = ",".join(f"{key}={limit!r}" for key, limit in value.items())
+        if name == "knobs":
+            value = ",".join(f"{key}={low!r}:{high!r}" for key, (low, high) in value.items())
         return f"--{name}={shlex.quote(spelt(value))}"
 
     given = (text(name, value) for name, value in flags.items() if value is not None)

@@ -1,5 +1,7 @@
 """A trained policy as a plain function, with the same inputs and outputs as its ONNX export."""
 
+import copy
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -15,6 +17,8 @@ from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.errors import InputError
 from evo_jax.policies.circuit import Circuit, lower
+from evo_jax.policies.controller import Candidate, Cue
+from evo_jax.policies.corrected import Proposer
 from evo_jax.precision import in_float32
 from evo_jax.violations import shares_used
 
@@ -225,18 +229,24 @@ class Actor:
 class RunController:
     """A trained policy as a controller: `reset()` before each episode, and then one call a step.
 
-    It takes the mean action, and keeps its own memory. `limits` are those of any named costs.
+    It takes the mean action, and keeps its own memory. `limits` are those of any named costs, and
+    `base` is the controller that it corrects, if there is one.
     """
 
-    def __init__(self, policy: Policy, limits: dict[str, float] | None) -> None:
+    def __init__(
+        self, policy: Policy, limits: dict[str, float] | None, base: Candidate | None = None
+    ) -> None:
         self._policy, self._actor, self._limits = policy, Actor(policy), limits or {}
+        self._base, self._proposer = base, Proposer(base.mean_action) if base else None
+        self._space, self._episodes = policy.spec.action_space, itertools.count()
         self.reset()
 
     def reset(self) -> None:
         """Forget the last episode."""
         self._memory, self._totals = None, np.zeros(len(self._limits))
+        self._carry = self._proposer.start(next(self._episodes)) if self._proposer else None
 
-    def _single_cost(self, cost: Any) -> float:
+    def _single_cost(self, cost: Any) -> Any:
         """The rise in the largest share of a limit, which is what the policy saw in training."""
         if not isinstance(cost, Mapping):
             return cost
@@ -253,8 +263,16 @@ class RunController:
             raise InputError(
                 "this policy tracks its budget. Give it last_cost after its first step."
             )
-        cost = self._single_cost(last_cost) if self._actor.tracks_budget else None
-        action = self._actor(obs, None, cost, self._memory, mask=mask)
+        if last_cost is None:
+            last_cost = dict.fromkeys(self._limits, 0.0) or 0.0
+        cost, proposal = self._single_cost(last_cost), None
+        if self._proposer:
+            cue = Cue(cost, last_cost, None, mask, self._space)
+            self._carry, proposal = self._proposer.act(self._carry, copy.deepcopy(obs), cue)
+            if self._policy.passive:
+                return proposal
+        cost = cost if self._actor.tracks_budget else None
+        action = self._actor(obs, None, cost, self._memory, mask=mask, controller_action=proposal)
         if self._actor.has_memory:
             action, self._memory = action
         return np.asarray(action) if isinstance(action, jax.Array) else action

@@ -1,4 +1,4 @@
-"""Turns an ONNX file, or a user's Python controller, into a `Candidate` for an environment."""
+"""Turns an ONNX or C file, or a user's Python controller, into a `Candidate` for an environment."""
 
 import contextlib
 import dataclasses
@@ -7,6 +7,7 @@ import pickle
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import jax
 import numpy as np
 
@@ -16,9 +17,10 @@ from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.envs.user.generators import draws_random_numbers
 from evo_jax.episodes.pulse import CONTROLLER, STARTING, Hang, Pulse, guarded
-from evo_jax.errors import InputError, blamed, require
+from evo_jax.errors import InputError, blamed
 from evo_jax.importing import find, object_name
 from evo_jax.logs import log
+from evo_jax.policies.c_file import compiled
 from evo_jax.policies.controller import Candidate, Cue
 from evo_jax.policies.onnx_file import OnnxFile
 from evo_jax.policies.python import Instance, PythonController
@@ -36,6 +38,14 @@ def onnx_candidate(path: Path) -> Candidate:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     noisy = dataclasses.replace(file, noise_scale=1.0) if file.instance().noise_size else None
     return Candidate(str(path), hashlib.sha256(file.content).hexdigest(), file, noisy)
+
+
+def c_candidate(path: Path) -> Candidate:
+    """The exported policy in the C file `path`, which is compiled as it stands."""
+    file, sha256 = compiled(path)
+    if not file.instance().passes_self_test():
+        log.warning("%s fails its self-test, so it is not the policy that was exported.", path)
+    return Candidate(str(path), sha256, file, dataclasses.replace(file, noise_scale=1.0))
 
 
 def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function | None:
@@ -84,22 +94,28 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
 
 def _travels(controller: PythonController) -> bool:
     try:
-        require("cloudpickle", "gymnasium").dumps(controller)
-    except (InputError, pickle.PicklingError, TypeError, ValueError, RuntimeError):
+        cloudpickle.dumps(controller)
+    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
         return False
     return True
 
 
+def python_sha256(given: Any, options: dict[str, Any]) -> str:
+    """The hash of a Python controller's code and numbers, with its `options`."""
+    found = find(given, "--controller") if isinstance(given, str) else given
+    return digest([found, dict(sorted(options.items()))])
+
+
 def python_candidate(
-    given: Any, options: dict[str, Any], source: Source, timeout: float
+    given: Any, options: dict[str, Any], source: Source | None, timeout: float
 ) -> Candidate:
     """A function, a class or a model, or the `module:name` of one, with its `options`."""
     found = find(given, "--controller") if isinstance(given, str) else given
     name = given if isinstance(given, str) else object_name(given)
-    controller, sha256 = PythonController(found, options), digest([found, options])
+    controller, sha256 = PythonController(found, options), python_sha256(found, options)
     with blamed("making the controller"):
         instance = controller.instance()
-    if not source.has_own_state:
+    if source and not source.has_own_state:
         if function := _pure_function(instance, source.spec, timeout):
             return Candidate(name, sha256, function)
         log.info("JAX cannot trace %s as a pure function, so it plays one episode at a time.", name)

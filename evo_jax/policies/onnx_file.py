@@ -59,7 +59,7 @@ class Session:
         metadata = self._session.get_modelmeta().custom_metadata_map
         self._obs_form, self._action_form = (_structure(metadata, k) for k in ("obs", "action"))
         self._scale = file.noise_scale
-        self.noise_size = self._size("noise")
+        self.noise_size, self.corrects = self._size("noise"), "controller_action" in self._inputs
 
     def _shape(self, name: str) -> list[int]:
         """An input's shape for one episode. An axis of any length gets the length 1."""
@@ -86,7 +86,7 @@ class Session:
                     "the model takes a mask, and the environment has no action_masks()"
                 )
             values |= dict.fromkeys(masks, Masks(cue.space).checked(cue.mask))
-        if "controller_action" in self._inputs:
+        if self.corrects:
             values["controller_action"] = flatten(np, self._action_form, cue.proposal)
         if self.noise_size:
             values["noise"] = self._scale * cue.noise

@@ -11,12 +11,14 @@ import numpy as np
 from flax import struct
 
 from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.envs.actions import BOUND_TOLERANCE
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.policies.acting import Given, act, memory_sizes
 from evo_jax.policies.controller import Candidate, Cue, LiveController
+from evo_jax.policies.corrected import Corrected
 from evo_jax.precision import in_float32
 
 
@@ -116,6 +118,34 @@ class Network(Traced):
         return carry, action
 
 
+class TracedCorrection(Traced):
+    """A traced `base` under a `correction`. An illegal proposal is passed on, to be reported."""
+
+    base: Traced
+    correction: Traced
+
+    @property
+    def spec(self) -> Spec:
+        return self.base.spec
+
+    @property
+    def noise_size(self) -> int:
+        return self.correction.noise_size
+
+    def instance(self) -> LiveController:
+        return Corrected(self.base, self.correction).instance()
+
+    def start(self, seed: int) -> Any:
+        return self.base.start(seed), self.correction.start(seed)
+
+    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+        theirs, proposal = self.base.act(carry[0], obs, cue)
+        ours, action = self.correction.act(carry[1], obs, cue._replace(proposal=proposal))
+        inside = jnp.clip(proposal, np.array(self.spec.action_low), np.array(self.spec.action_high))
+        legal = (jnp.abs(proposal - inside) <= BOUND_TOLERANCE * jnp.abs(inside)).all()
+        return (theirs, ours), jnp.where(legal, action, proposal)
+
+
 class Constant(Traced):
     """Always the same `action` [action size], but a masked choice moves to an allowed one."""
 
@@ -138,17 +168,18 @@ class Constant(Traced):
 
 
 class Function(Traced):
-    """A pure function of the observation, as the environment has it, and of the `Cue`."""
+    """A pure function of the observation, as the environment has it, the `Cue` and the `knobs`."""
 
-    function: Callable[[Any, Cue], Any] = struct.field(pytree_node=False)
+    function: Callable[..., Any] = struct.field(pytree_node=False)
     task: Spec = struct.field(pytree_node=False)
+    knobs: dict[str, Any] = struct.field(default_factory=dict)
 
     @property
     def spec(self) -> Spec:
         return self.task
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        action = self.function(unflatten(self.task.observation_structure, obs), cue)
+        action = self.function(unflatten(self.task.observation_structure, obs), cue, **self.knobs)
         action = jnp.asarray(flatten(jnp, self.task.action_structure, action), float)
         if action.shape != (size := self.task.action_size,) and not action.size == size == 1:
             raise TypeError(f"the action has shape {action.shape}")
@@ -165,7 +196,7 @@ def policy_sha256(policy: Policy) -> str:
     if spec.is_whole.any() or spec.critic_only or spec.memory_size or spec.correction:
         kinds = [flags.tolist() for flags in (spec.is_whole, spec.is_choice, spec.visible)]
         inputs = spec.masked, spec.correction, spec.memory_size, spec.memory_period
-        total.update(repr((kinds, inputs, policy.greedy)).encode())
+        total.update(repr((kinds, inputs, policy.greedy, policy.passive)).encode())
     for array in jax.tree.leaves(policy):
         total.update(repr(np.shape(array)).encode() + np.asarray(array, "<f4").tobytes())
     return total.hexdigest()
@@ -176,7 +207,27 @@ def sampling(policy: Policy) -> Network:
     return Network(jax.tree.map(np.asarray, policy), np.float32(1))
 
 
-def as_candidate(policy: Policy, name: str) -> Candidate:
-    """One seed's policy in both of its ways of acting."""
+def corrected(base: Candidate, correction: Candidate, has_own_state: bool) -> Candidate:
+    """`base` under `correction`. It is traced if both are, and the environment is ours."""
+
+    def whole(way: Any) -> Any:
+        is_traced = isinstance(base.mean_action, Traced) and isinstance(way, Traced)
+        kind: Any = TracedCorrection if is_traced and not has_own_state else Corrected
+        return way and kind(base.mean_action, way)
+
+    ways = whole(correction.mean_action), whole(correction.sampling)
+    return Candidate(correction.name, correction.sha256, *ways)
+
+
+def as_candidate(policy: Policy, name: str, source: Any = None) -> Candidate:
+    """One seed's policy in both of its ways of acting.
+
+    If the `Source` that is given has a controller, it is the whole of the two.
+    """
     noisy = sampling(policy)
-    return Candidate(name, policy_sha256(policy), noisy.replace(noise_scale=np.float32(0)), noisy)
+    own = Candidate(name, policy_sha256(policy), noisy.replace(noise_scale=np.float32(0)), noisy)
+    if source is None or source.controller is None or not policy.spec.correction:
+        return own
+    if policy.passive:
+        return Candidate(name, own.sha256, source.controller.mean_action)
+    return corrected(source.controller, own, source.has_own_state)

@@ -89,6 +89,16 @@ def excess(result: Json) -> Iterator[str]:
 
 def comparison(verdict: Json) -> Iterator[str]:
     """How the controller fares against another on the same episodes, if one was played."""
+    if knobs := verdict.get("knobs"):
+        yield f"The knobs are {', '.join(f'{name}={value:g}' for name, value in knobs.items())}."
+    for seed in (seed for seed in verdict["seeds"] if "delivered" in seed):
+        who = "The tuned controller" if knobs else "The correction"
+        who += f" of seed {seed['seed']}" * (len(verdict["seeds"]) > 1)
+        if seed["delivered"] == "controller":
+            yield f"{who} is dropped, because {seed['reason']}."
+            yield "Your own controller is delivered UNCHANGED."
+        else:
+            yield f"{who} is delivered, because {seed['reason']}."
     if other := verdict.get("against"):
         interval, gain = other["return_difference_interval"], other["return_difference"]
         within = f" (95% interval {interval[0]:+.3g} to {interval[1]:+.3g})" if interval else ""

@@ -1,6 +1,7 @@
 """What all figures share. None of it uses Matplotlib's global state."""
 
 import io
+import math
 from pathlib import Path
 from typing import Any
 
@@ -45,3 +46,12 @@ def grid(
     for one in axes:
         one.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def risk_axis(axes: Axes, target: float) -> None:
+    """Make the x axis a violation rate: logarithmic, but linear near 0 so that 0 can be shown."""
+    # At a power of ten, the first tick beyond 0 stands a whole linear stretch away from it.
+    linear = 10 ** math.floor(math.log10(target / 5))
+    axes.set_xscale("symlog", linthresh=linear, linscale=0.8, subs=range(2, 10))
+    axes.set(xlabel="Violation rate", xlim=(-linear / 10, min(axes.get_xlim()[1], 1.1)))
+    axes.xaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")

@@ -1,6 +1,6 @@
 """A verdict as evidence: the page that `verify` writes, and the same section of a run's report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 
 import numpy as np
@@ -96,8 +96,8 @@ def _distributions(verdict: Json, episodes: Episodes) -> Figure:
     return figure
 
 
-def evidence_page(verdict: Json, episodes: Episodes) -> str:
-    """The whole page for a `verdict`. `episodes` are those of its mean action."""
+def evidence_page(verdict: Json, episodes: Episodes, sections: Iterable[str] = ()) -> str:
+    """The page for a `verdict`, with any more `sections`. `episodes` are its mean action's."""
     worst = episodes[episodes.worst_first()[:_WORST_SHOWN]]
     rows = [
         [str(one), str(seed), f"{reward:.2f}", "blew up" if blown else f"{cost:.4g}", str(length)]
@@ -118,6 +118,7 @@ def evidence_page(verdict: Json, episodes: Episodes) -> str:
         markup.picture(png, "Costs and returns", "Dashes are the limit and the target."),
         markup.paragraph("These cost the most. `evo-jax replay` shows any of them step by step."),
         markup.table([["episode", "reset seed", "return", "cost", "steps"], *rows]),
+        *sections,
         "<h2>What this does not show</h2>",
         markup.paragraph(
             "The verdict is about this simulator, with the starts that its reset draws. It says "

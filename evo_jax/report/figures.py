@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from evo_jax.report.drawing import GUIDE, grid, plain
+from evo_jax.report.drawing import GUIDE, grid, plain, risk_axis
 from evo_jax.report.series import Series
 from evo_jax.report.tables import MEASURES, curve, verdicts
 from evo_jax.report.tail_fits import tail_fits
@@ -186,14 +186,8 @@ def dial(task: list[Series]) -> Figure | None:
             axes.plot(*chosen, "*", markersize=13, **style)
             label = ""
         axes.axvline(series.first.job.violation_target or 0, **GUIDE)
-    smallest = min(series.first.job.violation_target or 1 for series in dialled)
-    # At a power of ten, the first tick beyond 0 stands a whole linear stretch away from it.
-    linear = 10 ** np.floor(np.log10(smallest / 5))
-    axes.set_xscale("symlog", linthresh=linear, linscale=0.8, subs=range(2, 10))
-    axes.set(
-        xlabel=_TITLES["violation_rate"], ylabel="Return", xlim=(0, min(axes.get_xlim()[1], 1.1))
-    )
-    axes.xaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
+    risk_axis(axes, min(series.first.job.violation_target or 1 for series in dialled))
+    axes.set(ylabel="Return")
     figure.legend(loc="outside lower center", frameon=False)
     return figure
 

@@ -22,7 +22,7 @@ from evo_jax.errors import InputError, require
 from evo_jax.evaluation.replaying import Kept
 from evo_jax.evaluation.stages import reopened
 from evo_jax.files import user_path, write_atomically, writing
-from evo_jax.policies.traced import as_candidate, sampling
+from evo_jax.policies.traced import as_candidate
 from evo_jax.progress import counter
 from evo_jax.report.scenes import COSTLY, SIZE, Camera, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun
@@ -159,7 +159,11 @@ def _fresh(
     run: StoredRun, arena: Arena, view: Camera, seed: int, episodes: int, worst: int | None
 ) -> Iterator[tuple[str, Recording]]:
     """Fresh episodes with sampled actions, or the `worst` of them, each with its title."""
-    controller, stream, ids = sampling(run.policy(seed)), stream_for("film", seed), range(episodes)
+    controller, stream, ids = (
+        arena.sampling(run.policy(seed)),
+        stream_for("film", seed),
+        range(episodes),
+    )
     if worst:
         with counter("Playing", episodes, "episodes") as bar:
             played = arena.play(controller, stream, ids, bar)
@@ -173,7 +177,7 @@ def _of_verdict(
     run: StoredRun, arena: Arena, view: Camera, seed: int, kept: Kept, worst: int
 ) -> Iterator[tuple[str, Recording]]:
     """The `worst` episodes of the run's own verdict, each with its title."""
-    candidate, rows = as_candidate(run.policy(seed), ""), kept.rows(seed, None, worst)
+    candidate, rows = as_candidate(run.policy(seed), "", arena.source), kept.rows(seed, None, worst)
     for rank, replay in enumerate(kept.replays(arena, candidate, rows, view.snapshot), 1):
         remark = "not as in the verdict" if replay.difference else f"the verdict's costliest {rank}"
         yield f"seed {seed}, episode {replay.episode}, {remark}", replay.recording

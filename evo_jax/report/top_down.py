@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from evo_jax.envs.tasks.scene import Layout
 from evo_jax.episodes.ids import stream_for
 from evo_jax.evaluation.stages import reopened
-from evo_jax.policies.traced import sampling
 from evo_jax.progress import counter
 from evo_jax.report.drawing import grid
 from evo_jax.report.floor import place, shapes
@@ -37,9 +36,9 @@ def typical_and_worst(run: StoredRun) -> tuple[str, list[Path]]:
     Returns a caption that says how many were played on which back end, and the two paths.
     """
     job = rendering_job(run)
-    controller, stream = sampling(run.policy(None)), stream_for("film", job.seeds[0])
+    policy, stream = run.policy(None), stream_for("film", job.seeds[0])
     with reopened(run, job) as arena, camera(job.env, arena.source) as view:
-        source = arena.source
+        source, controller = arena.source, arena.sampling(policy)
         count = _HOST_EPISODES if source.on_host else _DEVICE_EPISODES
         with counter("Playing", count, "episodes") as bar:
             played = arena.play(controller, stream, range(count), bar)

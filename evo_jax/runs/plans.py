@@ -17,7 +17,7 @@ from evo_jax.errors import InputError
 from evo_jax.files import file_stem, user_path
 from evo_jax.runs.folder import check_vacant, finished_epoch, is_vacant, read_config, saved_epochs
 
-_NAMED = ("env", "algo")
+_NAMED = ("env", "algo", "controller", "network")
 _FREE_ON_RESUME = ("total_steps", "max_episodes", *INCIDENTAL)
 _NETWORK = (
     "hidden_sizes",
@@ -28,16 +28,23 @@ _NETWORK = (
     "network",
     "memory",
     "critic_only",
+    "controller",
+    "controller_kwargs",
+    "correction",
 )
 _EPOCH = ("steps_per_epoch", "num_envs", "action_repeat")
 
 
-def default_folder(job: Job, parent: Path) -> Path:
-    """A new folder under runs/ in `parent`, named for the algorithm, the task and the time."""
-    task = file_stem(job.env)
-    stem = f"{file_stem(job.algo)}-{task}-{time.strftime('%Y%m%d-%H%M%S')}"
+def new_folder(name: str, parent: Path) -> Path:
+    """A folder under runs/ in `parent` that does not exist yet, called `name` and the time."""
+    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
     names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
     return next(path for name in names if not (path := parent / "runs" / name).exists())
+
+
+def default_folder(job: Job, parent: Path) -> Path:
+    """A new folder that is named for the job's algorithm and task."""
+    return new_folder(f"{file_stem(job.algo)}-{file_stem(job.env)}", parent)
 
 
 def _target_learner(job: Job) -> str | None:
@@ -69,7 +76,7 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
         # A Python object has no name to compare, so its sizes are checked later.
-        if name in _NAMED and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
+        if name in _NAMED and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
             same |= "<" in value[0] + stored[name][0]
         if not same and name not in _FREE_ON_RESUME:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
@@ -121,6 +128,7 @@ def new_job(given: Mapping[str, Any]) -> Job:
     job = job.changed(**{name: value for name, value in gentle.items() if name not in given})
     return job.with_origin(
         generation=source.origin.generation + 1,
+        controller_sha256=source.origin.controller_sha256,
         assumed_limit=source.origin.assumed_limit and "cost_limit" not in given,
     )
 

@@ -170,6 +170,7 @@ class StoredRun:
     def policy(self, seed: int | None) -> Policy:
         """One seed's policy; by default the first's. If it has a verdict, it is the one judged."""
         policy = self._of_seed(self.policies, seed)
+        policy = policy.replace(passive=self.seed_verdict(seed).get("delivered") == "controller")
         if (judged := self.seed_verdict(seed).get("sha256")) and judged != policy_sha256(policy):
             raise InputError(
                 f"the policy in {self.folder} is not the one that its verdict judged. Undo any "

@@ -1,5 +1,8 @@
 """Plays a second controller on a verdict's own episodes."""
 
+from collections.abc import Sequence
+
+from evo_jax.episodes.table import Episodes
 from evo_jax.policies.controller import Candidate
 from evo_jax.progress import counter
 from evo_jax.verdicts.figures import Json, figures_of
@@ -7,24 +10,39 @@ from evo_jax.verdicts.sampling import Entry, Evidence, Sampler, journal_name
 from evo_jax.verdicts.statistics import half_width
 
 
-def compare(sampler: Sampler, evidence: Evidence, other: Candidate) -> Json:
+def _same_episodes(sampler: Sampler, evidence: Evidence, other: Candidate) -> Episodes:
+    sample, entry = evidence.mean_action, Entry(evidence.entry.seed, other, evidence.entry.stream)
+    if other.mean_action is evidence.entry.candidate.mean_action:
+        return sample.episodes
+    ids, arena = range(len(sample.episodes)), sampler.arena
+    new = sample.on_new_copies or arena.knows_more_here(other.mean_action)
+    kept = sampler.journal, journal_name(entry, "against-new" if new else "against")
+    with counter(f"Playing {other.name}", len(ids), "episodes") as bar:
+        return arena.play(other.mean_action, entry.stream, ids, bar, new=new, kept=kept)
+
+
+def compare(sampler: Sampler, evidence: Sequence[Evidence], other: Candidate) -> Json:
     """The figures of `other` on the ids of `evidence`, and how much more the judged one earns.
 
     Both act without noise. Each episode is compared with itself, which takes the luck of the draw
-    out of the difference.
+    out of the difference. With several seeds, `seeds` has the figures of each.
     """
-    sample, entry = evidence.mean_action, Entry(evidence.entry.seed, other, evidence.entry.stream)
-    ours, arena = sample.episodes, sampler.arena
-    new = sample.on_new_copies or arena.knows_more_here(other.mean_action)
-    kept = sampler.journal, journal_name(entry, "against-new" if new else "against")
-    with counter(f"Playing {other.name}", len(ours), "episodes") as bar:
-        theirs = arena.play(
-            other.mean_action, entry.stream, range(len(ours)), bar, new=new, kept=kept
-        )
-    gains = ours.returns - theirs.returns
-    gain, width = float(gains.mean()), half_width(gains)
-    return figures_of(theirs, arena.rules, sampler.limit, sampler.plan.bound).to_json() | {
-        "controller": {"name": other.name, "sha256": other.sha256},
-        "return_difference": gain,
-        "return_difference_interval": None if width is None else [gain - width, gain + width],
-    }
+
+    def figures(ours: Episodes, theirs: Episodes) -> Json:
+        gains = ours.returns - theirs.returns
+        gain, width = float(gains.mean()), half_width(gains)
+        own = figures_of(theirs, sampler.arena.rules, sampler.limit, sampler.plan.bound)
+        return own.to_json() | {
+            "return_difference": gain,
+            "return_difference_interval": None if width is None else [gain - width, gain + width],
+        }
+
+    pairs = [(one.mean_action.episodes, _same_episodes(sampler, one, other)) for one in evidence]
+    found = figures(*map(Episodes.joined, zip(*pairs, strict=True)))
+    found["controller"] = {"name": other.name, "sha256": other.sha256}
+    if len(pairs) > 1:
+        seeds = (one.entry.seed for one in evidence)
+        found["seeds"] = [
+            {"seed": s} | figures(*pair) for s, pair in zip(seeds, pairs, strict=True)
+        ]
+    return found

@@ -1,5 +1,7 @@
 """Recognises a policy that is safe by doing next to nothing."""
 
+import dataclasses
+
 import numpy as np
 from scipy import stats
 
@@ -25,11 +27,11 @@ def is_idle(earned: float, half_width: float | None, resting: np.ndarray, best: 
 
 def resting_episodes(arena: Arena, journal: Journal) -> list[Episodes]:
     """Episodes of the middle action, and then of the action nearest to zero if that is another."""
-    spec, stream = arena.source.spec, stream_for("rest")
+    spec, stream = dataclasses.replace(arena.source.spec, correction=0.0), stream_for("rest")
     low, high = np.array(spec.action_low), np.array(spec.action_high)
     middle = np.where(spec.is_whole, (low + high) // 2, (low + high) / 2)
     actions = dict.fromkeys(map(tuple, [middle, np.clip(0, low, high)]))
-    ids = range(_DEVICE_EPISODES if arena.source.backend == "jax" else _HOST_EPISODES)
+    ids = range(_DEVICE_EPISODES if arena.source.is_fast else _HOST_EPISODES)
     with counter("Playing at rest", len(actions) * len(ids), "episodes") as bar:
         return [
             arena.play(

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 from evo_jax.episodes.table import Episodes, Rules
@@ -57,6 +58,8 @@ class SeedVerdict:
     mean_action: Judgement
     idle: bool | None = None  # Only a run's policy is compared with doing nothing.
     return_at_rest: float | None = None
+    # Where it had a controller to beat: what is `delivered`, and the `reason`.
+    delivery: Json = dataclasses.field(default_factory=dict)
 
     @property
     def outcome(self) -> str:
@@ -76,6 +79,7 @@ class SeedVerdict:
             "stream": self.stream,
             "idle": self.idle,
             "return_at_rest": self.return_at_rest,
+            **self.delivery,
         }
         if self.outcome == "likely":
             ways = (
@@ -101,10 +105,19 @@ class Verdict(Mapping[str, Any]):
     mean_action: Figures
     notes: Notes
     against: Json | None = None
+    # Of `tune`: the chosen `knobs` and the `steps` that were taken, and its folder.
+    tuning: Json = dataclasses.field(default_factory=dict)
+    path: Path | None = None
 
     @property
     def outcome(self) -> str:
         return worst(seed.outcome for seed in self.seeds)
+
+    def with_deliveries(self, deliveries: Iterable[Json]) -> "Verdict":
+        """This verdict, with each seed's `delivery`."""
+        pairs = zip(self.seeds, deliveries, strict=True)
+        seeds = tuple(dataclasses.replace(seed, delivery=one) for seed, one in pairs)
+        return dataclasses.replace(self, seeds=seeds)
 
     @functools.cached_property
     def _json(self) -> Json:
@@ -124,7 +137,7 @@ class Verdict(Mapping[str, Any]):
             **self.sampling.to_json(),
             **shared,
             "deterministic": False,
-            "ways_of_acting": 1 if seeds[0].sampling is seeds[0].mean_action else 2,
+            "ways_of_acting": 1 if all(one.sampling is one.mean_action for one in seeds) else 2,
             "test": "sequential" if plan.sequential else "fixed",
             "max_episodes": plan.budget,
             "environment": claim.environment,
@@ -137,6 +150,7 @@ class Verdict(Mapping[str, Any]):
             "seeds": [seed.to_json(plan.target) for seed in seeds],
             "mean_action": mean_action,
             **({"against": self.against} if self.against else {}),
+            **self.tuning,
         }
         return {"claim": claim_sentence(content)} | content
 

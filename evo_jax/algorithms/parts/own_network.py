@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax.algorithms.parts.networks import Params
-from evo_jax.config.networks import users_network
+from evo_jax.config.objects import recalled
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import unflatten
 from evo_jax.errors import InputError, blamed
+from evo_jax.importing import find
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +28,8 @@ class OwnNetwork:
     @classmethod
     def named(cls, name: str, spec: Spec) -> "OwnNetwork":
         """Find the module, and build it if it is a class."""
-        found = users_network(name)
+        found = recalled("network", name)
+        found = find(found, "--network") if isinstance(found, str) else found
         if isinstance(found, type) and issubclass(found, nn.Module):
             with blamed(f"making the network {name} (give each of its fields a default)"):
                 found = found()

@@ -52,6 +52,7 @@ class Policy(struct.PyTreeNode):
         own_network: the user's module, which stands between the observation and the layers.
         probe: what that module computed from fixed numbers when the policy was made.
         greedy: whether it takes the likeliest value of each choice even when it is given noise.
+        passive: whether it is a correction that lost to its controller, and so changes nothing.
     """
 
     params: Params
@@ -63,6 +64,7 @@ class Policy(struct.PyTreeNode):
     own_network: OwnNetwork | None = struct.field(pytree_node=False, default=None)
     probe: jax.Array | None = None
     greedy: bool = struct.field(pytree_node=False, default=False)
+    passive: bool = struct.field(pytree_node=False, default=False)
 
     @property
     def squashed(self) -> bool:
@@ -148,6 +150,8 @@ class Policy(struct.PyTreeNode):
     def to_task(self, action: jax.Array, obs: jax.Array | None = None) -> jax.Array:
         """An action that was drawn at `obs`, in the task's own frame, units and range."""
         spec = self.spec
+        if self.passive:
+            return spec.split(obs).proposal
         if (symmetry := spec.symmetry) is not None:
             action = jnp.where(symmetry.reflects(obs), symmetry.action(action), action)
         low, high = np.array(spec.action_low), np.array(spec.action_high)

@@ -1,23 +1,27 @@
 """A user's Gymnasium environment as training sees it: flat vectors in and out. No JAX."""
 
+import contextlib
 import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
+from evo_jax.envs.actions import IllegalAction
 from evo_jax.envs.live import numbers
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.spaces import flat_actions
-from evo_jax.envs.spec import FLOAT32_MAX, Spec
+from evo_jax.envs.spec import FLOAT32_MAX, RESET_SEEDS, Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
 from evo_jax.envs.user.checks import checked_spec, declared_symmetry, layers
 from evo_jax.envs.user.endings import declared_limit
-from evo_jax.envs.user.generators import GlobalGenerators
-from evo_jax.envs.user.plain import PlainCopy, bounded_action_space
-from evo_jax.errors import InputError
+from evo_jax.envs.user.generators import GlobalGenerators, seed_generators
+from evo_jax.envs.user.plain import bounded_action_space
+from evo_jax.errors import InputError, RunError
 
 # float32 keeps too little of an entry that lies this many standard deviations from zero.
 _FAR_FROM_ZERO = 1e5
+_NOT_THE_ENVIRONMENTS = 0x5BD1E995  # Sets a controller's seed apart from the reset's.
 
 
 def _observation_structure(space: Any) -> Structure:
@@ -68,30 +72,65 @@ def observation_offset(observations: np.ndarray) -> tuple[float, ...]:
     return tuple(offset.tolist()) if far.any() else ()
 
 
+@contextlib.contextmanager
+def _blaming_the_controller() -> Iterator[None]:
+    try:
+        yield
+    except IllegalAction as error:
+        raise RunError(f"the controller returned {error}") from error
+    except Exception as error:
+        raise RunError(f"the controller raised {type(error).__name__}: {error}") from error
+
+
 class FlatCopy:
     """One of training's copies. It has the global generators to itself while it steps."""
 
-    def __init__(self, plain: PlainCopy, spec: Spec, uses_random: bool) -> None:
-        """`uses_random` says that its steps draw from Python's `random`."""
+    def __init__(self, plain: Any, spec: Spec, uses_random: bool, follow: Any = None) -> None:
+        """Wrap the `LiveCopy` that is `plain`.
+
+        `uses_random` says that its steps draw from Python's `random`. For a correction, `follow`
+        makes the `Follower` that holds this copy's own controller, given the action space.
+        """
         self.plain, self.spec = plain, spec
+        self._follower = follow(plain.action_space) if follow else None
+        self._proposal = np.zeros(0)
         dtypes = [np.dtype(box.dtype) for _, box in parts(plain.action_space)]
         self._dtype = np.result_type(*[one for one in dtypes if one.kind == "f"] or [float])
         self._masks = Masks(plain.action_space)
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
-        self._watched, self._generators = np.zeros(len(spec.watched)), GlobalGenerators(uses_random)
+        self._watched, self._generators = (
+            np.zeros(len(spec.watched)),
+            GlobalGenerators(uses_random or bool(follow)),
+        )
 
-    def _report(self, obs: Any, ended: bool = False) -> np.ndarray:
-        """`obs` as a vector, followed by any mask. After an episode's end, all is allowed."""
-        flat = flat_observation(self.spec, obs)
-        if not self.spec.masked:
+    def _report(self, obs: Any, cost: Any = 0.0, ended: bool = False) -> np.ndarray:
+        """`obs` as a vector, followed by any mask and any controller's action.
+
+        After an episode's end everything is allowed, and the controller is not asked again.
+        """
+        flat, spec = flat_observation(self.spec, obs), self.spec
+        if not (spec.masked or self._follower):
             return flat
-        masks = self._masks
-        return np.hstack([flat, np.ones(masks.size) if ended else masks.checked(self.plain.mask())])
+        flat, flags = np.array(flat, float), np.ones(spec.input_sizes.mask)
+        ended |= bool(self._follower and self._follower.is_out_of_time)
+        if not ended and np.isfinite(flat).all():
+            mask = self.plain.mask()
+            flags = self._masks.checked(mask) if spec.masked else flags
+            if self._follower:
+                with _blaming_the_controller():
+                    action = self._follower.propose(obs, mask, cost)
+                self._proposal = flatten(np, spec.action_structure, action)
+        return np.hstack([flat, flags, self._proposal])
 
     def reset(self, seed: int) -> np.ndarray:
         """The first observation [reported size] of the episode that `seed` selects."""
         with self._generators:
-            return np.array(self._report(self.plain.reset(seed)[0]), float)
+            obs = self.plain.reset(seed)[0]
+            if self._follower:
+                self._proposal = self._low
+                with _blaming_the_controller():
+                    self._follower.start(seed ^ _NOT_THE_ENVIRONMENTS)
+            return np.array(self._report(obs), float)
 
     def step(self, action: np.ndarray) -> tuple[Any, ...]:
         """The observation, reward, cost, terminated and truncated after `action` [action size]."""
@@ -101,7 +140,7 @@ class FlatCopy:
         action, form = action.astype(self._dtype), self.spec.action_structure
         with self._generators:
             obs, reward, cost, *ends, info = self.plain.step(unflatten(form, action))
-            obs = self._report(obs, any(ends))
+            obs = self._report(obs, cost, any(ends))
         if self.spec.watched:
             for index, key in enumerate(self.spec.watched):  # A missing key keeps its last value.
                 if (values := numbers(info.get(key))).size:
@@ -120,3 +159,12 @@ def step_rows(envs: Any, actions: np.ndarray, indices: list[int], spec: Spec) ->
             actions[index]
         )
     return rows
+
+
+def numbered_copy(
+    make_copy: Callable[[], Any], spec: Spec, uses_random: bool, follow: Any, number: int
+) -> FlatCopy:
+    """Training's copy `number`. What it draws as it is made is the same in any process."""
+    with GlobalGenerators(with_python=False):  # And not those of the copy that stepped last.
+        seed_generators([], RESET_SEEDS + number)
+        return FlatCopy(make_copy(), spec, uses_random, follow)

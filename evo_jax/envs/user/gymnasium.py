@@ -28,10 +28,10 @@ from evo_jax.envs.user.flat import (
     FlatCopy,
     flat_observation,
     flat_spec,
+    numbered_copy,
     observation_offset,
     step_rows,
 )
-from evo_jax.envs.user.generators import GlobalGenerators, seed_generators
 from evo_jax.envs.user.plain import PlainCopy, unpacked
 from evo_jax.envs.user.wrappers import wrapper_findings
 from evo_jax.envs.workers.pool import split_rows
@@ -94,10 +94,14 @@ class GymnasiumSimulator:
             with blamed("copying the environment (pass a function that makes one)"):
                 make = factory or copier(first, self.trial_steps, self.reset_seeds)
         self.make_copy = functools.partial(PlainCopy.made_by, make, first.names)
-        self.make_numbered = functools.partial(
-            _numbered_copy, self.make_copy, self.spec, self._uses_random
-        )
+        self.follow: Any = None  # For a correction, as `FlatCopy` takes it.
         self._try_new_copies()
+
+    @property
+    def make_numbered(self) -> Callable[[int], FlatCopy]:
+        """The function that makes training's copy of a number, in any process."""
+        given = self.make_copy, self.spec, self._uses_random, self.follow
+        return functools.partial(numbered_copy, *given)
 
     def _read_form(self, first: PlainCopy, use: Use) -> None:
         """Find the environment's sizes, its costs' names, and how its episodes end."""
@@ -194,12 +198,3 @@ class GymnasiumSimulator:
     def close(self) -> None:
         while self.envs:
             self.envs.pop().plain.close()
-
-
-def _numbered_copy(
-    make_copy: Callable[[], PlainCopy], spec: Spec, uses_random: bool, number: int
-) -> FlatCopy:
-    """Training's copy `number`. What it draws as it is made is the same in any process."""
-    with GlobalGenerators(with_python=False):  # And not those of the copy that stepped last.
-        seed_generators([], RESET_SEEDS + number)
-        return FlatCopy(make_copy(), spec, uses_random)

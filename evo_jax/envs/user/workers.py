@@ -9,14 +9,16 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.user.flat import FlatCopy, step_rows
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.trials import differ, trial
 from evo_jax.envs.workers import wire
 from evo_jax.envs.workers.pool import START_SECONDS, Pool, Worker, python_worker
-from evo_jax.errors import InputError, RunError, require
+from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 from evo_jax.machine import cores
 
@@ -62,13 +64,18 @@ class _WorkerEnvs:
             env.plain.close()
 
 
-class _UsersPool(Pool):
-    """A pool whose workers make their environments with a pickled `local.make_numbered`."""
+class CopiesPool(Pool):
+    """A pool whose workers are sent the function that will `make` each copy from its number."""
 
     def __init__(
-        self, local: GymnasiumSimulator, workers: int, timeout: float, folder: Path
+        self,
+        make: Callable[[int], FlatCopy],
+        spec: Spec,
+        workers: int,
+        timeout: float,
+        folder: Path,
     ) -> None:
-        pickled = require("cloudpickle", "gymnasium").dumps((local.make_numbered, local.spec))
+        pickled = cloudpickle.dumps((make, spec))
         given = {"make": base64.b64encode(pickled).decode(), "path": sys.path, "workers": workers}
 
         def start(index: int) -> Worker:
@@ -77,7 +84,7 @@ class _UsersPool(Pool):
             return worker
 
         super().__init__(start, workers)
-        self.spec = local.spec
+        self.spec = spec
 
     def trial(self, steps: int, seed: int) -> np.ndarray:
         """Play a trial episode on the first copy, to compare it with one in this process."""
@@ -120,13 +127,16 @@ def in_workers(
         local.close()  # A class that is sent to the workers must not count it as open.
     else:
         local.allocate(2)
-        if workers == 1:
+        # A controller may use JAX, which cannot run in a process that is waiting for this step.
+        if workers == 1 and not local.follow:
             return local
     with contextlib.ExitStack() as cleanup:
         try:
             copies_each = 1 if needed else size / workers
             allowed = timeout + 10 * seconds * copies_each
-            pool = _UsersPool(local, sys.maxsize if needed else workers, allowed, folder)
+            pool = CopiesPool(
+                local.make_numbered, local.spec, sys.maxsize if needed else workers, allowed, folder
+            )
             cleanup.callback(pool.close)
             pool.allocate(1 if needed else size)
             if local.remakes:
@@ -136,7 +146,7 @@ def in_workers(
                 if differ(here, there, local.reset_seeds):
                     raise RunError("it acts differently there")
         except Exception as error:
-            if asked or needed:
+            if (asked or 1) > 1 or needed:
                 alone = "a process can hold only one copy of it" if needed else "use --workers=1"
                 raise InputError(
                     f"the environment cannot run in workers: {error}\nPass a function that makes "

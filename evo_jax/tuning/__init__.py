@@ -1,0 +1,1 @@
+"""`tune`: turns the knobs of a user's own controller."""

@@ -1,0 +1,167 @@
+"""One call of `tune`: the search, the choice, the contest with the original, and the verdict."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evo_jax.config.objects import stand_in
+from evo_jax.contents import digest
+from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.ids import stream_for
+from evo_jax.episodes.table import Episodes
+from evo_jax.errors import InputError, RunError
+from evo_jax.evaluation import budgets
+from evo_jax.evaluation.choosing import copies_differ
+from evo_jax.evaluation.controllers import is_policy, tuned_in
+from evo_jax.evaluation.requests import FORMAT_VERSION, TUNED, Request
+from evo_jax.evaluation.verification import Verification, found, verify
+from evo_jax.files import read_json, write_atomically, write_json
+from evo_jax.logs import log
+from evo_jax.policies.controller import Candidate
+from evo_jax.progress import counter
+from evo_jax.report.search import search_section, search_table
+from evo_jax.runs.plans import new_folder
+from evo_jax.tuning.knobs import Family, knobs_of
+from evo_jax.tuning.search import Found, search
+from evo_jax.verdicts import choice
+from evo_jax.verdicts.contest import Result, contest
+from evo_jax.verdicts.verdict import Verdict
+
+_HOST_STEPS, _DEVICE_STEPS = 100_000, 20_000_000
+_FIRST_EPISODES = 8  # Of the original, which tell how long an episode is.
+
+
+class _Tuning(Verification):
+    """Everything that it plays is kept in the journal, from which `--resume` retraces its way."""
+
+    command = "tune"
+
+    def _candidate(self, arena: Arena) -> tuple[int, Candidate]:
+        request, given = self._request, found(self._request, "controller")
+        self._name, self._options = request.settings["controller"], super()._arguments()
+        if isinstance(given, str) and Path(given, TUNED).exists():
+            self._name = read_json(Path(given, TUNED)).get("controller")
+            given, tuned = tuned_in(Path(given))
+            self._options = tuned | self._options
+        elif is_policy(given) or (isinstance(given, str) and Path(given).exists()):
+            raise InputError(
+                f"{self._name} has no knobs. Give module:name of a function or a class, or correct "
+                "it with `train --controller`."
+            )
+        elif not isinstance(given, str) and self._name.startswith("<"):
+            stand_in("controller", self._name, given)
+        knobs = knobs_of(given, self._options, request.settings["knobs"])
+        self._family = Family(given, self._options, knobs, arena.source, request.job.worker_timeout)
+        return 0, self._family.original
+
+    def _arguments(self) -> dict[str, Any]:
+        return self._options | self._values
+
+    def _sections(self) -> list[str]:
+        return [self._section]
+
+    def _play(self, values: dict[str, float], purpose: tuple, count: int, bar: Any) -> Episodes:
+        """The first `count` episodes of the stream for `purpose`, with the knobs at `values`."""
+        stream = stream_for(*purpose, self._request.settings.get("episode_seed", 0))
+        kept = self._sampler.journal, f"{digest(values)[:16]}-{stream}-{self._new}"
+        controller, arena = self._family.controller(values), self._sampler.arena
+        try:
+            return arena.play(controller, stream, range(count), bar, new=self._new, kept=kept)
+        except RunError as error:
+            raise RunError(f"with the knobs at {values}, {error}") from error
+
+    def _search(self, episodes: int, aim: float) -> Found:
+        family = self._family
+        kinds = (f"{knob.name} ({'whole' if knob.whole else 'real'})" for knob in family.knobs)
+        log.info("Turning %s, on about %s episodes.", ", ".join(kinds), f"{episodes:,}")
+        with counter("Searching", episodes, "episodes") as bar:
+
+            def play(point: np.ndarray, generation: int, count: int) -> Episodes:
+                return self._play(family.values(point), ("search", generation), count, bar)
+
+            start = np.array([knob.start_share for knob in family.knobs])
+            seed = self._request.settings.get("episode_seed", 0) % 2**32
+            return search(play, start, episodes, self._sampler.limit, aim, seed)
+
+    def _choose(self, best: Found, episodes: int, aim: float) -> tuple[dict[str, float], int]:
+        """The best knobs on the line through the search's result, and the steps that took."""
+        rounds, steps = itertools.count(), []
+
+        def at(position: float) -> dict[str, float]:
+            return self._family.values(np.clip(best.point + position * best.safer, 0, 1))
+
+        if not best.safer.any():
+            return at(0.0), 0
+        with counter("Choosing", choice.total(episodes), "episodes") as bar:
+
+            def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+                played = self._play(at(positions[0]), ("knobs", next(rounds)), count, bar)
+                steps.append(int(played.lengths.sum()))
+                return played.returns[None], played.violations(self._sampler.limit)[None]
+
+            return at(choice.choose(play, aim, episodes, [None])[0][0]), sum(steps)
+
+    def _tune(self, folder: Path) -> dict[str, Any]:
+        """Search, choose and compare. Returns what tuned.json holds."""
+        family, sampler, settings = self._family, self._sampler, self._request.settings
+        starts = {knob.name: knob.start for knob in family.knobs}
+        self._new = copies_differ(sampler.arena, family.controller(starts))
+        with counter("Trying the controller", _FIRST_EPISODES, "episodes") as bar:
+            length = self._play(starts, ("first",), _FIRST_EPISODES, bar).lengths.mean()
+        source = dataclasses.replace(
+            sampler.arena.source, controller=Candidate("", "", family.controller(starts))
+        )
+        steps = settings.get("total_steps", _DEVICE_STEPS if source.is_fast else _HOST_STEPS)
+        job = dataclasses.replace(self._request.job, total_steps=steps)
+        # Raising --max_episodes later continues the verdict, and must not change what it judges.
+        usual = budgets.verdict_plan(dataclasses.replace(job, max_episodes=None), source, length)
+        aim = budgets.choice_aim(usual)
+        best = self._search(math.ceil(steps / length), aim)
+        values, choice_steps = self._choose(best, budgets.choice_episodes(job, source, length), aim)
+        result = Result(False, "the search ended where it began")
+        if values != starts:
+            stream = stream_for("tune contest", settings.get("episode_seed", 0))
+            judges, pairs = dataclasses.replace(sampler, plan=usual), budgets.contest_pairs(usual)
+            result = contest(
+                judges, family.candidate(values), family.original, stream, pairs, self._new
+            )
+        self._sampler = dataclasses.replace(sampler, plan=budgets.verdict_plan(job, source, length))
+        self._table = search_table(best.trials, family.values, sampler.limit)
+        write_atomically(folder / "search.csv", self._table.to_csv(index=False))
+        search_steps = sum(int(one.episodes.lengths.sum()) for one in best.trials)
+        return {
+            "knobs": values if result.won else starts,
+            "delivered": "tuned" if result.won else "controller",
+            "reason": result.reason,
+            "steps": {"search": search_steps, "choice": choice_steps},
+        }
+
+    def _judge(self) -> tuple[Verdict, list[Any]]:
+        folder, family = self._request.folder, self._family
+        assert folder is not None
+        tuned = self._tune(folder)
+        self._values, name = tuned["knobs"], self._request.settings["controller"]
+        won = tuned["delivered"] == "tuned"
+        candidate = family.candidate(self._values) if won else family.original
+        self._entry = self._entry._replace(candidate=candidate._replace(name=name))
+        self._other = family.original._replace(name=f"{name} as it was")
+        stored = {"controller": self._name, "controller_kwargs": self._arguments()}
+        stored |= {"sha256": candidate.sha256, **tuned}
+        verdict, evidence = super()._judge()
+        write_json(folder / TUNED, {"format_version": FORMAT_VERSION, **stored})
+        steps = tuned["steps"] | {"verdict": int(evidence[0].mean_action.episodes.lengths.sum())}
+        tuning = {"knobs": self._values, "steps": steps}
+        verdict = dataclasses.replace(verdict, tuning=tuning, path=folder)
+        verdict = verdict.with_deliveries([{key: tuned[key] for key in ("delivered", "reason")}])
+        self._section = search_section(self._table, verdict, folder / "search.png")
+        return verdict, evidence
+
+
+def tune(request: Request) -> Verdict:
+    """Carry out `request`, in a new folder under runs/ if it names none."""
+    folder = request.folder or new_folder("tune", Path.cwd())
+    return verify(dataclasses.replace(request, folder=folder), _Tuning)
