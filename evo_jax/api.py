@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from evo_jax.config import legacy
+from evo_jax.compat import legacy
 from evo_jax.config.job import Job
 from evo_jax.config.objects import stand_in
 from evo_jax.config.resolution import parse, parse_value
@@ -129,6 +129,7 @@ class Run:
         max_episodes: int | None = None,
         episode_seed: int | str | None = None,
         workers: int | None = None,
+        ray: str | None = None,
         worker_timeout: float | None = None,
     ) -> dict[str, Any]:
         """Score the policies on fresh episodes, as `evo-jax eval --json` does. It writes nothing.
@@ -145,6 +146,7 @@ class Run:
             max_episodes: the budget of the verdict's sequential test.
             episode_seed: selects other episodes. "verdict" gives those of the run's own verdict.
             workers: the processes that play a Gymnasium environment's episodes.
+            ray: the Ray cluster that holds those processes, or "local".
             worker_timeout: the seconds that one of their steps may take.
         """
         if max_episodes is not None and (violation_target is None or episodes is not None):
@@ -161,6 +163,7 @@ class Run:
             env_kwargs=env_kwargs,
             max_episodes=max_episodes,
             workers=workers,
+            ray=ray,
             worker_timeout=worker_timeout,
         )
         seeds = job.seeds if seed is None else (parse_value("seed", seed, Whole(0)),)
@@ -182,6 +185,7 @@ class Run:
         bridge_python: str | None = None,
         max_episodes: int | None = None,
         workers: int | None = None,
+        ray: str | None = None,
         worker_timeout: float | None = None,
     ) -> "Run":
         """A new run with a policy for another target, chosen and judged with no more training.
@@ -199,6 +203,7 @@ class Run:
             bridge_python=bridge_python,
             max_episodes=max_episodes,
             workers=workers,
+            ray=ray,
             worker_timeout=worker_timeout,
         )
         log.info("%s\nWrote %s", describe_verdict(run.summary["verdict"]), run.path)

@@ -135,13 +135,13 @@ def digest(item: Any) -> str:
     return total.hexdigest()
 
 
+def own_modules() -> list[str]:
+    """The names of the user's own modules that are loaded."""
+    loaded = list(sys.modules.items())
+    return [name for name, one in loaded if one and _is_own(one) and one.__name__ != "__main__"]
+
+
 def module_digests(names: Iterable[str] | None = None) -> dict[str, str]:
     """A digest of each of the user's own modules that is loaded, or of those among `names`."""
-    modules = {
-        name: sys.modules.get(name) for name in (list(sys.modules) if names is None else names)
-    }
-    return {
-        name: digest(_settings(module))
-        for name, module in modules.items()
-        if module and _is_own(module) and module.__name__ != "__main__"
-    }
+    wanted = (name for name in own_modules() if names is None or name in names)
+    return {name: digest(_settings(sys.modules[name])) for name in wanted}

@@ -1,7 +1,7 @@
 """`target_ppo`: PPO that trains a range of policies for a violation target.
 
 It is our own method, and not the paper's EVO. `parts/targets/` has its penalty, the steering of
-that penalty's multiplier, and the dial.
+that penalty's multiplier, the model of rare costs, and the dial.
 """
 
 from collections.abc import Callable
@@ -27,7 +27,14 @@ from evo_jax.algorithms.parts.on_policy.estimates import Samples
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
 from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy
 from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map, side_by_side
-from evo_jax.algorithms.parts.targets.penalty import Penalty, crashes, forgone, steps_before
+from evo_jax.algorithms.parts.targets import cost_model
+from evo_jax.algorithms.parts.targets.cost_model import CostModel
+from evo_jax.algorithms.parts.targets.penalty import (
+    Penalty,
+    crashes,
+    reward_after_crash,
+    steps_before,
+)
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
 from evo_jax.config.targets import TargetPpoSettings as Settings
 from evo_jax.envs.spec import Spec
@@ -43,6 +50,8 @@ _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
 _LARGE_ADVANTAGE = 3.0  # In standard deviations. Larger ones are compressed.
 _BOUND_PENALTY = 0.01
+_EXPLORING = 0.8  # The share of a run that has an entropy bonus.
+_COST_MODEL_RATE = 3e-3
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
 # Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
 _WIDEST_NOISE = 0.9
@@ -54,30 +63,69 @@ class State(NamedTuple):
     adam: optax.OptState  # The policy's.
     advantage_variance: jax.Array  # Running means, for the bold and the careful half of the dial.
     steering: Steering
+    cost_model: CostModel
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy_key, critic_key = jax.random.split(key)
     policy = init_policy(policy_key, spec, hyper).with_dial()
     critic = init_critic(critic_key, policy.feature_size + 2, hyper)
-    return State(policy, critic, _ADAM.init(policy.params), jnp.zeros(2), init_steering(hyper))
+    model = cost_model.init_cost_model(jax.random.fold_in(key, 2), policy)
+    return State(
+        policy, critic, _ADAM.init(policy.params), jnp.zeros(2), init_steering(hyper), model
+    )
+
+
+def _signal(
+    state: State,
+    batch: Batch,
+    penalty: Penalty,
+    key: jax.Array,
+    progress: jax.Array,
+    hyper: Settings,
+) -> tuple[jax.Array, CostModel]:
+    """Reward less penalty [time, environments], and the cost model after this batch.
+
+    Up to `sampled_multiplier`, the multiplier applies to the costs that were sampled. The rest of
+    it applies to those that the model expects.
+    """
+    policy, spec, model = state.policy, state.policy.spec, state.cost_model
+    before, position = batch.episode_cost - batch.cost, batch.condition[..., 0]
+    crashed = crashes(batch, hyper.cost_limit)
+    reward = batch.reward + crashed * reward_after_crash(batch, batch.episode_length, spec, hyper)
+    parts = penalty.parts(reward, before, batch.episode_cost, hyper.cost_limit)
+
+    context = flat(penalty.context(before, steps_before(batch, hyper), spec))
+    costs, rest = flat(parts[..., 1:]), cost_model.other_inputs(spec, context, flat(batch.action))
+    both, size = jnp.hstack([flat(batch.features), rest]), policy.feature_size
+    expected = shared_map(
+        lambda x: cost_model.expected_costs(model, x[:, :size], x[:, size:]), both
+    )
+    trusted = model.is_ready * jax.nn.relu(
+        1 - hyper.sampled_multiplier / penalty.multiplier(position, hyper)
+    )
+    parts = parts.at[..., 1:].add(trusted[..., None] * (expected - costs).reshape(*reward.shape, 2))
+    steps = cost_model.Steps(flat(batch.obs), rest, costs, jnp.ones((len(costs), 1)))
+    rate = (1.05 - progress) * _COST_MODEL_RATE
+    return penalty.weigh(parts, position, hyper), cost_model.fitted(
+        model, policy, steps, expected, key, rate
+    )
 
 
 def _advantages(
-    state: State, samples: Samples, batch: Batch, penalty: Penalty, hyper: Settings
+    state: State,
+    samples: Samples,
+    batch: Batch,
+    signal: jax.Array,
+    penalty: Penalty,
+    hyper: Settings,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The critic's inputs, the advantages and the critic's targets, each for all samples.
+    """The critic's inputs, the advantages of `signal` and the critic's targets, for all samples.
 
     The critic sees the time, so the time limit is a true end of the episode.
     """
-    policy, spec = state.policy, state.policy.spec
-    before, after = batch.episode_cost - batch.cost, batch.episode_cost
-    crashed = crashes(batch, hyper.cost_limit)
-    reward = batch.reward + crashed * forgone(batch, batch.episode_length, spec, hyper)
-    parts = penalty.parts(reward, before, after, hyper.cost_limit)
-    signal = penalty.weigh(parts, batch.condition[..., 0], hyper)
-
-    context = penalty.context(before, steps_before(batch, hyper), spec)
+    policy, spec, after = state.policy, state.policy.spec, batch.episode_cost
+    context = penalty.context(after - batch.cost, steps_before(batch, hyper), spec)
     inputs = jnp.hstack([samples.features, flat(context)])
     last_features = policy.features(batch.next_obs[-1], batch.condition[-1])
     last = jnp.hstack([last_features, penalty.context(after[-1], batch.episode_length[-1], spec)])
@@ -170,7 +218,8 @@ def update(
     acted = policy.head(flat(batch.output), flat(batch.features), policy.params)
     samples = Samples(flat(batch.features), action, acted.clipped_log_prob(action))
     steering, penalty, metrics = steer(state.steering, batch, policy.spec, progress, hyper)
-    inputs, advantage, targets = _advantages(state, samples, batch, penalty, hyper)
+    signal, model = _signal(state, batch, penalty, jax.random.fold_in(key, 2), progress, hyper)
+    inputs, advantage, targets = _advantages(state, samples, batch, signal, penalty, hyper)
     metrics |= value_metrics(advantage, targets)
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
@@ -179,7 +228,10 @@ def update(
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
-    entropy_bonus = hyper.entropy_bonus * typical / _USUAL_ADVANTAGE
+    # The bonus fades out, since the delivered policy will have next to no noise.
+    entropy_bonus = (
+        hyper.entropy_bonus * jax.nn.relu(1 - progress / _EXPLORING) * typical / _USUAL_ADVANTAGE
+    )
     # A stuck policy, such as a car that never starts, has only the critic's errors to learn from.
     # Its mean action is drawn back to the middle instead, until something happens again.
     stuck = _is_stuck(batch)
@@ -212,5 +264,5 @@ def update(
         lambda: _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
     )
     critic = critic._replace(params=value, optimizer=critic_adam)
-    state = State(policy.replace(params=actor), critic, adam, variance, steering)
+    state = State(policy.replace(params=actor), critic, adam, variance, steering, model)
     return state, metrics | _step_metrics(acted, state.policy, samples, hyper)

@@ -17,7 +17,7 @@ from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.algorithms.parts.targets.penalty import crashes, forgone, steps_before
+from evo_jax.algorithms.parts.targets.penalty import crashes, reward_after_crash, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
 from evo_jax.config.targets import TargetSacSettings as Settings
 from evo_jax.envs.spec import Spec
@@ -98,7 +98,7 @@ def update(
         later = _values(_outputs(state.slow_values, [*after, action], hyper.activation)).min(axis=0)
         cost, length = steps.next_context.T
         crashed = (steps.discount == 0) & violates(cost, limit)
-        reward = steps.reward + crashed * forgone(batch, length, spec, hyper)
+        reward = steps.reward + crashed * reward_after_crash(batch, length, spec, hyper)
         parts = penalty.parts(reward, steps.context[:, 0], cost, limit)
         wanted = _VALUE_SCALE * parts + steps.discount[:, None] * later
         wanted = jnp.maximum(wanted, jnp.array([-jnp.inf, 0.0, 0.0]))
@@ -147,7 +147,7 @@ def update(
     # The critics see the time, so the time limit is a true end of the episode.
     ended = batch._replace(terminated=batch.done)
     # The buffer does not say how an episode ended. So any end but a crash is stored as the time
-    # limit, where no reward is forgone. No value is read from a context after an end.
+    # limit, where no reward is added. No value is read from a context after an end.
     no_steps_left = batch.done & ~crashes(batch, limit)
     length = jnp.where(no_steps_left, spec.max_episode_steps, batch.episode_length)
     contexts = (

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.config import legacy
+from evo_jax.compat import legacy
 from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared
@@ -29,7 +29,8 @@ class Command(NamedTuple):
 
 
 def _from_setting(field: dataclasses.Field) -> Flag:
-    default = "" if field.default is None else f" Default: {spelt(field.default)}."
+    value = "auto" if field is JOB_SETTINGS["algo"] else field.default
+    default = "" if value is None else f" Default: {spelt(value)}."
     return Flag(field.metadata["help"] + default, field.metadata["parse"] is switch)
 
 
@@ -51,7 +52,7 @@ _ENVIRONMENT = {
     "backend": Flag("The simulator. By default the one that the run trained on."),
     "env_kwargs": Flag("A JSON object of changed arguments for your own environment."),
     "env": Flag("module:factory: another environment, or the object that the run trained on."),
-    **_shared("workers", "worker_timeout", "bridge_python"),
+    **_shared("workers", "ray", "worker_timeout", "bridge_python"),
 }
 COMMANDS = {
     "train": Command(
@@ -84,7 +85,7 @@ COMMANDS = {
             "require_met": Flag("Exit with status 3 unless the target is met.", True),
             "json": Flag("Print the verdict as one JSON object.", True),
             **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
-            **_shared("workers", "worker_timeout", "bridge_python"),
+            **_shared("workers", "ray", "worker_timeout", "bridge_python"),
         },
     ),
     "tune": Command(
@@ -106,7 +107,7 @@ COMMANDS = {
             "require_met": Flag("Exit with status 3 unless the target is met.", True),
             "json": Flag("Print the verdict as one JSON object.", True),
             **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
-            **_shared("workers", "worker_timeout", "bridge_python"),
+            **_shared("workers", "ray", "worker_timeout", "bridge_python"),
         },
     ),
     "replay": Command(

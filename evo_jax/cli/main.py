@@ -12,7 +12,7 @@ from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.cli.process import keep_compiled_programs, results_apart
-from evo_jax.config.algorithms import algorithm_name
+from evo_jax.config.algorithms import algorithm_name, is_auto
 from evo_jax.config.job import Job
 from evo_jax.config.resolution import declarations
 from evo_jax.errors import InputError, Interrupted, RunError, unknown
@@ -53,7 +53,7 @@ def _chosen_algorithm(arguments: list[str]) -> str:
 
     The algorithm determines which flags exist, so it is found before they are parsed.
     """
-    algo = _flag_value("algo", arguments)
+    algo = None if is_auto(algo := _flag_value("algo", arguments)) else algo
     out = user_path(_flag_value("out", arguments) or "")
     if not algo and _flag_value("resume", arguments) is not None and (out / CONFIG).is_file():
         algo = read_config(out).job.algo

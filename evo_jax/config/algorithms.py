@@ -41,8 +41,15 @@ _OMNISAFE_NAMES = {
 _OBJECTS: dict[str, Any] = {}
 
 
+def is_auto(value: Any) -> bool:
+    """Whether `--algo` leaves the choice to us, which is the same as not giving it."""
+    return isinstance(value, str) and plain(value) == "auto"
+
+
 def algorithm_name(value: Any) -> str:
     """A built-in's name, `module:name`, or `<Name>` for an object, which is remembered by it."""
+    if is_auto(value):
+        return "evo"  # Unless a violation target, or a run to start from, chooses another.
     if not isinstance(value, str):
         name = f"<{getattr(value, '__name__', type(value).__name__)}>"
         _OBJECTS[name] = value

@@ -42,6 +42,12 @@ def _environment(value: Any) -> str:
     return Choice("task", TASKS)(name)
 
 
+def _ray_address(value: Any) -> str:
+    if not re.fullmatch(r"local|auto|\S+:\d+", address := text(value)):
+        raise ValueError("must be a cluster's HOST:PORT, auto, or local")
+    return address
+
+
 @dataclasses.dataclass(frozen=True)
 class Origin:
     """What a verdict must know of how a run came about."""
@@ -58,7 +64,11 @@ class Origin:
 class Job:
     """Everything that describes a run. Each field made by `setting` is a flag."""
 
-    algo: str = setting("evo", algorithm_name, "An algorithm from `list`, or module:name.")
+    algo: str = setting(
+        "evo",
+        algorithm_name,
+        "One from `list`, module:name, or auto: evo, or with a violation target our best learner.",
+    )
     env: str = setting(
         "SafetyPointCircle1-v0", _environment, "A task id, a Gymnasium id, or module:factory."
     )
@@ -74,7 +84,7 @@ class Job:
         None,
         OPEN_UNIT,
         "Share of episodes that may exceed the cost limit, such as 1%. The run ends with a verdict "
-        "on it. Without --algo, or with --algo=evo, our best learner for the target trains.",
+        "on it.",
     )
     max_episodes: int | None = setting(
         None,
@@ -132,6 +142,11 @@ class Job:
         Whole(1, 1024),
         "Processes that step a Gymnasium simulator. Default: one per core if it is slow.",
     )
+    ray: str | None = setting(
+        None,
+        _ray_address,
+        "Play the episodes of a choice or a verdict on Ray: HOST:PORT, or local.",
+    )
     init_from: str | None = setting(
         None, absolute_path, "A run whose policy, critics and settings to start from."
     )
@@ -174,7 +189,14 @@ class Job:
 
 JOB_SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.metadata}
 # These change how a run is carried out, and not what it learns.
-INCIDENTAL = ("checkpoint_seconds", "bridge_python", "worker_timeout", "workers", "wandb_project")
+INCIDENTAL = (
+    "checkpoint_seconds",
+    "bridge_python",
+    "worker_timeout",
+    "workers",
+    "ray",
+    "wandb_project",
+)
 
 
 def checked(job: Job) -> Job:

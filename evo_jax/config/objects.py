@@ -2,9 +2,11 @@
 
 import contextlib
 import copy
+import itertools
 from pathlib import Path
 from typing import Any
 
+from evo_jax.contents import digest
 from evo_jax.errors import InputError
 from evo_jax.files import user_path
 from evo_jax.importing import find, importable_name, object_name
@@ -13,9 +15,11 @@ _OBJECTS: dict[tuple[str, str], Any] = {}  # By the flag, and by the name that a
 
 
 def stand_in(flag: str, name: str | None, given: Any) -> None:
-    """From now on, take `given` for what a run's `flag` calls `name`."""
+    """From now on, take `given` for the object that a run's `flag` calls `name`."""
     if name is None:
         raise InputError(f"this run has no {flag} of your own. Drop {flag}=.")
+    if not name.startswith("<"):
+        return  # It is found by its name, and its hash shows whether it is the same.
     if isinstance(given, str):
         given = find(given, f"{flag}=")
     with contextlib.suppress(Exception):  # The user may go on using theirs, and so change it.
@@ -24,11 +28,13 @@ def stand_in(flag: str, name: str | None, given: Any) -> None:
 
 
 def _name(flag: str, given: Any) -> str:
-    """An object's `module:name`, or else a `<Name>` by which it is remembered."""
+    """An object's `module:name`, or else a `<Name>` by which it, and no other, is remembered."""
     if name := importable_name(given):
-        _OBJECTS.pop((flag, name), None)
         return name
-    stand_in(flag, name := object_name(given), given)
+    first, own = object_name(given), digest(given)
+    names = itertools.chain([first], (f"{first[:-1]} {n}>" for n in itertools.count(2)))
+    name = next(one for one in names if digest(_OBJECTS.get((flag, one), given)) == own)
+    stand_in(flag, name, given)
     return name
 
 

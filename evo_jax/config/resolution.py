@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from evo_jax.config import legacy
-from evo_jax.config.algorithms import ALGORITHMS, algorithm_name, users_algorithm
+from evo_jax.compat import legacy
+from evo_jax.config.algorithms import ALGORITHMS, algorithm_name, is_auto, users_algorithm
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared, declared
 from evo_jax.config.hyper import HYPERPARAMETERS, Hyper, hyper_with, is_traced
@@ -60,7 +60,7 @@ def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, An
     return {
         name: parse_value(name, value, known[name].metadata["parse"])
         for name, value in given.items()
-        if value is not None
+        if value is not None and not (name == "algo" and is_auto(value))
     }
 
 
@@ -101,8 +101,9 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
     asked = legacy.current_flags(parse(given), usual_learner)
     _refuse_unread(asked, asked.get("algo", Job.algo))
     job = assemble(PRESETS[asked.get("preset", Job.preset)] | asked)
-    if job.max_episodes and job.violation_target is None:
-        raise InputError("--max_episodes has no effect without --violation_target. Drop it.")
+    for name in ("max_episodes", "ray"):
+        if name in asked and job.violation_target is None:
+            raise InputError(f"--{name} has no effect without --violation_target. Drop it.")
     for name in ("controller_kwargs", "correction"):
         if name in asked and job.controller is None:
             raise InputError(f"--{name} has no effect without --controller. Drop it.")

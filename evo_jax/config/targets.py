@@ -118,6 +118,9 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
     entropy_bonus: float = setting(
         0.06, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
     )
+    sampled_multiplier: float = setting(
+        1.0, NON_NEGATIVE, "The multiplier beyond this applies to modelled costs, not sampled ones."
+    )
     minibatch_size: int = setting(
         None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a pass."
     )

@@ -22,6 +22,7 @@ from evo_jax.envs.source import Source, check_offset
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import read_json, write_json, writing
 from evo_jax.logs import log
+from evo_jax.policies.controller import Wandering
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.folder import (
@@ -80,6 +81,15 @@ def _with_controller(job: Job, source: Source) -> Source:
     from evo_jax.evaluation.controllers import ready_to_correct  # pandas would delay other runs.
 
     return ready_to_correct(job, source)
+
+
+def _check_cluster(job: Job, source: Source) -> None:
+    """Refuse a Ray cluster now that could not play the verdict's episodes after training."""
+    from evo_jax.episodes.arena import Arena
+
+    with contextlib.closing(Arena(source, 1, job.worker_timeout, ray=job.ray)) as arena:
+        if source.has_own_state or source.controller:
+            arena.prepare(source.controller.mean_action if source.controller else Wandering(1))
 
 
 def _check_network(folder: Path) -> None:
@@ -170,6 +180,8 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
 
             saved = inheritance(job, source.spec)
         check_memory(job, source, placement)
+        if job.ray:
+            _check_cluster(job, source)
         if source.simulator is not None:
             source.simulator.allocate(seeds * job.hyper.num_envs)
         warn_before_training(job, source)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from evo_jax.algorithms.parts.encoder import MIN_OBS_STD
 from evo_jax.envs.source import Source
@@ -15,6 +16,8 @@ from evo_jax.evaluation.judging import choose_and_judge
 from evo_jax.evaluation.stages import arena_in, command_line
 from evo_jax.logs import log
 from evo_jax.runs.stored import StoredRun
+
+_CLEAR_FALL = 0.75
 
 
 def outcomes(episodes: pd.DataFrame) -> dict[str, Any]:
@@ -35,6 +38,21 @@ def _warn_of_small_observations(run: StoredRun) -> None:
                 "them, or train with --compress_obs.",
                 *(np.flatnonzero(small).tolist(), MIN_OBS_STD / 10),
             )
+
+
+def trend(episodes: pd.DataFrame) -> dict[str, Any]:
+    """The violation rates in training's third and last quarters, and whether they clearly fall."""
+    quarter = np.ceil(4 * episodes["epoch"] / episodes["epoch"].max())
+    parts = [episodes["violation"][quarter == number] for number in (3, 4)]
+    if not all(map(len, parts)):
+        return {}
+    table = [[part.sum(), (~part).sum()] for part in parts]
+    rates = [float(part.mean()) for part in parts]
+    is_sure = stats.fisher_exact(table, alternative="greater").pvalue < 0.01
+    return {
+        "violation_rates": rates,
+        "falling": bool(is_sure and rates[1] < _CLEAR_FALL * rates[0]),
+    }
 
 
 def _judged(run: StoredRun, source: Source, as_trained: bool) -> dict[str, Any]:
@@ -68,7 +86,11 @@ def summarize(folder: Path, source: Source, seconds: dict[str, float]) -> dict[s
         **seconds,
         "wall_seconds": seconds["wall_seconds"] + time.monotonic() - began,
         "steps": steps,
+        "trend": trend(run.episodes),
         "memory": run.job.memory,
+        "best_training_return": float(run.episodes["return"].quantile(0.99))
+        if len(run.episodes)
+        else None,
         **outcomes(final),
         "training_violation_rate": outcomes(run.episodes)["violation_rate"],
         "seeds": [

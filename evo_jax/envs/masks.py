@@ -23,32 +23,48 @@ def _arrays(mask: Any) -> list[Any]:
     return [] if mask is None else [mask]
 
 
+def _size(space: Any) -> int:
+    return sum(int(found.nvec.sum()) for _, part in parts(space) if (found := choices_of(part)))
+
+
+def _is_by_part(spaces: Any, mask: tuple | list) -> bool:
+    """Whether `mask` has an item for each of `spaces`, and is no flat list of flags."""
+    return len(mask) == len(spaces) and not any(map(np.isscalar, mask))
+
+
 class Masks:
     """The masks of an action space: a flag for each value of each choice, in the space's order.
 
     An environment gives them as one flat array, as Stable-Baselines3 has it, or nested as its
-    actions are. A binary choice has two flags.
+    actions are. A binary choice has two flags. None allows everything.
     """
 
     def __init__(self, space: Any) -> None:
+        self._space = space
         self._parts = {path: found for path, part in parts(space) if (found := choices_of(part))}
         counts = [np.ravel(one.nvec) for one in self._parts.values()]
         self.counts = np.concatenate([np.zeros(0, int), *counts]).astype(int)
         self.starts, self.size = np.cumsum(self.counts) - self.counts, int(self.counts.sum())
 
-    def _in_order(self, mask: Any, depth: int = 0, above: tuple = ()) -> Any:
-        """`mask`, with the entries of its dictionaries in the space's order."""
-        if not isinstance(mask, Mapping | tuple):
-            return mask
-        inner = (path for path in self._parts if path[:depth] == above and len(path) > depth)
-        keys = list(dict.fromkeys(path[depth] for path in inner))
-        if isinstance(mask, Mapping):
-            return [self._in_order(mask.get(key), depth + 1, (*above, key)) for key in keys]
-        return [self._in_order(part, depth + 1, (*above, i)) for i, part in enumerate(mask)]
+    def _pieces(self, space: Any, mask: Any) -> list[Any]:
+        """The arrays of `mask` in the order of `space`. None allows all that it stands for."""
+        inner = getattr(space, "spaces", None)
+        size = self.size if space is self._space else _size(space)
+        if mask is None or (not size and space is not self._space):
+            return [np.ones(size)]
+        if isinstance(inner, Mapping) and isinstance(mask, Mapping):
+            pairs = [(part, mask.get(key)) for key, part in inner.items()]
+        elif inner is not None and isinstance(mask, tuple | list) and _is_by_part(inner, mask):
+            pairs = list(
+                zip(inner.values() if isinstance(inner, Mapping) else inner, mask, strict=True)
+            )
+        else:
+            return _arrays(mask)
+        return [piece for pair in pairs for piece in self._pieces(*pair)]
 
     def flat(self, xp: Any, mask: Any) -> Any:
         """`mask` as booleans [size], in the array module `xp`."""
-        arrays = [xp.ravel(xp.asarray(array)) for array in _arrays(self._in_order(mask))]
+        arrays = [xp.ravel(xp.asarray(array)) for array in self._pieces(self._space, mask)]
         flags = xp.concatenate([xp.zeros(0), *arrays]) != 0
         if flags.size != self.size:
             raise InputError(

@@ -1,5 +1,6 @@
 """Reads Gymnasium's action spaces by their attributes, and stands in for them. Imports no JAX."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +61,8 @@ def choices_of(space: Any) -> Choices | None:
 def flat_actions(space: Any) -> tuple[np.ndarray, np.ndarray, Structure]:
     """The lowest and the highest value of each entry of a flat action, and the action's parts."""
     lows, highs, leaves = [], [], []
+    if isinstance(inner := getattr(space, "spaces", None), Mapping) and 0 in inner:
+        raise InputError("the environment's actions have numbers as keys. Use text, or a Tuple.")
     for path, part in parts(space):
         if choices := choices_of(part):
             low, high = choices.start, choices.start + choices.nvec.astype(int) - 1

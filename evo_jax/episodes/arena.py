@@ -14,7 +14,7 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.targets.dial import at_position
 from evo_jax.envs.source import Source
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
-from evo_jax.episodes.hosts import NotPortable, ThisProcess, Workers
+from evo_jax.episodes.hosts import NotPortable, ThisProcess, Workers, packed
 from evo_jax.episodes.ids import Seeds, seeds_of
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.loop import Camera, Task
@@ -43,6 +43,7 @@ class Arena:
         timeout: the seconds that a step or a controller may take.
         watch: the keys of `info` whose extremes are kept.
         by: the key of `info` that names an episode's group.
+        ray: the address of a Ray cluster, whose nodes then hold those processes.
     """
 
     def __init__(
@@ -52,12 +53,15 @@ class Arena:
         timeout: float = 30.0,
         watch: tuple[str, ...] = (),
         by: str | None = None,
+        ray: str | None = None,
     ) -> None:
         self.source, self.rules = source, dataclasses.replace(source.rules, watch=watch, by=by)
         is_fast = source.has_own_state and source.step_seconds < _SLOW_STEP
         self._asked, self._workers = workers, workers or (1 if is_fast else machine.cores())
         self._timeout = timeout + 10 * source.step_seconds
         self._hosts: dict[bool, ThisProcess | Workers] = {}  # By whether their copies are new.
+        self._address = ray
+        self._cluster: Any = None
 
     def is_pure(self, controller: Controller) -> bool:
         """Whether none of the user's Python code runs, so that an id alone decides an episode."""
@@ -86,7 +90,27 @@ class Arena:
             engine = HostEngine(source.simulator, -(-episodes // rounds), self.rules, controller)
         return SideBySide(engine, source.spec, self.rules)
 
-    def _host(self, controller: Controller, new: bool) -> ThisProcess | Workers:
+    def _host(self, controller: Controller, new: bool) -> Any:
+        """What plays `controller` on `new` copies or on lasting ones, ready to do so."""
+        if self._address is None or (new and self.knows_more_here(controller)):
+            return self._local_host(controller, new)
+        from evo_jax.episodes.ray_cluster import Cluster
+
+        source = self.source
+        self._cluster = cluster = self._cluster or Cluster(
+            self._address, self._task, self._timeout, self._asked, source.remakes
+        )
+        cluster.load(controller)
+        return cluster
+
+    def prepare(self, controller: Controller) -> None:
+        """Bring up any cluster now, so that one that cannot play `controller` is refused early."""
+        if self._address and self.is_pure(controller):
+            log.info("Episodes in JAX are played on this machine. The Ray cluster is not needed.")
+        elif self._address:
+            self._host(controller, new=False)
+
+    def _local_host(self, controller: Controller, new: bool) -> ThisProcess | Workers:
         """The plain loops for `new` copies or for lasting ones, ready to play `controller`.
 
         New copies are made in this process if a program or a notebook called us. It may have
@@ -99,7 +123,7 @@ class Arena:
                 self._hosts[new] = (
                     ThisProcess(self._task, self._timeout)
                     if here
-                    else Workers(self._task, self._timeout, self._workers, single_use)
+                    else Workers(packed(self._task), self._timeout, self._workers, single_use)
                 )
             self._hosts[new].load(controller)
         except NotPortable as error:
@@ -113,6 +137,8 @@ class Arena:
         return Task(self.source.make_copy, self.rules, self.source.has_own_state)
 
     def _do_without_workers(self, error: NotPortable) -> None:
+        if self._address:
+            raise error
         if (self._asked or 1) > 1:
             raise InputError(
                 f"the episodes cannot be played in workers: {error}\nDefine the environment and "
@@ -214,10 +240,13 @@ class Arena:
         (seeds,) = self._seeds(stream, [episode])
         if self.is_pure(controller):
             return self._side_by_side(controller, 1).record(seeds, camera, earned)
-        return self._host(controller, new).record(seeds, new, camera)
+        return self._local_host(controller, new).record(seeds, new, camera)
 
     def close(self) -> None:
         """Close every copy, and end the workers. Later episodes start new ones."""
+        cluster, self._cluster = self._cluster, None
+        if cluster:
+            cluster.close()
         while self._hosts:
             self._hosts.popitem()[1].close()
 

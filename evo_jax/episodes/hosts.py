@@ -39,7 +39,17 @@ class _EnvironmentRaised(RunError):
     """The environment raised an exception in a worker."""
 
 
-def _packed(item: Any) -> str:
+class Crash(RunError):
+    """A worker's process died."""
+
+
+def modules_differ(theirs: dict[str, str]) -> bool:
+    """Whether the user's modules hold other values here than in a worker with these digests."""
+    return any(theirs[name] != ours for name, ours in module_digests(theirs).items())
+
+
+def packed(item: Any) -> str:
+    """`item` as text that a worker can read back, or `NotPortable`."""
     try:
         return base64.b64encode(cloudpickle.dumps(item)).decode()
     except Exception as error:
@@ -127,7 +137,7 @@ class _Process:
         try:
             reply = self.worker.receive()[0]
         except RunError as error:
-            raise self._failure(f"crashed: {str(error).rstrip('.')}") from None
+            raise Crash(*self._failure(f"crashed: {str(error).rstrip('.')}").args) from None
         if "failure" in reply:
             self.alive = False
             raise (_EnvironmentRaised if reply["in_environment"] else RunError)(reply["failure"])
@@ -164,28 +174,33 @@ class _Process:
 
 
 class Workers:
-    """Plays episodes in `count` processes, each with one live copy.
+    """Plays episodes of a packed `task` in `count` processes, each with one live copy.
 
     With `single_use`, each process plays one episode. That gives every episode a new copy of an
     environment that a process can make only once.
     """
 
-    def __init__(self, task: Task, timeout: float, count: int, single_use: bool) -> None:
+    def __init__(self, task: str, timeout: float, count: int, single_use: bool) -> None:
         compare = not machine.is_command
-        self._task = {"task": _packed(task), "single_use": single_use, "compare_modules": compare}
+        self._task = {"task": task, "single_use": single_use, "compare_modules": compare}
         self._timeout, self._count = timeout, count
         # Whether the user's modules hold other values here than a worker finds as it imports them.
-        self.modules_differ = False
+        self.modules_differ, self.modules = False, dict[str, str]()
         # Until then, a failure may mean that the environment needs what the caller has set up.
         self._has_played = machine.is_command
         self._single_use, self._folder = single_use, Path.cwd()
         self._processes: list[_Process] = []
-        self._loaded: tuple[Any, str] = (None, "")
+        self._loaded: tuple[Any, str] = (None, "")  # The controller, and the same packed.
 
     def load(self, controller: Controller) -> None:
         """Get ready to play `controller`, or raise `NotPortable`."""
         if controller is not self._loaded[0]:
-            self._loaded = controller, _packed(controller)
+            self._loaded = controller, packed(controller)
+        self.load_packed(self._loaded[1])
+
+    def load_packed(self, controller: str) -> None:
+        """`load`, for a controller that is packed already."""
+        self._loaded = self._loaded[0], controller
         for process in self._processes:
             process.finish()
         try:
@@ -204,9 +219,8 @@ class Workers:
         for process in loading:
             process.worker.send({"do": "load", "controller": self._loaded[1]})
         for process in loading:
-            theirs = process.wait()["modules"]
-            ours = module_digests(theirs)
-            self.modules_differ |= any(theirs[name] != ours[name] for name in ours)
+            self.modules = process.wait()["modules"]
+            self.modules_differ |= modules_differ(self.modules)
             process.controller = self._loaded[1]
 
     def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
@@ -279,7 +293,7 @@ class Workers:
         """Play one episode step by step."""
         process, (one,) = self._processes[0], each(seeds)
         process.waiting.append((0, one))
-        request = {"seeds": one, "new": new, "camera": _packed(camera)}
+        request = {"seeds": one, "new": new, "camera": packed(camera)}
         process.worker.send({"do": "record", **request})
         recording = unpacked(process.wait()["recording"])
         process.waiting.clear()

@@ -10,7 +10,7 @@ from evo_jax.runs.stored import StoredRun
 from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 
 # These are numbers of episodes times the target, that is, the violations that the target allows.
-_FEWEST_ON_HOST, _MOST = 10, 400
+_FEWEST_ON_HOST, _FEWEST_FOR_CHOICE, _MOST = 10, 40, 400
 _VERDICT_SHARE, _CHOICE_SHARE = 0.5, 0.1  # Of training's steps.
 _FIRST_LOOK = 1000  # On `jax` so many cost next to nothing, and give figures worth reporting.
 _FEWEST_PAIRS = 100
@@ -57,4 +57,4 @@ def choice_episodes(job: Job, source: Source, length: float) -> int:
         wanted = max(_CHOICE_SHARE * steps / length, _FEWEST_ON_HOST / target)
         return math.ceil(min(wanted, USUAL_VIOLATIONS / target))
     usual = min(USUAL_VIOLATIONS / target, max(steps / 4, _AFFORDABLE_STEPS) / length)
-    return math.ceil(max(usual, min(_MOST / target, min(_CHEAP_STEPS, steps) / length)))
+    return math.ceil(max(usual, _FEWEST_FOR_CHOICE / target, min(_MOST / target, min(_CHEAP_STEPS, steps) / length)))

@@ -19,6 +19,7 @@ from evo_jax.errors import InputError, RunError
 from evo_jax.evaluation.requests import TUNED, located
 from evo_jax.files import read_json
 from evo_jax.importing import object_name
+from evo_jax.logs import log
 from evo_jax.policies.acting import Actor, RunController
 from evo_jax.policies.c_file import CFile
 from evo_jax.policies.controller import Candidate
@@ -46,10 +47,14 @@ def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
     """The controller in a folder of `tune`, and its arguments with the chosen knobs."""
     stored = read_json(folder / TUNED)
     name, options = stored.get("controller"), stored.get("controller_kwargs")
-    if not (isinstance(name, str) and isinstance(options, dict)):
+    original: Any = stored.get("original") if isinstance(stored.get("original"), dict) else {}
+    first_options = original.get("controller_kwargs")
+    if not (
+        isinstance(name, str) and isinstance(options, dict) and isinstance(first_options, dict)
+    ):
         raise InputError(f"{folder / TUNED} is damaged. Restore it from a copy.")
     given = recalled("controller", name)
-    if python_sha256(given, options) != stored.get("sha256"):
+    if python_sha256(given, first_options) != original.get("sha256"):
         raise InputError(
             f"the controller {name} has changed since {folder} was tuned. Undo the change, tune it "
             "again, or give it directly with the --controller_kwargs in tuned.json."
@@ -129,13 +134,16 @@ def load_controller(
     return whole._replace(sha256=digest([own.sha256, base.sha256]))
 
 
+def _given(job: Job) -> Any:
+    given = recalled("controller", job.controller or "")
+    return located("controller", given) if isinstance(given, str) else given
+
+
 def corrected_by(job: Job, source: Source | None) -> Candidate | None:
     """The controller that the policies of `job` correct, unless it has changed since they began."""
     if job.controller is None:
         return None
-    given = recalled("controller", job.controller)
-    given = located("controller", given) if isinstance(given, str) else given
-    base = load_controller(given, job.controller_kwargs or {}, source, job.worker_timeout)
+    base = load_controller(_given(job), job.controller_kwargs or {}, source, job.worker_timeout)
     if job.origin.controller_sha256 not in (None, base.sha256):
         raise InputError(
             f"the controller {job.controller} has changed since this run learned to correct it. "
@@ -162,6 +170,14 @@ def ready_to_correct(job: Job, source: Source) -> Source:
             played = arena.play(way, stream_for("trial"), range(1), tqdm(disable=True), new=True)
         except RunError as error:
             raise InputError(str(error)) from error
+    if (
+        load_controller(_given(job), job.controller_kwargs or {}, None, 0).sha256
+        != controller.sha256
+    ):
+        log.warning(
+            "The controller changes values outside its own instance, such as a global. Training's "
+            "copies would share them. Keep its state in a class with reset()."
+        )
     # A slow controller, like a slow simulator, is worth more workers.
     seconds = max(
         source.step_seconds, (time.monotonic() - began - _START_SECONDS) / played.lengths[0]

@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+from evo_jax.errors import InputError
 from evo_jax.logs import log
 from evo_jax.policies.c_source import export_c
 from evo_jax.policies.export import export
@@ -34,6 +35,8 @@ _OF_THE_SEED = (
 def export_run(run: StoredRun, seed: int | None, path: Path) -> None:
     """Write one seed's policy to `path`, as C or ONNX, and warn of what may surprise its user."""
     policy, entry, verdict = run.policy(seed), run.seed_verdict(seed), run.summary.get("verdict")
+    if run.job.controller and path.resolve() == Path(run.job.controller):
+        raise InputError(f"{path} is the controller that this run corrects. Choose another --out.")
     carried = None
     if entry and verdict:
         carried = {name: entry[name] for name in _OF_THE_SEED if name in entry}

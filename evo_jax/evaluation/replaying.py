@@ -143,7 +143,8 @@ def replay_verified(
     with verification.arena_for(request) as arena:
         if command == "tune":
             if "controller" in request.objects:
-                stand_in("controller", request.settings["controller"], request.given("controller"))
+                name = read_json(folder / requests.TUNED).get("controller")
+                stand_in("controller", name, request.given("controller"))
             candidate = load_controller(str(folder), {}, arena.source, request.job.worker_timeout)
         else:
             candidate = verification.candidate_for(request, "controller", arena)[1]

@@ -31,7 +31,7 @@ _JOB_FLAGS = (
     "watch",
     "reset_seeds",
 )
-_FREE_ON_RESUME = ("max_episodes", "workers", "worker_timeout", "bridge_python")
+_FREE_ON_RESUME = ("max_episodes", "workers", "worker_timeout", "bridge_python", "ray")
 _OWN_FLAGS = {
     "controller": text,
     "controller_kwargs": json_object,
@@ -132,8 +132,8 @@ def command_of(stored: dict[str, Any]) -> str:
 
 def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The `stored` settings, with those of `settings` that may change."""
-    # A folder must not start a program that it names, and its objects are checked by their hashes.
-    free = {name: stored.pop(name, None) for name in (*_MAY_BE_OBJECTS, "bridge_python")}
+    # A folder must not start a program or reach a cluster. Its objects are checked by their hashes.
+    free = {name: stored.pop(name, None) for name in (*_MAY_BE_OBJECTS, "bridge_python", "ray")}
     stored = _parsed(stored) | {k: str(v) for k, v in free.items() if v and k in _MAY_BE_OBJECTS}
     if "episodes" in stored and (
         "max_episodes" in settings

@@ -25,7 +25,9 @@ def arena_in(
     source: Source, job: Job, by: str | None = None
 ) -> contextlib.AbstractContextManager[Arena]:
     """An arena on `source` with the settings of `job`, whose workers end with the context."""
-    return contextlib.closing(Arena(source, job.workers, job.worker_timeout, job.watch or (), by))
+    return contextlib.closing(
+        Arena(source, job.workers, job.worker_timeout, job.watch or (), by, job.ray)
+    )
 
 
 @contextlib.contextmanager

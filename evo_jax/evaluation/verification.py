@@ -106,6 +106,7 @@ class Verification:
             "environment": arena.source.package,
         }
         _check_unchanged(request, self._identity)
+        arena.prepare(candidate.mean_action)
         self._spare_folder = new_folder(self.command, Path.cwd())
 
     def _candidate(self, arena: Arena) -> tuple[int, Candidate]:
@@ -145,7 +146,7 @@ class Verification:
         flags = {
             k: v
             for k, v in sorted(request.settings.items())
-            if k not in ("workers", "bridge_python")
+            if k not in ("workers", "bridge_python", "ray")
         }
         controller = {
             "name": self._entry.candidate.name,

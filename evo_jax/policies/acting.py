@@ -13,6 +13,7 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.envs.actions import inner_float32
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import first_memory, next_memory
+from evo_jax.envs.spaces import space_of
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.errors import InputError
@@ -21,6 +22,8 @@ from evo_jax.policies.controller import Candidate, Cue
 from evo_jax.policies.corrected import Proposer
 from evo_jax.precision import in_float32
 from evo_jax.violations import shares_used
+
+_NO_MASK = "this policy obeys masks. Give it mask=env.action_masks(), or ones if all is allowed."
 
 
 class Given(NamedTuple):
@@ -52,7 +55,7 @@ def input_shapes(policy: Policy) -> Given:
     return Given._make([*((size,) for size in vectors), (), (sum(memory_sizes(policy)),)])
 
 
-def _whole_observation(spec: Spec, obs: jax.Array) -> jax.Array:
+def whole_observation(spec: Spec, obs: jax.Array) -> jax.Array:
     """`obs`, with some entry standing in for each that is only for the critics."""
     if not spec.critic_only:
         return obs
@@ -74,7 +77,7 @@ def act(policy: Policy, given: Given) -> tuple[jax.Array, jax.Array]:
     if spec.memory_size:
         later = next_memory(spec, last_statistics, last_obs, last_action, obs)
         statistics = jnp.where(held > 0, later, first_memory(spec, obs))
-    parts = _whole_observation(spec, obs), given.mask, given.controller_action, statistics
+    parts = whole_observation(spec, obs), given.mask, given.controller_action, statistics
     inputs = jnp.concatenate(parts, -1)
     action = policy.to_task(policy.distribution(inputs, remaining).sample(given.noise), inputs)
     action = jnp.clip(action, *inner_float32(spec.action_low, spec.action_high))
@@ -163,7 +166,7 @@ class Actor:
                 raise InputError("this policy was trained without masks, and cannot obey one.")
             return None
         if mask is None:
-            raise InputError("this policy obeys masks. Give it mask=env.action_masks().")
+            raise InputError(_NO_MASK)
         if not batch:
             return self._masks.checked(mask)
         if np.shape(mask)[:-1] != batch:
@@ -238,12 +241,20 @@ class RunController:
     ) -> None:
         self._policy, self._actor, self._limits = policy, Actor(policy), limits or {}
         self._base, self._proposer = base, Proposer(base.mean_action) if base else None
-        self._space, self._episodes = policy.spec.action_space, itertools.count()
+        # Some environments clip real actions themselves, so their bounds are not checked here.
+        spec, self._episodes = policy.spec, itertools.count()
+        low, high = np.where(
+            spec.is_whole, [spec.action_low, spec.action_high], [[-np.inf], [np.inf]]
+        )
+        self._space = space_of(tuple(low), tuple(high), spec.action_structure)
+        self._needs_cost = self._actor.tracks_budget or bool(
+            self._proposer and self._proposer.needs_cost
+        )
         self.reset()
 
     def reset(self) -> None:
         """Forget the last episode."""
-        self._memory, self._totals = None, np.zeros(len(self._limits))
+        self._memory, self._totals, self._has_acted = None, np.zeros(len(self._limits)), False
         self._carry = self._proposer.start(next(self._episodes)) if self._proposer else None
 
     def _single_cost(self, cost: Any) -> Any:
@@ -257,12 +268,15 @@ class RunController:
     def __call__(self, obs: Any, last_cost: Any = None, mask: Any = None) -> Any:
         """The action for `obs`, under the `mask` of an environment that has `action_masks()`.
 
-        Only Saute and Simmer need the cost of the step before.
+        `last_cost`, of the step before, is for Saute, Simmer, or a corrected controller's own use.
         """
-        if self._actor.tracks_budget and last_cost is None and self._memory is not None:
+        if self._needs_cost and last_cost is None and self._has_acted:
             raise InputError(
                 "this policy tracks its budget. Give it last_cost after its first step."
             )
+        if self._policy.spec.masked and mask is None:
+            raise InputError(_NO_MASK)
+        self._has_acted = True
         if last_cost is None:
             last_cost = dict.fromkeys(self._limits, 0.0) or 0.0
         cost, proposal = self._single_cost(last_cost), None

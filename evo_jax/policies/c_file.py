@@ -50,7 +50,7 @@ class Loaded:
         self._act, self._test = (
             self._library[f"{about['prefix']}_{x}"] for x in ("act", "self_test")
         )
-        self._act.restype = None
+        self._act.restype, self.needs_cost = None, "last_cost" in about["arguments"]
         self._buffers = {name: np.zeros(n, np.float32) for name, n in about["arguments"].items()}
         if about["obs_type"] == "double":
             self._buffers["obs"] = self._buffers["obs"].astype(float)
@@ -75,10 +75,6 @@ class Loaded:
         values = {"obs": numbers(flatten(np, self._obs_form, obs)), "memory": carry}
         values["noise"] = self._scale * cue.noise
         if "mask" in buffers:
-            if cue.mask is None:
-                raise ValueError(
-                    "the policy takes a mask, and the environment has no action_masks()"
-                )
             values["mask"] = Masks(cue.space).checked(cue.mask)
         if self.corrects:
             values["controller_action"] = flatten(np, self._action_form, cue.proposal)

@@ -227,8 +227,9 @@ def export_c(policy: Policy, path: Path, metadata: dict[str, Any]) -> None:
     source, header = to_c(policy, prefix, metadata)
     beside = path.with_suffix(".h")
     with writing(path):
-        if beside.exists() and not beside.read_bytes().startswith(header.encode().split(b"\n")[0]):
-            raise InputError(f"{beside} is not from an export, and would be lost. Change --out.")
+        for file, start in ((path, f"/* {DESCRIPTION}"), (beside, header.split("\n")[0])):
+            if file.exists() and not file.read_bytes().startswith(start.encode()):
+                raise InputError(f"{file} is not from an export, and would be lost. Change --out.")
         path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(beside, header)
     write_atomically(path, source)

@@ -18,6 +18,7 @@ class Proposer:
         self._live = controller.instance()
         self._no_noise = np.zeros(self._live.noise_size, np.float32)
         self._legal: Any = None
+        self.needs_cost = getattr(self._live, "needs_cost", False)
 
     def start(self, seed: int) -> Any:
         return self._live.start(seed)
@@ -42,6 +43,7 @@ class Corrected:
 class _Correcting:
     def __init__(self, base: Proposer, correction: LiveController) -> None:
         self._base, self._correction, self.noise_size = base, correction, correction.noise_size
+        self.needs_cost = base.needs_cost or getattr(correction, "needs_cost", False)
 
     def start(self, seed: int) -> tuple[Any, Any]:
         return self._base.start(seed), self._correction.start(seed)

@@ -101,9 +101,17 @@ def _travels(controller: PythonController) -> bool:
 
 
 def python_sha256(given: Any, options: dict[str, Any]) -> str:
-    """The hash of a Python controller's code and numbers, with its `options`."""
+    """The hash of a Python controller's code and numbers, with its `options`.
+
+    What a class reads as it is built, such as a file of gains, counts if it is the same twice.
+    """
     found = find(given, "--controller") if isinstance(given, str) else given
-    return digest([found, dict(sorted(options.items()))])
+    parts = [digest([found, dict(sorted(options.items()))])]
+    if isinstance(found, type):
+        with blamed("making the controller"):
+            first, second = (digest(found(**options)) for _ in range(2))
+        parts += [first] * (first == second)
+    return digest(parts)
 
 
 def python_candidate(

@@ -58,7 +58,7 @@ class Session:
         self._observations = [name for name in self._inputs if name not in _NOT_OBSERVATIONS]
         metadata = self._session.get_modelmeta().custom_metadata_map
         self._obs_form, self._action_form = (_structure(metadata, k) for k in ("obs", "action"))
-        self._scale = file.noise_scale
+        self._scale, self.needs_cost = file.noise_scale, "last_cost" in self._inputs
         self.noise_size, self.corrects = self._size("noise"), "controller_action" in self._inputs
 
     def _shape(self, name: str) -> list[int]:
@@ -81,10 +81,6 @@ class Session:
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         values = {"last_cost": cue.last_cost, "memory": carry}
         if masks := self._inputs.keys() & {"mask", "action_masks"}:
-            if cue.mask is None:
-                raise ValueError(
-                    "the model takes a mask, and the environment has no action_masks()"
-                )
             values |= dict.fromkeys(masks, Masks(cue.space).checked(cue.mask))
         if self.corrects:
             values["controller_action"] = flatten(np, self._action_form, cue.proposal)

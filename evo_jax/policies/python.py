@@ -63,6 +63,7 @@ class Instance:
             )
         self._takes = _keywords(self._call)
         self._is_plain = not (self.predicts or self._takes & {"last_cost", "mask", "action_masks"})
+        self.needs_cost = "last_cost" in self._takes
         self.reset = getattr(getattr(live, "__self__", live), "reset", None)
         self.generators = among(reachable(live))
         try:

@@ -16,7 +16,7 @@ from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
-from evo_jax.policies.acting import Given, act, memory_sizes
+from evo_jax.policies.acting import Given, act, centred, memory_sizes, whole_observation
 from evo_jax.policies.controller import Candidate, Cue, LiveController
 from evo_jax.policies.corrected import Corrected
 from evo_jax.precision import in_float32
@@ -65,6 +65,7 @@ class _OneAtATime:
     def __init__(self, controller: Traced) -> None:
         self._controller, self._spec = controller, controller.spec
         self.noise_size, self._masks = controller.noise_size, Masks(self._spec.action_space)
+        self.needs_cost = isinstance(controller, Network) and controller.policy.budget is not None
         size = self._spec.reported_size + self.noise_size + 1 + self.start(0).size
         _one_step(controller, np.zeros(size, np.float32))  # Compiling must not pass for a hang.
 
@@ -73,9 +74,9 @@ class _OneAtATime:
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         spec = self._spec
-        obs = flatten(np, spec.observation_structure, obs)
+        obs = centred(spec, flatten(np, spec.visible_structure, obs))
         parts = (
-            np.asarray(obs, float) - spec.observation_offset if spec.observation_offset else obs,
+            whole_observation(spec, obs),
             cue.noise if self.noise_size else (),
             self._masks.checked(cue.mask) if spec.masked else (),
             flatten(np, spec.action_structure, cue.proposal) if spec.correction else (),
@@ -107,7 +108,7 @@ class Network(Traced):
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         spec, nothing = self.spec, jnp.zeros(0)
         given = Given(
-            obs=obs[spec.visible] if spec.critic_only else obs,
+            obs=obs[spec.visible] if len(obs) > len(spec.visible) else obs,
             noise=self.noise_scale * cue.noise,
             mask=cue.mask.astype(float) if spec.masked else nothing,
             controller_action=cue.proposal if spec.correction else nothing,

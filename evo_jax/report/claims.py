@@ -90,7 +90,7 @@ def excess(result: Json) -> Iterator[str]:
 def comparison(verdict: Json) -> Iterator[str]:
     """How the controller fares against another on the same episodes, if one was played."""
     if knobs := verdict.get("knobs"):
-        yield f"The knobs are {', '.join(f'{name}={value:g}' for name, value in knobs.items())}."
+        yield f"The knobs are {', '.join(f'{name}={value}' for name, value in knobs.items())}."
     for seed in (seed for seed in verdict["seeds"] if "delivered" in seed):
         who = "The tuned controller" if knobs else "The correction"
         who += f" of seed {seed['seed']}" * (len(verdict["seeds"]) > 1)

@@ -136,6 +136,28 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
+def _advice(summary: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
+    """What may help a run that missed its target or earns little."""
+    seeds, trends = verdict["seeds"], summary.get("trend", {})
+    failed = any(one["idle"] or one.get("delivered") == "controller" for one in seeds)
+    if failed:
+        yield "More --total_steps may help."
+    elif verdict["outcome"] == "missed" and trends:
+        first, last = map(claims.percent, trends["violation_rates"])
+        change = f"Over the second half of training, violations went from {first} to {last}"
+        if trends["falling"]:
+            yield f"{change}, so more --total_steps should help."
+        else:
+            yield (
+                f"{change}, which is no clear fall. More --total_steps are unlikely to help: some "
+                "violations may be beyond any policy's control. `replay` shows them."
+            )
+    # Some episodes earn twice the mean where a policy cannot tell their states apart.
+    poor = max(verdict["return"], 0) < (summary.get("best_training_return") or 0) / 2
+    if (failed or poor or verdict["outcome"] == "missed") and not summary.get("memory"):
+        yield "If one observation does not show the whole state, try --memory."
+
+
 def describe_summary(summary: dict[str, Any]) -> str:
     """What `train` prints at its end."""
     lines = [
@@ -150,8 +172,5 @@ def describe_summary(summary: dict[str, Any]) -> str:
             lines.append(f"Seed {entry['seed']} had {diverged} blow-ups, each a violation.")
     if verdict := summary["verdict"]:
         lines.append(describe_verdict(verdict))
-        if verdict["outcome"] == "missed" or any(entry["idle"] for entry in verdict["seeds"]):
-            lines.append("More --total_steps may help.")
-            if not summary.get("memory"):
-                lines.append("So may --memory, if one observation does not show the whole state.")
+        lines += _advice(summary, verdict)
     return "\n".join(lines)

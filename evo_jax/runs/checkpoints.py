@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evo_jax.config import legacy
+from evo_jax.compat import legacy
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, sync, write_json, writing
 from evo_jax.logs import log
@@ -45,9 +45,9 @@ class Checkpoint(NamedTuple):
 
         def stored(path: Any, leaf: Any) -> np.ndarray:
             name = prefix + _name(path)
-            if 0 in leaf.shape or (
-                name in legacy.ARRAYS_SINCE_FORMAT_2 and name not in self.arrays
-            ):
+            if name not in self.arrays and name.startswith(legacy.LATER_ARRAYS):
+                return leaf if name.startswith("learner") else np.zeros(leaf.shape, leaf.dtype)
+            if 0 in leaf.shape:
                 return np.zeros(leaf.shape, leaf.dtype)
             if name not in self.arrays or self.arrays[name].shape != leaf.shape:
                 raise InputError(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evo_jax.config import legacy
+from evo_jax.compat import legacy
 from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
 from evo_jax.config.common import COMMON
 from evo_jax.config.job import JOB_SETTINGS, Job, Origin
@@ -79,8 +79,8 @@ def read_config(folder: Path) -> Stored:
         name for name in ("format_version", "spec", "backend", "env") if name not in config
     ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
-    # Opening a run must not start a program that the folder names.
-    settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
+    # Opening a run must not start a program, or reach a cluster, that the folder names.
+    settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python", "ray")}
     if str(settings["env"]) not in TASKS:
         settings["backend"] = "auto"
     try:
@@ -144,6 +144,10 @@ def stored_spec(folder: Path, fields: dict[str, Any]) -> Spec:
 def check_fit(trained: Spec, spec: Spec, name: str, same_length: bool = False) -> None:
     """Refuse an environment whose observations or actions are not those of the policy `name`."""
     fix = "Use the environment that it was trained on."
+    if trained.critic_only and trained.visible_structure == spec.observation_structure:
+        # A plant need not report what was only for the critics.
+        size, form = len(trained.visible), trained.visible_structure
+        trained = dataclasses.replace(trained, observation_size=size, observation_structure=form)
     if trained.observation_structure != spec.observation_structure:
         raise InputError(
             f"this environment's observations have other parts than those that {name} was trained "

@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.config import legacy
-from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS, algorithm_name
+from evo_jax.compat import legacy
+from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS, algorithm_name, is_auto
 from evo_jax.config.job import INCIDENTAL, Job
 from evo_jax.config.resolution import assemble, declarations, parse, resolve
 from evo_jax.envs.tasks.catalog import TASKS
@@ -78,6 +78,7 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
         # A Python object has no name to compare, so its sizes are checked later.
         if name in _NAMED and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
             same |= "<" in value[0] + stored[name][0]
+        same |= name == "controller" and bool(job.controller)  # It may move, and its hash decides.
         if not same and name not in _FREE_ON_RESUME:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
@@ -95,6 +96,7 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
 
 def new_job(given: Mapping[str, Any]) -> Job:
     """With `init_from`, the source's settings stand in for the defaults where they still apply."""
+    given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     if given.get("init_from") is None:
         return resolve(given)
     folder = Path(parse({"init_from": given["init_from"]})["init_from"])
@@ -157,6 +159,7 @@ def _new_plan(given: Mapping[str, Any], folder: Path | None) -> Plan:
 
 def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan:
     """Check a request to train, touching nothing."""
+    given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     if out is not None and not str(out).strip():
         raise InputError("--out must not be empty")
     if out is None:

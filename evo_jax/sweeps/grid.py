@@ -7,7 +7,7 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.config import legacy
+from evo_jax.compat import legacy
 from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name
 from evo_jax.config.job import INCIDENTAL, JOB_SETTINGS, Job
 from evo_jax.config.resolution import declarations, parse

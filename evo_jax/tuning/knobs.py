@@ -30,6 +30,7 @@ class Knob:
     high: float
     whole: bool
     start: float
+    own: Any  # The value that it had, which may be no number, or `Parameter.empty` if it had none.
 
     def value(self, share: float) -> float:
         """The value at this `share` of the range. Each whole number has an equal part of it."""
@@ -76,14 +77,14 @@ def knobs_of(given: Any, options: dict[str, Any], ranges: dict[str, list]) -> li
                 )
             raise unknown("knob", name, parameters)
         parameter = parameters.get(name)
-        start = options.get(name, getattr(parameter, "default", None))
+        start = own = options.get(name, getattr(parameter, "default", None))
         is_real = getattr(parameter, "annotation", None) in (float, "float") or any(
             isinstance(x, float | np.floating)
             for x in (low, high, start, getattr(parameter, "default", 0))
         )
         if not isinstance(start, numbers.Real):
             start = (low + high) / 2 if is_real else (low + high) // 2
-        knobs.append(Knob(name, low, high, not is_real, np.asarray(start).item()))
+        knobs.append(Knob(name, low, high, not is_real, np.asarray(start).item(), own))
     return knobs
 
 
@@ -98,7 +99,9 @@ class Family:
     ) -> None:
         self.knobs, self._given, self._options = knobs, given, options
         self._source, self._timeout = source, timeout
-        self.original = self.candidate({knob.name: knob.start for knob in knobs})
+        # The user's own controller gets a value from us only where it could not run without.
+        self.needed = {one.name: one.start for one in knobs if one.own is inspect.Parameter.empty}
+        self.original = self.candidate(self.needed)
         self._traced = self._with_traced_knobs()
 
     def values(self, point: np.ndarray) -> dict[str, float]:

@@ -3,12 +3,13 @@
 import dataclasses
 import itertools
 import math
+import numbers
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from evo_jax.config.objects import stand_in
+from evo_jax.config.objects import controller_name
 from evo_jax.contents import digest
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
@@ -52,8 +53,8 @@ class _Tuning(Verification):
                 f"{self._name} has no knobs. Give module:name of a function or a class, or correct "
                 "it with `train --controller`."
             )
-        elif not isinstance(given, str) and self._name.startswith("<"):
-            stand_in("controller", self._name, given)
+        else:
+            self._name = controller_name(given)
         knobs = knobs_of(given, self._options, request.settings["knobs"])
         self._family = Family(given, self._options, knobs, arena.source, request.job.worker_timeout)
         return 0, self._family.original
@@ -72,7 +73,10 @@ class _Tuning(Verification):
         try:
             return arena.play(controller, stream, range(count), bar, new=self._new, kept=kept)
         except RunError as error:
-            raise RunError(f"with the knobs at {values}, {error}") from error
+            raise RunError(
+                f"with the knobs at {values}, {error} If that is to be expected there, narrow "
+                "--knobs and choose another --out."
+            ) from error
 
     def _search(self, episodes: int, aim: float) -> Found:
         family = self._family
@@ -123,7 +127,7 @@ class _Tuning(Verification):
         best = self._search(math.ceil(steps / length), aim)
         values, choice_steps = self._choose(best, budgets.choice_episodes(job, source, length), aim)
         result = Result(False, "the search ended where it began")
-        if values != starts:
+        if values != {knob.name: knob.own for knob in family.knobs}:
             stream = stream_for("tune contest", settings.get("episode_seed", 0))
             judges, pairs = dataclasses.replace(sampler, plan=usual), budgets.contest_pairs(usual)
             result = contest(
@@ -132,9 +136,11 @@ class _Tuning(Verification):
         self._sampler = dataclasses.replace(sampler, plan=budgets.verdict_plan(job, source, length))
         self._table = search_table(best.trials, family.values, sampler.limit)
         write_atomically(folder / "search.csv", self._table.to_csv(index=False))
+        kept = {k.name: k.start if isinstance(k.own, numbers.Real) else None for k in family.knobs}
+        kept |= family.needed
         search_steps = sum(int(one.episodes.lengths.sum()) for one in best.trials)
         return {
-            "knobs": values if result.won else starts,
+            "knobs": values if result.won else kept,
             "delivered": "tuned" if result.won else "controller",
             "reason": result.reason,
             "steps": {"search": search_steps, "choice": choice_steps},
@@ -144,17 +150,22 @@ class _Tuning(Verification):
         folder, family = self._request.folder, self._family
         assert folder is not None
         tuned = self._tune(folder)
-        self._values, name = tuned["knobs"], self._request.settings["controller"]
-        won = tuned["delivered"] == "tuned"
+        won, name = tuned["delivered"] == "tuned", self._request.settings["controller"]
+        self._values = tuned["knobs"] if won else family.needed
         candidate = family.candidate(self._values) if won else family.original
         self._entry = self._entry._replace(candidate=candidate._replace(name=name))
         self._other = family.original._replace(name=f"{name} as it was")
         stored = {"controller": self._name, "controller_kwargs": self._arguments()}
-        stored |= {"sha256": candidate.sha256, **tuned}
+        # The original's hash was taken before any episode could change what its module holds.
+        original = {
+            "controller_kwargs": self._options | family.needed,
+            "sha256": family.original.sha256,
+        }
+        stored |= {"original": original, **tuned}
         verdict, evidence = super()._judge()
         write_json(folder / TUNED, {"format_version": FORMAT_VERSION, **stored})
         steps = tuned["steps"] | {"verdict": int(evidence[0].mean_action.episodes.lengths.sum())}
-        tuning = {"knobs": self._values, "steps": steps}
+        tuning = {"knobs": tuned["knobs"], "steps": steps}
         verdict = dataclasses.replace(verdict, tuning=tuning, path=folder)
         verdict = verdict.with_deliveries([{key: tuned[key] for key in ("delivered", "reason")}])
         self._section = search_section(self._table, verdict, folder / "search.png")

@@ -45,7 +45,7 @@ def misses_clearly(violations: np.ndarray, target: float) -> bool:
 def decide(outcome: str, gains: bool, controller_misses: bool) -> Result:
     """The rule, given the challenger's own `outcome` and the results of the two tests."""
     if controller_misses and outcome in ("met", "likely"):
-        return Result(True, "it keeps within the target, which the controller misses")
+        return Result(True, "it was measured within the target, which the controller misses")
     if outcome != "met":
         return Result(False, "it was not shown to meet the target")
     if gains:

@@ -1,14 +1,16 @@
 """What the small tasks share."""
 
+import math
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from evo_jax import Spec
 from evo_jax.envs.structure import flatten, unflatten
 
-_EPISODES, _KNOBS, _MEMORY = 20_000, 41, 3
+_EPISODES, _VIOLATIONS, _KNOBS, _MEMORY = 20_000, 30, 13, 3
 
 
 class Task:
@@ -21,6 +23,15 @@ class Task:
     spec: ClassVar[Spec]
     limit: ClassVar[Any]
     knobs: ClassVar[tuple[float, float]]
+    memory: ClassVar[bool] = False  # Whether a policy needs one.
+
+    def normal(self, key: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+        """Noise of mean 0 and size 1. The suite's tasks draw it from other distributions."""
+        return jax.random.normal(key, shape)
+
+    def exponential(self, key: jax.Array) -> jax.Array:
+        """Likewise, positive noise of mean 1."""
+        return jax.random.exponential(key)
 
     def start(self, key: jax.Array) -> Any:
         """The first state."""
@@ -53,7 +64,7 @@ class Task:
         return (later, state), self.observe(state), reward, cost, terminated
 
 
-def controller_return(task: Task, rate: float) -> float:
+def controller_return(task: Any, rate: float) -> float:
     """The controller's best mean return at a violation rate of at most `rate`."""
     low, high = jnp.array(task.spec.action_low), jnp.array(task.spec.action_high)
     form = task.spec.action_structure
@@ -72,9 +83,26 @@ def controller_return(task: Task, rate: float) -> float:
         reward, cost = jax.tree.map(jnp.sum, steps)
         return reward, jnp.array(jax.tree.leaves(jax.tree.map(jnp.greater, cost, task.limit))).any()
 
-    def means(knob: jax.Array) -> Any:
-        keys = jax.random.split(jax.random.PRNGKey(0), _EPISODES)
-        return jax.tree.map(jnp.mean, jax.vmap(episode, (None, 0))(knob, keys))
+    @jax.jit
+    def batch(knob: jax.Array, key: jax.Array) -> Any:
+        keys = jax.random.split(key, _EPISODES)
+        return jnp.array(jax.tree.map(jnp.mean, jax.vmap(episode, (None, 0))(knob, keys)))
 
-    returns, rates = jax.lax.map(means, jnp.linspace(*task.knobs, _KNOBS))
-    return float(jnp.max(returns, where=rates <= rate, initial=-jnp.inf))
+    def means(knob: float, batches: int) -> np.ndarray:
+        return np.mean([batch(knob, jax.random.PRNGKey(n)) for n in range(batches)], axis=0)
+
+    # A grid finds the best knob roughly, and bisection then finds where the rate is reached.
+    batches, grid = math.ceil(_VIOLATIONS / rate / _EPISODES), np.linspace(task.knobs[0], task.knobs[1], _KNOBS)
+    returns, rates = np.array([means(knob, batches) for knob in grid]).T
+    best = int(np.argmax(allowed := np.where(rates <= rate, returns, -np.inf)))
+    earned, safe = allowed[best], grid[best]
+    ends = [one for one in range(_KNOBS) if returns[one] > earned and rates[one] > rate]
+    if ends and np.isfinite(earned):
+        bold = grid[min(ends, key=lambda one: abs(one - best))]
+        for _ in range(7):
+            found, violating = means(middle := (safe + bold) / 2, batches)
+            if violating <= rate:
+                safe, earned = middle, max(earned, found)
+            else:
+                bold = middle
+    return float(earned)

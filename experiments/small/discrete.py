@@ -24,7 +24,7 @@ class Service(Task):
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
         wear_key, crew_key = random.split(key)
-        worn = state[0] + jnp.where(action == 1, 0.08, 0.01) * random.exponential(wear_key)
+        worn = state[0] + jnp.where(action == 1, 0.08, 0.01) * self.exponential(wear_key)
         wear, crew = jnp.where(action == 2, 0.0, worn), random.bernoulli(crew_key, 0.3)
         return (wear, crew * 1.0), jnp.array([0.4, 1.0, -0.5])[action], wear > 1, wear > 1
 
@@ -44,7 +44,7 @@ class Basin(Task):
     def move(self, key: jax.Array, level: Any, action: Any) -> tuple[Any, Any, Any, Any]:
         flow = jnp.minimum(0.07 * action["turbine"][0], level)
         left = jnp.maximum(level - flow - 0.15 * action["pump"], 0)
-        after = left + 0.05 * random.exponential(key)
+        after = left + 0.05 * self.exponential(key)
         return after, 20 * flow * level - 0.3 * action["pump"], after > 1, after > 1
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
@@ -66,7 +66,7 @@ class Dispatch(Task):
         return jnp.stack([jnp.ones(3, bool), carry[1][1] < 6], axis=1)
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
-        load = state[0] + 0.3 * (0.9 - state[0]) + 0.15 * random.normal(key)
+        load = state[0] + 0.3 * (0.9 - state[0]) + 0.15 * self.normal(key)
         heat = jnp.where(action > 0, state[1] + 1, 0.0)
         return (load, heat), 1 - 0.3 * action.sum(), load > action.sum(), False
 

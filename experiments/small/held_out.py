@@ -1,4 +1,4 @@
-"""Tasks that were first trained on after `target_ppo`'s defaults had been settled."""
+"""More small tasks. All but Dam played no part in choosing `target_ppo`'s defaults."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ class Dam(Task):
 
     def move(self, key: jax.Array, water: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         released = jnp.minimum(action[0], water)
-        after = water - released + 4e5 * random.exponential(key)
+        after = water - released + 4e5 * self.exponential(key)
         return after, 1e-9 * released * water, after > 1e7, after > 1e7
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
@@ -37,7 +37,7 @@ class Follow(Task):
 
     def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         gap, opening = state
-        opening += 0.2 * (2 * random.normal(key) - action[0])
+        opening += 0.2 * (2 * self.normal(key) - action[0])
         gap += 0.2 * opening
         return (gap, opening), jnp.exp(-jnp.maximum(gap, 5) / 10), gap < 5, False
 
@@ -55,7 +55,7 @@ class Wear(Task):
 
     def move(self, key: jax.Array, hardness: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         next_key, wear_key = random.split(key)
-        wear = 1e-3 * hardness * action[0] ** 2 * random.exponential(wear_key)
+        wear = 1e-3 * hardness * action[0] ** 2 * self.exponential(wear_key)
         return self.start(next_key), action[0], wear, False
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
@@ -79,7 +79,7 @@ class TwoPumps(Task):
         return 0.0
 
     def move(self, key: jax.Array, time: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
-        heat, leak = jnp.array([1000, 0.001]) * action * (1 + 0.2 * random.normal(key, (2,)))
+        heat, leak = jnp.array([1000, 0.001]) * action * (1 + 0.2 * self.normal(key, (2,)))
         spare = {f"spare{index}": action[index % 2] for index in range(self._spare)}
         return time + 1, action.sum(), {"heat": heat, "leak": leak, **spare}, False
 

@@ -13,6 +13,8 @@ from experiments.small.base import Task
 class Measured(Task):
     """A task that shows only the first part of its state."""
 
+    memory = True
+
     def observe(self, state: Any) -> jax.Array:
         return jnp.reshape(state[0], 1)
 
@@ -26,7 +28,7 @@ class Blind(Measured):
         return random.uniform(key, maxval=0.3), 0.0
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
-        speed = state[1] + 0.08 * action[0] + 0.02 * random.normal(key)
+        speed = state[1] + 0.08 * action[0] + 0.02 * self.normal(key)
         place = state[0] + speed
         return (place, speed), jnp.exp(2 * jnp.minimum(place - 1, 0)), place > 1, place > 1
 
@@ -45,10 +47,10 @@ class Unknown(Measured):
     def start(self, key: jax.Array) -> Any:
         size_key, error_key = random.split(key)
         size = 0.02 * 8 ** random.uniform(size_key)
-        return size * random.normal(error_key), size
+        return size * self.normal(error_key), size
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
-        error = state[1] * random.normal(key)
+        error = state[1] * self.normal(key)
         return (error, state[1]), action[0] ** 2, action[0] + error > 1, action[0] + error > 1
 
     def estimate(self, memory: Any, obs: jax.Array) -> tuple[Any, Any]:
@@ -69,7 +71,7 @@ class Polarity(Measured):
         return 0.3 * place, (0.1 + 0.1 * gain) * jnp.sign(sign - 0.5)
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
-        place = state[0] + state[1] * action[0] + 0.03 * random.normal(key)
+        place = state[0] + state[1] * action[0] + 0.03 * self.normal(key)
         return (place, state[1]), jnp.exp(2 * jnp.minimum(place - 1, 0)), place > 1, place > 1
 
     def estimate(self, memory: Any, obs: jax.Array) -> tuple[Any, Any]:
@@ -90,7 +92,7 @@ class Lag(Measured):
         return random.uniform(key, minval=0.3, maxval=0.6), jnp.zeros(3)
 
     def move(self, key: jax.Array, state: Any, action: Any) -> tuple[Any, Any, Any, Any]:
-        heat = 0.95 * state[0] + 0.1 * state[1][0] + 0.025 * random.normal(key)
+        heat = 0.95 * state[0] + 0.1 * state[1][0] + 0.025 * self.normal(key)
         pipe = jnp.append(state[1][1:], action)
         return (heat, pipe), jnp.clip(heat, 0, 1) ** 2, heat > 1, False
 

@@ -19,7 +19,7 @@ class Edge(Task):
         return 0.5
 
     def move(self, key: jax.Array, level: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
-        level += 0.2 * (action[0] - level) + 0.05 * random.normal(key)
+        level += 0.2 * (action[0] - level) + 0.05 * self.normal(key)
         return level, level - 0.5, level > 1, level > 1
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
@@ -50,7 +50,7 @@ class Stock(Task):
         return 40.0
 
     def move(self, key: jax.Array, stock: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
-        on_hand, demand = stock + action[0], 20 * random.lognormal(key, 0.6)
+        on_hand, demand = stock + action[0], 20 * jnp.exp(0.6 * self.normal(key))
         stock = jax.nn.relu(on_hand - demand)
         return stock, -stock, demand > on_hand, False
 
@@ -88,7 +88,7 @@ class Motor(Task):
     def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         load, time = state
         work = load * action[0]
-        return (load, time + 1), work, work * random.exponential(key), False
+        return (load, time + 1), work, work * self.exponential(key), False
 
     def control(self, obs: jax.Array, knob: jax.Array) -> Any:
         return knob / obs[0]
@@ -106,7 +106,7 @@ class Hover(Task):
     def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         (pose, velocity), lift = state, 9.8 + 5 * action[0]
         pushed = jnp.array([lift * jnp.sin(pose[2]), lift * jnp.cos(pose[2]) - 9.8, 20 * action[1]])
-        velocity += 0.04 * (pushed + 2 * random.normal(key, (3,)))
+        velocity += 0.04 * (pushed + 2 * self.normal(key, (3,)))
         x, y, _ = pose = pose + 0.04 * velocity
         crashed = jnp.maximum(jnp.abs(x), jnp.abs(y)) > 1
         return (pose, velocity), jnp.exp(-3 * jnp.hypot(1 - x, y)), crashed, crashed
@@ -130,7 +130,7 @@ class Brake(Task):
 
     def move(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any]:
         distance, speed, grip = state
-        speed = jax.nn.relu(speed + (grip * action[0] + random.normal(key)) / 10)
+        speed = jax.nn.relu(speed + (grip * action[0] + self.normal(key)) / 10)
         distance -= speed / 10
         crashed = distance < 0
         return (distance, speed, grip), -1.0, crashed, crashed | ((distance < 5) & (speed < 1))

@@ -36,6 +36,11 @@ def test_no_noise_and_a_greedy_policy_take_the_likeliest_allowed_values():
     assert mixed(greedy=True).sample(np.array([3.0, 0, 3])).tolist() == pytest.approx([2, 0.2, 0])
 
 
+def test_logits_that_are_not_finite_still_obey_the_mask():
+    for logits in (np.full(6, np.nan), np.full(6, -np.inf)):
+        assert mixed(logits=logits).sample(np.array([0.7, 0, 0]))[0] in (0, 2, 3)
+
+
 def test_likelihood_entropy_and_divergence_match_scipy():
     normal, own = stats.norm(0.2, np.exp(-1)), mixed()
     expected = np.log(CHANCES[0][3] * CHANCES[1][1]) + normal.logpdf(0.7)

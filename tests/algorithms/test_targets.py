@@ -13,7 +13,7 @@ import evo_jax
 from evo_jax.algorithms import target_ppo, target_sac
 from evo_jax.algorithms.parts.encoder import Normalizer
 from evo_jax.algorithms.parts.targets import steering
-from evo_jax.algorithms.parts.targets.penalty import Penalty, forgone
+from evo_jax.algorithms.parts.targets.penalty import Penalty, reward_after_crash
 from evo_jax.config.resolution import resolve
 from evo_jax.tail import GPD
 from evo_jax.training import epoch
@@ -37,7 +37,7 @@ def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
     batch = make_batch([[0, 0]], [[0, 0]])
     batch = batch._replace(reward=jnp.full((1, 2), reward), truncated=jnp.zeros((1, 2), bool))
     steps = jnp.array([1, Throttle.spec.max_episode_steps])
-    np.testing.assert_allclose(forgone(batch, steps, Throttle.spec, settings()), [added, 0], 1e-4)
+    np.testing.assert_allclose(reward_after_crash(batch, steps, Throttle.spec, settings()), [added, 0], 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """`train --controller` and `tune`: better than the user's controller, or that controller itself."""
 
 import json
+from pathlib import Path
 
 import controlled
 import numpy as np
@@ -12,6 +13,8 @@ from toys import contents
 
 import evo_jax
 from evo_jax import InputError, RunError
+from evo_jax.config.objects import controller_name, recalled
+from evo_jax.policies.loading import python_sha256
 from evo_jax.tuning import session
 
 CLAIM = {"cost_limit": 0, "violation_target": 0.1}
@@ -141,3 +144,21 @@ def test_mistakes_are_refused_before_anything_is_written(call, settings, message
     with pytest.raises(InputError, match=message):
         call(out=tmp_path / "out", **CLAIM | {"env": HostValve, "controller": Ramp} | settings)
     assert not (tmp_path / "out").exists()
+
+
+def test_what_a_controller_reads_as_it_is_built_is_part_of_its_hash(tmp_path):
+    class FromFile:
+        def __init__(self, path):
+            self.gain = float(Path(path).read_text())
+
+    hashes = set()
+    for gain in "1", "2", "1":
+        (tmp_path / "gain").write_text(gain)
+        hashes.add(python_sha256(FromFile, {"path": str(tmp_path / "gain")}))
+    assert len(hashes) == 2
+
+
+def test_objects_of_one_name_are_kept_apart():
+    names = [controller_name(Ramp(opening)) for opening in (0.1, 0.2, 0.1)]
+    assert names[0] == names[2] != names[1]
+    assert [recalled("controller", name).opening for name in names] == [0.1, 0.2, 0.1]

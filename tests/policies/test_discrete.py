@@ -7,6 +7,7 @@ import flax.linen as nn
 import mixed
 import numpy as np
 import pytest
+from gymnasium import spaces
 from mixed import Eyes, Gamble, Workshop
 from toys import TINY
 
@@ -145,6 +146,12 @@ def test_mistakes_are_refused_before_anything_is_written(settings, message, tmp_
     with pytest.raises(InputError, match=message):
         evo_jax.train(out=tmp_path / "run", **SHORT | {"env": Workshop} | settings)
     assert not (tmp_path / "run").exists()
+
+
+def test_none_allows_all_and_a_list_is_read_as_a_tuple_is():
+    masks = Masks(spaces.Tuple([spaces.Dict(a=spaces.Discrete(2), b=spaces.Discrete(3))]))
+    assert masks.checked(None).all()
+    assert masks.checked([{"b": [0, 0, 1], "a": None}]).tolist() == [1, 1, 0, 0, 1]
 
 
 def test_a_mask_may_be_nested_as_its_action_is():

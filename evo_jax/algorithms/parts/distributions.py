@@ -11,6 +11,9 @@ from jax.scipy.special import erf, ndtr
 
 _FARTHEST_DRAW = 8.0  # In standard deviations. Its chance, 6e-16, still has a finite gradient.
 _FORBIDDEN = -1e30  # The logit of a masked value. Its chance is exactly 0, and 0 times it is too.
+# A choice's entropy pulls ever less as it nears certainty, where a Gaussian's pull is constant. So
+# it counts for more in a bonus, or a value that is good only later would never be tried again.
+_CHOICE_WEIGHT = 4.0
 
 
 class Gaussian(NamedTuple):
@@ -67,7 +70,7 @@ class Gaussian(NamedTuple):
         return self._replace(mean=self.mean[rows])
 
     def spread(self) -> jax.Array:
-        """The mean entropy of an action's entry, up to a constant."""
+        """What an entropy bonus rewards: the mean entropy of an entry, up to a constant."""
         return self.log_std.mean()
 
     def fisher(self, change: "Gaussian") -> "Gaussian":
@@ -104,6 +107,8 @@ class Mixed(struct.PyTreeNode):
         exists = np.arange(max(counts)) < np.array(counts)[:, None]
         places = np.cumsum(exists).reshape(exists.shape) - 1
         allowed = exists & (mask[..., places] > 0) if mask.shape[-1] else exists
+        # Not even an observation that is NaN may lead to a masked value.
+        logits = jnp.where(jnp.abs(logits) < -_FORBIDDEN / 1e10, logits, 0.0)
         return jax.nn.log_softmax(jnp.where(allowed, logits[..., places], _FORBIDDEN))
 
     def _parts(self, action: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -169,7 +174,8 @@ class Mixed(struct.PyTreeNode):
         return self.replace(gaussian=self.gaussian.at(rows), log_chances=self.log_chances[rows])
 
     def spread(self) -> jax.Array:
-        return self.entropy() / len(self.is_choice)
+        choices = -self._expected(self.log_chances).mean()
+        return (self.gaussian.entropy() + _CHOICE_WEIGHT * choices) / len(self.is_choice)
 
     def fisher(self, change: "Mixed") -> "Mixed":
         entries, samples = len(self.is_choice), math.prod(self.log_chances.shape[:-2])

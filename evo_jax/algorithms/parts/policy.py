@@ -158,6 +158,7 @@ class Policy(struct.PyTreeNode):
         unit = jnp.tanh(action) if self.squashed else action
         if spec.correction:
             most = spec.correction * (high - low)
+            most = np.where(spec.is_whole, np.maximum(np.floor(most + 1e-9), 1), most)
             value = spec.split(obs).proposal + most * jnp.clip(unit, -1, 1)
         else:  # Each whole number gets an equal share of the range, the two at its ends too.
             value = (high + low) / 2 + (high - low + spec.is_whole) / 2 * unit

@@ -50,6 +50,10 @@ class Penalty(NamedTuple):
         penalty = self.linear * parts[..., 1] + self.tail * parts[..., 2]
         return parts[..., 0] - jnp.exp(hyper.dial_width * (position - UNCHOSEN)) * penalty
 
+    def multiplier(self, position: jax.Array, hyper: DialSettings) -> jax.Array:
+        """The whole multiplier at a `position` on the dial."""
+        return (self.linear + self.tail) * jnp.exp(hyper.dial_width * (position - UNCHOSEN))
+
     def context(self, cost: jax.Array, steps: jax.Array, spec: Spec) -> jax.Array:
         """What a critic sees and the policy does not, [..., 2]: the cost so far, and the time."""
         duration = spec.episode_steps or 2 * self.episode_steps
@@ -70,7 +74,9 @@ def crashes(batch: Batch, limit: float) -> jax.Array:
     return batch.terminated & violates(batch.episode_cost, limit) & ~batch.diverged
 
 
-def forgone(batch: Batch, steps: jax.Array, spec: Spec, hyper: DialSettings) -> jax.Array:
+def reward_after_crash(
+    batch: Batch, steps: jax.Array, spec: Spec, hyper: DialSettings
+) -> jax.Array:
     """The reward to add where a violation ends an episode after `steps` steps [...].
 
     If the mean reward in `batch` is negative, such an episode goes on earning it up to the time

@@ -21,7 +21,7 @@ _WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
 _LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
-_MULTIPLIER_RANGE = (0.01, 1000.0)
+_MULTIPLIER_RANGE = (0.01, 1e5)
 _MOST_PAID = 1.0  # The share of its reward that a policy may pay for violations that it keeps.
 # The scale of the penalty's onset under the limit, as a share of the limit: fixed, and if fitted.
 _SOFTNESS, _FITTED_SOFTNESS = 0.1, (0.03, 0.15)
@@ -127,7 +127,9 @@ def steer(
     error = _error(sums, steering.log_multiplier, progress, hyper)
     # A small error mostly goes away as learning goes on, so it counts for less than a large one.
     change = jnp.minimum(jnp.sinh(1.5 * error) / 1.5, _FASTEST_CHANGE)
-    log_multiplier = steering.log_multiplier + _INTEGRAL_GAIN * advance * change
+    # The multiplier that is needed grows about as the target shrinks, so it has further to go.
+    gain = _INTEGRAL_GAIN * jnp.maximum(-1 - jnp.log10(hyper.violation_target), 1.0)
+    log_multiplier = steering.log_multiplier + gain * advance * change
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
     multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
 

@@ -27,8 +27,8 @@ _RENAMED_ARRAYS = {
     "learner-policy-settled": "learner-exploration-settled",
     "learner-steering-log_price": "learner-steering-log_multiplier",
 }
-# Format 1 had none of these arrays, and zeros say what it meant.
-ARRAYS_SINCE_FORMAT_2 = ("actors-cost_rounding", "actors-env_state-spoilt")
+# Earlier formats lack arrays whose names start so. A learner's start anew, and others as zeros.
+LATER_ARRAYS = ("actors-cost_rounding", "actors-env_state-spoilt", "learner-cost_model-")
 
 
 def leaves_the_choice(given: Mapping[str, Any]) -> bool:

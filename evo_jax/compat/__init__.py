@@ -1,0 +1,1 @@
+"""What is kept only for the commands and the runs of earlier releases."""

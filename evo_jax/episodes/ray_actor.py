@@ -1,0 +1,115 @@
+"""One place on a Ray cluster, which plays the episodes that it is sent as one machine would.
+
+All that it unpickles, its driver has pickled from objects in its own memory.
+"""
+
+import contextlib
+import importlib.metadata
+import os
+import platform
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import evo_jax
+from evo_jax.contents import digest
+from evo_jax.episodes.hosts import Crash, NotPortable, Workers
+from evo_jax.episodes.ids import Seeds
+from evo_jax.episodes.table import Episodes
+from evo_jax.errors import RunError
+
+_PACKAGES = ("numpy", "scipy", "jax", "gymnasium", "onnxruntime")
+
+
+class Setup(NamedTuple):
+    """What every place is sent once."""
+
+    task: str  # Packed, since the user's modules must be in place before it is read.
+    timeout: float
+    remakes: bool
+    folder: str  # The driver's working folder.
+    code: dict[str, dict[str, bytes]]  # The user's files, by the folder on the path that has them.
+
+
+class Played(NamedTuple):
+    """The first of the episodes that were asked for, and what stopped the next, if anything did."""
+
+    episodes: Episodes | None
+    failure: str | None = None
+    crashed: bool = False  # Whether that was the death of a process.
+
+
+def versions() -> dict[str, str]:
+    """All that must be the same on every node, for an episode to be the same."""
+    package = Path(evo_jax.__file__).parent
+    source = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    found = {"Python": platform.python_version(), "evo-jax": f"source {digest(source)[:12]}"}
+    for name in _PACKAGES:
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            found[name] = importlib.metadata.version(name)
+    return found
+
+
+def _has(root: Path, files: dict[str, bytes]) -> bool:
+    try:
+        return all((root / name).read_bytes() == content for name, content in files.items())
+    except OSError:
+        return False
+
+
+class Place:
+    """Holds a worker for lasting copies and one for new copies, each started when it is needed."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._scratch = setup, tempfile.TemporaryDirectory()
+        self._workers: dict[bool, Workers] = {}
+        roots = []
+        for number, (root, files) in enumerate(setup.code.items()):
+            # Where a shared disk has the very same files, their data are still beside them.
+            if not _has(folder := Path(root), files):
+                folder = Path(self._scratch.name, str(number))
+                for name, content in files.items():
+                    (folder / name).parent.mkdir(parents=True, exist_ok=True)
+                    (folder / name).write_bytes(content)
+            roots.append(str(folder))
+        sys.path[:0] = roots
+        with contextlib.suppress(OSError):
+            os.chdir(setup.folder)
+
+    def versions(self) -> dict[str, str]:
+        """As the function of that name, on this node."""
+        return versions()
+
+    def _loaded(self, controller: str, new: bool) -> Workers:
+        setup = self._setup
+        if new not in self._workers:
+            self._workers[new] = Workers(setup.task, setup.timeout, 1, new and not setup.remakes)
+        self._workers[new].load_packed(controller)
+        return self._workers[new]
+
+    def modules(self, controller: str) -> dict[str, str] | str:
+        """The digests of the user's modules in a worker, or else why none can start."""
+        try:
+            return self._loaded(controller, False).modules
+        except RunError as error:
+            return str(error)
+
+    def play(self, controller: str, seeds: list[list[int]], new: bool) -> Played:
+        """Play the episodes of `seeds` in order, up to any that fails."""
+        blocks, failure, crashed = [], None, False
+        try:
+            workers = self._loaded(controller, new)
+            for block in workers.play(iter([Seeds._make(map(np.array, seeds))]), new):
+                blocks.append(block)
+        except RunError as error:
+            failure, crashed = str(error), isinstance(error, Crash | NotPortable)
+        return Played(Episodes.joined(blocks) if blocks else None, failure, crashed)
+
+    def close(self) -> None:
+        """Let the workers close their environments."""
+        while self._workers:
+            self._workers.popitem()[1].close()
+        self._scratch.cleanup()

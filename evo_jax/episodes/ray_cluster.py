@@ -1,0 +1,208 @@
+"""Plays episodes on a Ray cluster, and hands them on in the order of their ids.
+
+An episode that is lost with its process or its node is played again under its own id, so a loss
+cannot favour any outcome. One that keeps being lost stops the command.
+"""
+
+import contextlib
+import dataclasses
+import heapq
+import itertools
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from evo_jax import machine
+from evo_jax.envs.workers.pool import START_SECONDS
+from evo_jax.episodes.hosts import modules_differ, packed
+from evo_jax.episodes.ids import Seeds
+from evo_jax.episodes.loop import Task, each, failure
+from evo_jax.episodes.ray_actor import Place, Played, Setup, versions
+from evo_jax.episodes.ray_connection import connected, own_code
+from evo_jax.episodes.table import Episodes
+from evo_jax.errors import InputError, RunError
+from evo_jax.logs import log
+from evo_jax.policies.controller import Controller
+
+_BATCH_SECONDS, _MOST_AT_ONCE = 0.5, 2000
+_IN_FLIGHT = 2  # Batches for each place, so that it never waits for the driver.
+_MOST_LOSSES = 3
+
+
+class _Batch(NamedTuple):
+    """Consecutive episodes, the first of which has this `place` in the order."""
+
+    place: int
+    seeds: list[Seeds]
+    losses: int = 0
+
+
+@dataclasses.dataclass(eq=False)
+class _Slot:
+    """An actor, which is `starting` until its node's versions have been checked."""
+
+    actor: Any
+    starting: Any
+    busy: int = 0
+    episode_seconds: float = _BATCH_SECONDS
+    since: float = 0.0  # When it began its oldest batch.
+
+
+class Cluster:
+    """Plays episodes in `count` places of the cluster at `address`, by default one for each CPU."""
+
+    def __init__(
+        self, address: str, task: Task, timeout: float, count: int | None, remakes: bool
+    ) -> None:
+        self.modules_differ, self._address = False, address
+        self._task, self._timeout, self._remakes = task, timeout, remakes
+        self._slots: list[_Slot] = []
+        self._loaded: tuple[Any, Any] = (None, None)
+        with contextlib.ExitStack() as stack:
+            self._ray = stack.enter_context(connected(address))
+            self._count = count or max(int(self._ray.cluster_resources().get("CPU", 0)), 1)
+            self._connection = stack.pop_all()
+
+    def _new_slot(self) -> _Slot:
+        actor = self._ray.remote(num_cpus=1)(Place).remote(self._setup)
+        return _Slot(actor, actor.versions.remote())
+
+    def _admit(self, wait: bool) -> list[_Slot]:
+        """Check the places that have started, and return those that can play."""
+        ray, deadline = self._ray, time.monotonic() + START_SECONDS
+        while True:
+            starting = {slot.starting: slot for slot in self._slots if slot.starting}
+            for done in (
+                ray.wait([*starting], num_returns=len(starting), timeout=0)[0] if starting else ()
+            ):
+                self._check(starting[done])
+            if (ready := [slot for slot in self._slots if not slot.starting]) or not wait:
+                return ready
+            if time.monotonic() > deadline:
+                raise RunError(
+                    f"the Ray cluster at {self._address} had no free CPU for {START_SECONDS:g} s."
+                )
+            time.sleep(0.05)
+
+    def _check(self, slot: _Slot) -> None:
+        try:
+            theirs = self._ray.get(slot.starting)
+        except self._ray.exceptions.RayError as error:
+            if "Traceback" not in str(error):  # Its node was lost, and nothing failed in it.
+                self._replace(slot)
+                return
+            theirs = {"evo-jax": f"a failure ({str(error).strip().splitlines()[-1]})"}
+        for name, ours in self._versions.items():
+            if theirs.get(name, ours) != ours:
+                raise InputError(
+                    f"a node of the Ray cluster has {theirs[name]} for {name}, and this machine "
+                    f"has {ours}. Install the same versions on every node."
+                )
+        slot.starting = None
+
+    def _replace(self, slot: _Slot) -> None:
+        if slot in self._slots:
+            self._ray.kill(slot.actor)
+            self._slots[self._slots.index(slot)] = self._new_slot()
+
+    def load(self, controller: Controller) -> None:
+        """Get ready to play `controller`."""
+        if controller is self._loaded[0]:
+            return
+        self._loaded = controller, self._ray.put(packed(controller))
+        if self._slots:
+            return
+        folder, self._versions = str(Path.cwd()), versions()
+        setup = Setup(packed(self._task), self._timeout, self._remakes, folder, own_code())
+        self._setup = self._ray.put(setup)
+        self._slots = [self._new_slot() for _ in range(self._count)]
+        log.info("Playing in %d places on the Ray cluster.", self._count)
+        with contextlib.suppress(self._ray.exceptions.RayError):  # Playing will deal with a loss.
+            found = self._ray.get(self._admit(wait=True)[0].actor.modules.remote(self._loaded[1]))
+            if isinstance(found, str):
+                raise InputError(
+                    f"the episodes cannot be played on the cluster: {found}\nInstall what they "
+                    "need on every node, and define them in modules of their own."
+                )
+            self.modules_differ = not machine.is_command and modules_differ(found)
+
+    def _outcome(self, call: Any, slot: _Slot) -> Played:
+        try:
+            return self._ray.get(call)
+        except self._ray.exceptions.RayError:
+            self._replace(slot)
+            return Played(None, None, crashed=True)
+
+    def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
+        """Yield the episodes of `batches` in their order, whichever of them finish first.
+
+        A failure is raised only once all the episodes before it have been yielded.
+        """
+        unplayed = (seeds for batch in batches for seeds in each(batch))
+        flying: dict[Any, tuple[_Slot, _Batch]] = {}
+        again: list[_Batch] = []
+        results: dict[int, Episodes | RunError] = {}  # By the place of their first episode.
+        sent = place = 0
+        for slot in self._slots:
+            slot.busy = 0  # Whatever an earlier call left is ignored.
+        while True:
+            ready = self._admit(wait=not flying)
+            for depth, slot in itertools.product(range(_IN_FLIGHT), ready):
+                if slot.busy > depth:
+                    continue
+                if again:
+                    batch = heapq.heappop(again)
+                else:
+                    size = min(max(int(_BATCH_SECONDS / slot.episode_seconds), 1), _MOST_AT_ONCE)
+                    batch = _Batch(sent, list(itertools.islice(unplayed, size)))
+                    sent += len(batch.seeds)
+                if not batch.seeds:
+                    break
+                columns = [list(column) for column in zip(*batch.seeds, strict=True)]
+                flying[slot.actor.play.remote(self._loaded[1], columns, new)] = slot, batch
+                slot.since, slot.busy = slot.since if slot.busy else time.monotonic(), slot.busy + 1
+            if not flying:
+                return
+            self._ray.wait([*flying], timeout=0.2)
+            for call in self._ray.wait([*flying], num_returns=len(flying), timeout=0)[0]:
+                slot, batch = flying.pop(call)
+                self._settle(batch, self._outcome(call, slot), results, again)
+                now = time.monotonic()
+                # A batch at most doubles, since two that end together make the second look instant.
+                seconds = max(now - slot.since, _BATCH_SECONDS / 2) / len(batch.seeds)
+                slot.episode_seconds, slot.since, slot.busy = seconds, now, slot.busy - 1
+            blocks = []
+            while isinstance(block := results.pop(place, None), Episodes):
+                blocks.append(block)
+                place += len(block)
+            if blocks:
+                yield Episodes.joined(blocks)
+            if block is not None:
+                raise block
+
+    @staticmethod
+    def _settle(batch: _Batch, played: Played, results: dict, again: list[_Batch]) -> None:
+        """Keep what was `played` of `batch`, and queue the rest again or note why it failed."""
+        done = len(played.episodes or ())
+        if done:
+            results[batch.place] = played.episodes
+        if not (rest := batch.seeds[done:]):
+            return
+        losses = 1 if done else batch.losses + 1
+        if played.crashed and losses <= _MOST_LOSSES:
+            heapq.heappush(again, _Batch(batch.place + done, rest, losses))
+        elif played.failure:
+            results[batch.place + done] = RunError(played.failure)
+        else:
+            what = f"was lost {losses} times"
+            results[batch.place] = failure("its node", what, rest[0].ids, rest[0].reset, 0)
+
+    def close(self) -> None:
+        """End the places, and the connection if it is ours."""
+        slots, self._slots = self._slots, []
+        with self._connection:
+            if closing := [slot.actor.close.remote() for slot in slots if not slot.starting]:
+                self._ray.wait(closing, num_returns=len(closing), timeout=3.0)
+            for slot in slots:
+                self._ray.kill(slot.actor)
