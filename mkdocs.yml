@@ -5,8 +5,10 @@ validation:
   anchors: warn
 nav:
   - index.md
-  - Start: [ideas.md, tutorial.md]
-  - Use: [verify.md, runs.md, targets.md, verdicts.md, limits.md, environments.md, sweeps.md, gpu.md, troubleshooting.md, upgrading.md]
-  - Research: [method.md, results.md, backends.md, speed.md]
+  - Start: [ideas.md, tutorial.md, glossary.md]
+  - Judge: [verify.md, verdicts.md, budgets.md]
+  - Train: [environments.md, runs.md, targets.md, controllers.md, policies.md, limits.md, export.md]
+  - Scale: [sweeps.md, cluster.md, gpu.md]
+  - Research: [method.md, results.md, target-method.md, target-results.md, backends.md, speed.md]
   - Extend: [algorithms.md, parts.md, architecture.md]
-  - reference.md
+  - Look up: [reference.md, troubleshooting.md, upgrading.md]

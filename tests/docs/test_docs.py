@@ -1,13 +1,21 @@
-"""Runs the examples in the docs, and the notebook."""
+"""Runs the examples in the docs, and the notebooks."""
 
+import json
 import re
+from pathlib import Path
 
+import jax
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from nbclient import NotebookClient
 from toys import ROOT, examples
 
+import evo_jax
 from evo_jax import parts
+from evo_jax.algorithms.parts.own_network import OwnNetwork
+from evo_jax.envs.structure import Leaf
 from experiments.publish import reference
 from experiments.publish import tables as doc_tables
 
@@ -25,29 +33,38 @@ def test_own_environments(number, kind, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_runs_in_a_short_form(cli, tmp_path, monkeypatch):
+def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
-    simulator, deployment = examples("tutorial.md")
-    (tmp_path / "oven.py").write_text(simulator)
-    page = (ROOT / "docs" / "tutorial.md").read_text().replace("=40k", "=6k")
-    commands = re.findall(r"^evo-jax (.*)", page, re.MULTILINE)
-    assert [cli(*command.split())[0] for command in commands] == [0] * 4
+    for name, source in zip(["oven.py", "thermostat.py"], examples("tutorial.md"), strict=True):
+        Path(name).write_text(source)
+    commands = re.findall(r"^evo-jax (.*)", (ROOT / "docs" / "tutorial.md").read_text(), re.M)
+    for command in commands:
+        status, _, errors = cli(*command.split())
+        assert status == 0, errors
+    first, tuned, exported = (
+        json.loads(Path("runs", name, "verdict.json").read_text())
+        for name in ("thermostat", "tuned", "evidence")
+    )
+    corrected = evo_jax.load("runs/corrected").summary["verdict"]
+    assert first["outcome"] == "missed" and pd.read_csv("runs/worst.csv")["cost"].sum() > 2
+    assert tuned["outcome"] == corrected["outcome"] == exported["outcome"] == "met"
+    assert tuned["seeds"][0]["delivered"] == "tuned"
+    assert corrected["seeds"][0]["delivered"] == "correction"
+    assert exported["against"]["return_difference_interval"][0] > 0
+    arguments = "const float *obs, const float *noise, const float *controller_action, float *"
+    assert f"heater_act({arguments}action)" in Path("runs/heater.h").read_text()
+    assert Path("runs/evidence/index.html").exists()
+
+
+def test_the_example_network_builds():
     names = {}
-    exec(deployment, names)
-    cold, hot = names["power"][:, 0]
-    assert 0 <= hot < cold <= 1
-
-
-@pytest.mark.slow
-def test_the_page_on_verify_runs_as_written(cli, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(tmp_path)
-    (tmp_path / "oven.py").write_text(examples("tutorial.md")[0])
-    (tmp_path / "thermostat.py").write_text(examples("verify.md")[0])
-    commands = re.findall(r"^evo-jax (.*)", (ROOT / "docs" / "verify.md").read_text(), re.MULTILINE)
-    judged, replayed = (cli(*command.split())[1] for command in commands)
-    assert "was MET" in judged and "as in the verdict" in replayed
+    exec(examples("policies.md")[0], names)
+    image = Leaf((), (16, 16, 3))
+    spec = evo_jax.Spec(image.size, (-1.0,), (1.0,), 50, observation_structure=(image,))
+    network = OwnNetwork("cnn:Cnn", spec, names["Cnn"]())
+    params = jax.eval_shape(network.init, jax.random.key(0))
+    assert jax.eval_shape(network.apply, params, np.zeros((5, image.size))).shape == (5, 64)
 
 
 def test_every_public_part_is_in_the_reference():
@@ -75,11 +92,24 @@ def test_every_link_leads_to_a_page_and_a_heading():
             assert anchor in names, (page, path, anchor)
 
 
+def run_notebook(name, folder):
+    """Run a notebook in `folder`, and return how many pictures it shows."""
+    notebook = nbformat.read(ROOT / "experiments" / name, as_version=4)
+    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    return sum("image/png" in output.get("data", {}) for output in outputs)
+
+
 @pytest.mark.slow
 def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
-    notebook = nbformat.read(ROOT / "experiments" / "cpo_and_evo.ipynb", as_version=4)
-    NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert sum("image/png" in output.get("data", {}) for output in outputs) >= 1
+    assert run_notebook("cpo_and_evo.ipynb", tmp_path) >= 1
     assert len(list(tmp_path.glob("runs/*/summary.json"))) == 2
+
+
+@pytest.mark.slow
+def test_the_controller_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "6000")
+    assert run_notebook("controller.ipynb", tmp_path) >= 2
+    (evidence,) = tmp_path.glob("runs/*/evidence/verdict.json")
+    assert "heater.c" in json.loads(evidence.read_text())["controller"]["name"]
