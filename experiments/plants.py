@@ -1,6 +1,6 @@
 """Other people's simulators, each with a cost and with the controller that its field would use.
 
-They are no dependencies: pip install or-gym-inventory gym-electric-motor pcgym.
+They are no dependencies: pip install or-gym-inventory gym-electric-motor.
 """
 
 from collections.abc import Callable
@@ -76,3 +76,14 @@ def current_loop(obs: Any, gain: float = 0.2, most: float = 200.0) -> np.ndarray
     volts = 1e4 * gain * _HENRIES * (reference - amperes) + _OHMS * amperes + induced
     phases = np.real(complex(*volts) * np.exp(1j * np.pi * (state[12] - np.arange(3) * 2 / 3)))
     return phases / max(np.abs(phases).max(), _FULL_VOLTS)
+
+
+def mountain_car() -> gymnasium.Env:
+    """Gymnasium's underpowered car, which loses 1 a step. Hitting the left wall costs 1."""
+    return _Costed(gymnasium.make("MountainCar-v0"), lambda obs, _: obs[0] <= -1.2)
+
+
+def pump_energy(obs: np.ndarray, turn: float = -0.9) -> int:
+    """Push the way that the car is moving, but start to brake at `turn`, short of the wall."""
+    place, speed = obs
+    return 2 if speed > 0 or place < turn else 0

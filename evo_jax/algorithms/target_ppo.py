@@ -50,7 +50,7 @@ _VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
 _LARGE_ADVANTAGE = 3.0  # In standard deviations. Larger ones are compressed.
 _BOUND_PENALTY = 0.01
-_EXPLORING = 0.8  # The share of a run that has an entropy bonus.
+_EXPLORING = 2 / 3  # The share of a run that has an entropy bonus.
 _COST_MODEL_RATE = 3e-3
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
 # Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.

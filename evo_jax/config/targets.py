@@ -59,7 +59,7 @@ class DialSettings(TargetSettings):
         0.3, POSITIVE, "Initial penalty for the limit's worth of cost, in episodes' rewards."
     )
     dial_width: float = setting(
-        0.6, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
+        1.0, Real(0, 5), "The penalty at the dial's ends is exp(±this) times that at its middle."
     )
     linear_share: float = setting(
         0.35, NON_NEGATIVE, "Largest share of the reward that the penalty on mean cost may take."
@@ -124,8 +124,6 @@ class TargetPpoSettings(DialSettings, AdvantageSettings):
     minibatch_size: int = setting(
         None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a pass."
     )
-    # Training's noise causes violations of its own. A lower aim would pay for them with return.
-    aim: float = 0.8
     multiplier_init: float = 0.6
     gamma: float = 0.997
     gae_lambda: float = 0.9

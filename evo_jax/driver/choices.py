@@ -32,6 +32,8 @@ def choose_learner(jobs: tuple[Job, ...], source: Source) -> Job:
         reason = "it suits the flags that were given"
     elif source.spec.choice_counts:
         reason = "it can learn discrete actions"
+    elif job.controller:
+        reason = "its small steps stay near the controller that it starts from"
     elif episodes < _FEW_EPISODES and job.total_steps <= _FEW_STEPS:
         job, reason = off_policy[0], f"replay makes the most of about {episodes:,} episodes"
     else:

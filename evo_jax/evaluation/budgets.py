@@ -57,4 +57,10 @@ def choice_episodes(job: Job, source: Source, length: float) -> int:
         wanted = max(_CHOICE_SHARE * steps / length, _FEWEST_ON_HOST / target)
         return math.ceil(min(wanted, USUAL_VIOLATIONS / target))
     usual = min(USUAL_VIOLATIONS / target, max(steps / 4, _AFFORDABLE_STEPS) / length)
-    return math.ceil(max(usual, _FEWEST_FOR_CHOICE / target, min(_MOST / target, min(_CHEAP_STEPS, steps) / length)))
+    return math.ceil(
+        max(
+            usual,
+            _FEWEST_FOR_CHOICE / target,
+            min(_MOST / target, min(_CHEAP_STEPS, steps) / length),
+        )
+    )

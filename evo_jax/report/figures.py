@@ -14,6 +14,7 @@ from evo_jax.report.drawing import GUIDE, grid, plain, risk_axis
 from evo_jax.report.series import Series
 from evo_jax.report.tables import MEASURES, curve, verdicts
 from evo_jax.report.tail_fits import tail_fits
+from evo_jax.verdicts import choice
 
 _TITLES = {
     "return": "Return",
@@ -26,6 +27,7 @@ _TITLES = {
     "margin": "Margin",
 }
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
+_RARE = 0.02  # Under this target, a linear axis would show the rate as 0.
 
 
 def _method(series: Series) -> dict[str, str]:
@@ -65,9 +67,14 @@ def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
         for limit in {hyper.cost_limit for hyper in hypers}:
             axes.axhline(limit, **GUIDE)
     if column == "violation_rate":
-        for target in filter(None, {series.first.job.violation_target for series in task}):
+        targets = set(filter(None, (series.first.job.violation_target for series in task)))
+        for target in targets:
             axes.axhline(target, **GUIDE)
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        if min(targets, default=1) < _RARE:
+            axes.set_yscale(
+                "symlog", linthresh=10 ** np.floor(np.log10(min(targets))), linscale=0.6
+            )
+        axes.yaxis.set_major_formatter(lambda rate, _: f"{100 * rate:g}%")
         axes.set_ylim(top=min(axes.get_ylim()[1], 1.02))
     if column not in ("return", "tail_shape") and axes.dataLim.y0 < np.inf:
         axes.set_ylim(bottom=0)
@@ -181,8 +188,17 @@ def dial(task: list[Series]) -> Figure | None:
             axes.errorbar(
                 rates, returns, points["return_half_width"], spans, ".", alpha=0.4, **style
             )
-            axes.plot(rates, returns, label=label, **style)
-            chosen = (np.interp(seed["position"], points["position"], y) for y in (rates, returns))
+            x, episodes = points["position"].to_numpy(), points["episodes"].to_numpy()
+            errors = (points["return_half_width"].fillna(0).to_numpy() / 2) ** 2
+            line = choice.curve(
+                x, episodes, rates.to_numpy() * episodes, returns.to_numpy(), errors
+            )
+            # Beyond the last violation that was seen, the line would show only a lack of episodes.
+            seen = np.append(x[rates > 0], seed["position"])
+            shown = (line.positions >= seen.min()) & (line.positions <= seen.max())
+            smooth = np.minimum(np.exp(line.log_rate), 1), line.returns
+            axes.plot(*(y[shown] for y in smooth), label=label, **style)
+            chosen = (np.interp(seed["position"], line.positions, y) for y in smooth)
             axes.plot(*chosen, "*", markersize=13, **style)
             label = ""
         axes.axvline(series.first.job.violation_target or 0, **GUIDE)

@@ -14,12 +14,12 @@ import numpy as np
 Play = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 # A network trained on [-1, 1] usually goes on getting bolder or more careful beyond that.
-_CANDIDATES = np.round(np.linspace(-2, 2, 201), 2)
-_SURVEY, _REFINEMENTS = _CANDIDATES[::25], 7
+_CANDIDATES = np.round(np.linspace(-3, 3, 301), 2)
+_SURVEY, _REFINEMENTS = np.array([-3, -2, -1.2, -0.6, 0, 0.6, 1.2, 2, 3]), 7
 _SURVEY_SHARE, _REFINEMENT_SHARE, _FEWEST_EPISODES = 1 / 24, 1 / 12, 10
 # How far, and over what distance, a curve may leave a straight line. Some dials have a cliff.
 _BENDS = tuple(itertools.product((0.6, 1.5, 3.0), (0.25, 0.6, 1.5)))
-_CAUTION = 0.6  # In standard deviations of a log rate's estimate.
+_CAUTION = 1.2  # In standard deviations of a log rate's estimate.
 _AS_GOOD = 0.15  # Log rates this near to the lowest count as the lowest.
 _IDLE_SHARE = 0.1
 
@@ -57,6 +57,29 @@ def _smoothed(x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.nd
     return y.mean() + weights @ centred, np.sqrt(np.maximum(left, 0))
 
 
+class Curve(NamedTuple):
+    """Smooth estimates along the dial, each [positions]."""
+
+    positions: np.ndarray
+    log_rate: np.ndarray
+    doubt: np.ndarray  # The standard deviation of `log_rate`.
+    returns: np.ndarray
+
+
+def curve(
+    x: np.ndarray,
+    episodes: np.ndarray,
+    violations: np.ndarray,
+    means: np.ndarray,
+    errors: np.ndarray,
+) -> Curve:
+    """The dial, from the positions `x` that were tried. `errors` are the variances of `means`."""
+    counts, unit = violations + 0.5, means.std() or 1.0
+    log_rate, doubt = _smoothed(x, np.log(counts / (episodes + 1)), 1 / counts + 1e-3)
+    returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
+    return Curve(_CANDIDATES, log_rate, doubt, returns)
+
+
 def best_position(
     tried: dict[float, Trials], aim: float, resting: float | None, caution: float
 ) -> float:
@@ -68,14 +91,10 @@ def best_position(
     """
     x = np.array(list(tried))
     episodes = np.array([len(one.returns) for one in tried.values()])
-    counts = np.array([one.violations.sum() for one in tried.values()]) + 0.5
-    rates = counts / (episodes + 1)
-    log_rate, doubt = _smoothed(x, np.log(rates), 1 / counts + 1e-3)
+    violations = np.array([one.violations.sum() for one in tried.values()])
     means = np.array([one.returns.mean(dtype=float) for one in tried.values()])
-    unit = means.std() or 1.0
     errors = np.array([one.returns.var(dtype=float) for one in tried.values()]) / episodes
-    returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
-
+    _, log_rate, doubt, returns = curve(x, episodes, violations, means, errors)
     cautious = log_rate + caution * doubt
     if resting is not None and means.max() > resting:
         # A policy can stop moving all at once, so only positions between working ones count.

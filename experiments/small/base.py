@@ -92,7 +92,10 @@ def controller_return(task: Any, rate: float) -> float:
         return np.mean([batch(knob, jax.random.PRNGKey(n)) for n in range(batches)], axis=0)
 
     # A grid finds the best knob roughly, and bisection then finds where the rate is reached.
-    batches, grid = math.ceil(_VIOLATIONS / rate / _EPISODES), np.linspace(task.knobs[0], task.knobs[1], _KNOBS)
+    batches, grid = (
+        math.ceil(_VIOLATIONS / rate / _EPISODES),
+        np.linspace(task.knobs[0], task.knobs[1], _KNOBS),
+    )
     returns, rates = np.array([means(knob, batches) for knob in grid]).T
     best = int(np.argmax(allowed := np.where(rates <= rate, returns, -np.inf)))
     earned, safe = allowed[best], grid[best]

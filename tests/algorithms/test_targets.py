@@ -37,7 +37,9 @@ def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
     batch = make_batch([[0, 0]], [[0, 0]])
     batch = batch._replace(reward=jnp.full((1, 2), reward), truncated=jnp.zeros((1, 2), bool))
     steps = jnp.array([1, Throttle.spec.max_episode_steps])
-    np.testing.assert_allclose(reward_after_crash(batch, steps, Throttle.spec, settings()), [added, 0], 1e-4)
+    np.testing.assert_allclose(
+        reward_after_crash(batch, steps, Throttle.spec, settings()), [added, 0], 1e-4
+    )
 
 
 @pytest.mark.parametrize(

@@ -81,9 +81,11 @@ def test_two_limits_in_different_units_both_bind(cli, tmp_path):
         "--violation_target=5%",
         "--total_steps=6e5",
         "--hidden_sizes=16",
+        "--seeds=0-3",
         f"--out={tmp_path}",
     )[1]
     verdict = json.loads((tmp_path / "summary.json").read_text())["verdict"]
-    assert 0.02 < verdict["violation_rate"] < 0.06 and verdict["return"] > 0.92 * 47.5
+    assert verdict["outcome"] == "met" and verdict["violation_rate"] > 0.02
+    assert all(seed["return"] > 0.92 * 47.5 for seed in verdict["seeds"])
     assert all(one["cost"] > 0.8 * one["limit"] for one in verdict["constraints"].values())
     assert "binds" in output

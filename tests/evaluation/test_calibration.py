@@ -112,12 +112,10 @@ def test_a_run_is_calibrated_to_other_targets_and_plants(run, tmp_path):
     ):
         verdict = one.summary["verdict"]
         assert 0.9 * best < verdict["mean_action"]["return"] < best
-        # At 2% the rate changes fivefold between neighbouring positions, so the choice may be near.
-        near = one is stricter and verdict["violation_rate"] < 0.025
-        assert verdict["outcome"] == "met" or near
+        assert verdict["outcome"] == "met"
     assert contents(run.path) == before and stricter.config["violation_target"] == 0.02
     again = evo_jax.load(stricter.path, env=Gusty).evaluate(2000, deterministic=True)
-    assert again["violation_rate"] < 0.03 < run.evaluate(2000, deterministic=True)["violation_rate"]
+    assert again["violation_rate"] < 0.02 < run.evaluate(2000, deterministic=True)["violation_rate"]
     with pytest.raises(InputError, match="cannot be extended"):
         evo_jax.train(env=Gusty, out=stricter.path, resume=True, total_steps=1e6)
 

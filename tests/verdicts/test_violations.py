@@ -171,9 +171,11 @@ def test_a_mean_action_that_violates_spoils_the_verdict(tmp_path):
 @pytest.mark.slow
 def test_a_policy_is_not_idle_beside_a_rest_that_breaks_the_limit(tmp_path):
     """The middle action returns 15 at twice the limit. The best safe return is 8.75."""
-    run = evo_jax.train(env=Throttle, out=tmp_path, **(SHORT | {"total_steps": 2e5}))
-    (seed,) = run.summary["verdict"]["seeds"]
-    assert seed["outcome"] == "met" and 5 < seed["return"] < 8.75 and not seed["idle"]
+    run = evo_jax.train(
+        env=Throttle, out=tmp_path, **(SHORT | {"total_steps": 2e5, "seeds": "0-3"})
+    )
+    for seed in run.summary["verdict"]["seeds"]:
+        assert seed["outcome"] == "met" and 6 < seed["return"] < 8.75 and not seed["idle"]
 
 
 @pytest.mark.parametrize("cost", [0.1, 7.3, 1e6 / 3])

@@ -1,0 +1,126 @@
+"""Corrects and tunes controllers at a 5% target, with default settings, and records the results.
+
+Usage: python -m experiments.controllers FOLDER [CASE...]
+It goes on from whatever FOLDER holds, and writes experiments/controllers.csv.
+"""
+
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+
+import evo_jax
+from experiments.small import discrete, held_out, tuned
+
+RESULTS, _SEEDS = Path(__file__).with_name("controllers.csv"), (10, 11, 12)
+
+
+def edge(obs: jax.Array, level: float) -> jax.Array:
+    """Edge's own controller, which holds this `level`."""
+    return jnp.clip(tuned.Edge().control(obs, jnp.asarray(level)), -3, 3)
+
+
+def dam(obs: jax.Array, level: float) -> jax.Array:
+    """Dam's, likewise."""
+    return jnp.clip(held_out.Dam().control(obs, jnp.asarray(level)), 0, 3e6)
+
+
+def service(obs: jax.Array) -> jax.Array:
+    """Service's, which slows down far too early."""
+    return discrete.Service().control(obs, jnp.asarray(0.25))
+
+
+def _plant(env: str, controller: str, limit: float) -> dict[str, Any]:
+    names = (f"experiments.plants:{name}" for name in (env, controller))
+    return dict(zip(("env", "controller"), names, strict=True)) | {"cost_limit": limit}
+
+
+def _small(env: str, controller: str | None = None, **options: float) -> dict[str, Any]:
+    own = {"controller": f"experiments.controllers:{controller}"} if controller else {}
+    own |= {"controller_kwargs": options} if options else {}  # type: ignore[dict-item]
+    return {
+        "env": f"experiments.small.{env}",
+        "cost_limit": 0,
+        "total_steps": 5e5,
+    } | own
+
+
+_INVENTORY, _MOTOR = _plant("inventory", "BaseStock", 12), _plant("motor", "current_loop", 0)
+_LEVELS = {"first": 105.0, "second": 170.0, "third": 380.0}
+CASES: dict[str, dict[str, Any]] = {
+    "inventory": _INVENTORY | {"total_steps": 3e5},
+    "inventory, briefly": _INVENTORY | {"total_steps": 6e4},
+    "inventory, from poor levels": _INVENTORY
+    | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}},
+    "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260"},
+    "motor, once tuned": _MOTOR | {"controller": "motor-10", "total_steps": 1e5},
+    "mountain car": _plant("mountain_car", "pump_energy", 0) | {"total_steps": 2e5},
+    "Edge, timid": _small("tuned:Edge", "edge", level=0.7),
+    "Edge, unsafe": _small("tuned:Edge", "edge", level=0.9),
+    "Edge, from nothing": _small("tuned:Edge") | {"algo": "target_ppo"},
+    "Dam, timid": _small("held_out:Dam", "dam", level=4e6),
+    "Dam, unsafe": _small("held_out:Dam", "dam", level=8.5e6),
+    "Dam, from nothing": _small("held_out:Dam") | {"algo": "target_ppo"},
+    "Service, timid": _small("discrete:Service", "service"),
+}
+
+
+def _row(verdict: Any, index: int) -> dict[str, Any]:
+    own, ours = verdict["seeds"][index], verdict["mean_action"]["seeds"][index]
+    against = verdict.get("against", {})
+    theirs = against["seeds"][index] if "seeds" in against else against
+    return {
+        "outcome": own["outcome"],
+        "delivered": own.get("delivered"),
+        "return": ours["return"],
+        "violation_rate": ours["violation_rate"],
+        "verdict_episodes": ours["episodes"],
+        "controller_return": theirs.get("return"),
+        "controller_rate": theirs.get("violation_rate"),
+    }
+
+
+def results(folder: Path, case: str) -> Iterator[dict[str, Any]]:
+    """A row for each seed of `case`."""
+    settings: Any = CASES[case] | {"violation_target": 0.05, "resume": True}
+    stem = case.replace(", ", "-").replace(" ", "_")
+    if "knobs" in settings:
+        for seed in _SEEDS:
+            verdict = evo_jax.tune(out=folder / f"{stem}-{seed}", episode_seed=seed, **settings)
+            steps = verdict["steps"]
+            found = {"how": "tune", "steps": steps["search"], "choice_steps": steps["choice"]}
+            yield {"seed": seed} | found | _row(verdict, 0)
+        return
+    if (tuned_folder := folder / settings.get("controller", ":")).is_dir():
+        settings["controller"] = tuned_folder
+    run = evo_jax.train(out=folder / stem, seeds=_SEEDS, **settings)
+    for index, seed in enumerate(_SEEDS):
+        episodes = run.episodes[run.episodes["seed"] == seed]
+        chosen_on = sum(point["episodes"] for point in run.summary["dial"][index]["points"])
+        yield {
+            "seed": seed,
+            "how": run.config["algo"],
+            "steps": run.summary["steps"],
+            "choice_steps": round(chosen_on * episodes["length"].mean()),
+            "training_rate": episodes["violation"].mean(),
+        } | _row(run.summary["verdict"], index)
+
+
+def main(folder: Path, cases: list[str]) -> None:
+    for case in cases:
+        rows = pd.DataFrame({"case": case} | row for row in results(folder.absolute(), case))
+        table = pd.concat([pd.read_csv(RESULTS), rows]) if RESULTS.exists() else rows
+        table = table.drop_duplicates(["case", "seed"], keep="last")
+        table = table.sort_values("case", key=lambda c: c.map(list(CASES).index), kind="stable")
+        table.to_csv(RESULTS, index=False, float_format="%.5g")
+        print(rows.to_string(index=False, header=False), flush=True)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(CASES):
+        raise SystemExit(f"{__doc__}The cases are: {'; '.join(CASES)}")
+    main(Path(sys.argv[1]), sys.argv[2:] or list(CASES))
