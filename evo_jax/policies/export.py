@@ -112,7 +112,7 @@ class _Graph:
 
 
 def to_onnx(policy: Policy, metadata: dict[str, str] | None = None) -> Any:
-    """Return one seed's policy as an ONNX model, with the inputs and outputs in docs/runs.md."""
+    """Return one seed's policy as an ONNX model, with the inputs and outputs in docs/export.md."""
     node, circuit, offset = _Graph(), circuit_of(policy), visible_offset(policy.spec)
     names = {value: name for name, value in circuit.inputs.items()}
     inputs = {name: [value.size] for name, value in circuit.inputs.items()}

@@ -53,7 +53,7 @@ def search_section(table: pd.DataFrame, verdict: Mapping[str, Any], path: Path) 
     figure.legend(loc="outside lower center", frameon=False, ncols=3)
     write_atomically(path, png := render(figure, "png"))
     caption = (
-        f"Each dot is a candidate, on {table['episodes'].iloc[0]:,} episodes. The lowest returns "
-        "may lie below the axes. The two marks are from the verdict's episodes."
+        f"Each dot is a candidate, on up to {table['episodes'].max():,} episodes. The "
+        "lowest returns may lie below the axes. The two marks are from the verdict's episodes."
     )
     return f"<h2>The search</h2>{markup.picture(png, 'Return against risk', caption)}"

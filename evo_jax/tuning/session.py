@@ -1,7 +1,6 @@
 """One call of `tune`: the search, the choice, the contest with the original, and the verdict."""
 
 import dataclasses
-import itertools
 import math
 import numbers
 from pathlib import Path
@@ -28,11 +27,14 @@ from evo_jax.report.search import search_section, search_table
 from evo_jax.runs.plans import new_folder
 from evo_jax.tuning.knobs import Family, knobs_of
 from evo_jax.tuning.search import Found, search
-from evo_jax.verdicts import choice
 from evo_jax.verdicts.contest import Result, contest
+from evo_jax.verdicts.sequential import Plan, Test
 from evo_jax.verdicts.verdict import Verdict
 
 _HOST_STEPS, _DEVICE_STEPS = 100_000, 20_000_000
+# A finalist plays until a rate at the aim would give so many violations.
+_HOST_VIOLATIONS, _DEVICE_VIOLATIONS = 12, 200
+_CAUTION = 1.0  # In standard deviations of a finalist's rate.
 _FIRST_EPISODES = 8  # Of the original, which tell how long an episode is.
 
 
@@ -65,13 +67,17 @@ class _Tuning(Verification):
     def _sections(self) -> list[str]:
         return [self._section]
 
-    def _play(self, values: dict[str, float], purpose: tuple, count: int, bar: Any) -> Episodes:
+    def _play(
+        self, values: dict[str, float], purpose: tuple, count: int, bar: Any, **options: Any
+    ) -> Episodes:
         """The first `count` episodes of the stream for `purpose`, with the knobs at `values`."""
         stream = stream_for(*purpose, self._request.settings.get("episode_seed", 0))
         kept = self._sampler.journal, f"{digest(values)[:16]}-{stream}-{self._new}"
         controller, arena = self._family.controller(values), self._sampler.arena
         try:
-            return arena.play(controller, stream, range(count), bar, new=self._new, kept=kept)
+            return arena.play(
+                controller, stream, range(count), bar, new=self._new, kept=kept, **options
+            )
         except RunError as error:
             raise RunError(
                 f"with the knobs at {values}, {error} If that is to be expected there, narrow "
@@ -91,23 +97,31 @@ class _Tuning(Verification):
             seed = self._request.settings.get("episode_seed", 0) % 2**32
             return search(play, start, episodes, self._sampler.limit, aim, seed)
 
-    def _choose(self, best: Found, episodes: int, aim: float) -> tuple[dict[str, float], int]:
-        """The best knobs on the line through the search's result, and the steps that took."""
-        rounds, steps = itertools.count(), []
+    def _choose(self, found: Found, episodes: int, aim: float) -> tuple[dict[str, float], int]:
+        """The finalist of highest return that seems to keep within `aim`, and the steps taken.
 
-        def at(position: float) -> dict[str, float]:
-            return self._family.values(np.clip(best.point + position * best.safer, 0, 1))
+        All play the same episodes. Each may have up to so many `episodes` to show its rate.
+        """
+        finalists = list({str(x): x for x in map(self._family.values, found.finalists)}.values())
+        limit, steps, rates = self._sampler.limit, dict[str, int](), []
+        plan = Plan(aim, episodes, sequential=True)
+        with counter("Choosing", len(finalists) * episodes, "episodes", at_most=True) as bar:
 
-        if not best.safer.any():
-            return at(0.0), 0
-        with counter("Choosing", choice.total(episodes), "episodes") as bar:
+            def play(values: dict[str, float], count: int, **options: Any) -> Episodes:
+                played = self._play(values, ("finalists",), count, bar, **options)
+                steps[str(values)] = max(steps.get(str(values), 0), int(played.lengths.sum()))
+                return played
 
-            def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-                played = self._play(at(positions[0]), ("knobs", next(rounds)), count, bar)
-                steps.append(int(played.lengths.sum()))
-                return played.returns[None], played.violations(self._sampler.limit)[None]
-
-            return at(choice.choose(play, aim, episodes, [None])[0][0]), sum(steps)
+            finalists.sort(key=lambda one: -play(one, math.ceil(episodes / 10)).returns.mean())
+            for values in finalists:
+                violations = play(values, episodes, enough=Test(plan, limit).enough).violations(
+                    limit
+                )
+                rates.append(violations.mean())
+                if rates[-1] <= aim - _CAUTION * math.sqrt(aim / len(violations)):
+                    break
+        # One that passes has the lowest rate so far. If none does, the lowest is the best there is.
+        return finalists[int(np.argmin(rates))], sum(steps.values())
 
     def _tune(self, folder: Path) -> dict[str, Any]:
         """Search, choose and compare. Returns what tuned.json holds."""
@@ -125,7 +139,8 @@ class _Tuning(Verification):
         usual = budgets.verdict_plan(dataclasses.replace(job, max_episodes=None), source, length)
         aim = budgets.choice_aim(usual)
         best = self._search(math.ceil(steps / length), aim)
-        values, choice_steps = self._choose(best, budgets.choice_episodes(job, source, length), aim)
+        each = math.ceil((_DEVICE_VIOLATIONS if source.is_fast else _HOST_VIOLATIONS) / aim)
+        values, choice_steps = self._choose(best, each, aim)
         result = Result(False, "the search ended where it began")
         if values != {knob.name: knob.own for knob in family.knobs}:
             stream = stream_for("tune contest", settings.get("episode_seed", 0))

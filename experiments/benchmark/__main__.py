@@ -1,8 +1,8 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
 Usage: python -m experiments.benchmark [PART...]
-The parts are verdict, omnisafe, rival, backends, cores, workers, episodes, host, phases, start,
-scale and physics.
+The parts are verdict, policies, ray, omnisafe, rival, backends, cores, workers, episodes, host,
+phases, start, scale and physics.
 With no argument it runs every part.
 """
 
@@ -39,7 +39,7 @@ from experiments.benchmark.measuring import (
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
 PAPER = f"{SIX} --preset=paper --total_steps=1.2e5"
-FIRST_RELEASE, SECOND_RELEASE, THIRD_RELEASE = "f5a6380", "f4efe56", "928e957"
+FIRST_RELEASE, THIRD_RELEASE = "f5a6380", "928e957"
 ENVS = Hyper().num_envs
 
 
@@ -93,16 +93,41 @@ def package_at(commit: str) -> Iterator[str]:
 
 
 def time_to_verdict() -> None:
-    """Each version gets about the steps that it needs for a return of 25."""
-    header("Goal1, 1% target", "steps", "seed", "seconds", "return", "violations", "outcome")
-    with package_at(SECOND_RELEASE) as old:
-        versions = ("this code", ROOT, "5e7"), (f"commit {SECOND_RELEASE}", old, "6e7")
-        for seed, (label, source, steps) in itertools.product((0, 1), versions):
-            flags = "--violation_target=1%", f"--total_steps={steps}", f"--seeds={seed}"
+    """From a cold command to a confirmed 1% policy on Goal1, with a return of about 25."""
+    header("Goal1, 1% target", "seed", "seconds", "of which training", "return", "outcome")
+    with package_at(THIRD_RELEASE) as old:
+        for seed, (label, source) in itertools.product((0,), (("now", ROOT), (THIRD_RELEASE, old))):
+            flags = "--violation_target=1%", "--total_steps=5e7", f"--seeds={seed}"
             began = time.monotonic()
-            verdict = ours(f"--env={GOAL}", *flags, source=source)["verdict"]
-            judged = verdict["return"], f"{verdict['violation_rate']:.2%}", verdict["outcome"]
-            row(label, steps, seed, time.monotonic() - began, *judged)
+            result = ours(f"--env={GOAL}", *flags, source=source)
+            seconds, verdict = time.monotonic() - began, result["verdict"]
+            row(
+                label, seed, seconds, result["train_seconds"], verdict["return"], verdict["outcome"]
+            )
+
+
+def policies() -> None:
+    """A step's cost against the last release's, and with a memory. The versions take turns."""
+    header("Goal1, one core", f"steps a second at {THIRD_RELEASE}", "now", "now, with `--memory`")
+    with package_at(THIRD_RELEASE) as old, tempfile.TemporaryDirectory() as cache, on_cores(1):
+        for algo, more in (("evo", "--total_steps=2e6"), ("target_ppo", "--total_steps=1e7")):
+            flags = [f"--env={GOAL}", f"--algo={algo}", more]
+            flags += ["--violation_target=90%"] * (algo == "target_ppo")
+            ways = (
+                (old, flags),
+                (ROOT, flags),
+                (old, flags),
+                (ROOT, flags),
+                (ROOT, [*flags, "--memory"]),
+            )
+            speeds = [
+                ours(*own, cache=cache, source=code)["steps_per_second"] for code, own in ways
+            ]
+            row(f"`{algo}`", max(speeds[0:4:2]), max(speeds[1:4:2]), speeds[4])
+
+
+def ray() -> None:
+    subprocess.run([sys.executable, "-m", "experiments.benchmark.cluster"], check=True, cwd=ROOT)
 
 
 def rival() -> None:
@@ -232,6 +257,8 @@ def phases() -> None:
 
 PARTS = {
     "verdict": time_to_verdict,
+    "policies": policies,
+    "ray": ray,
     "omnisafe": against_omnisafe,
     "rival": rival,
     "backends": back_ends,

@@ -130,7 +130,8 @@ def main(folder: Path, sweeps: list[str]) -> None:
     wanted = {cell.name: cell for sweep in sweeps for cell in cells(sweep, folder)}
     done = {name: cell for name, cell in wanted.items() if cell.status == "done"}
     print(f"{len(done)} of {len(wanted)} runs are done in {folder}")
-    kept = read_results().query("run not in @done")
+    listed = {cell.name for path in SWEEPS.glob("*.toml") for cell in cells(path.stem, folder)}
+    kept = (earlier := read_results())[earlier["run"].isin(listed - done.keys())]
     table = pd.concat([kept, *map(rows, done.values())]).sort_values(["run", "seed"])
     table.to_csv(RESULTS, index=False, float_format="%.5g")
     figures.draw(folder)

@@ -52,7 +52,9 @@ def target(run: pd.DataFrame) -> str:
 
 def ablated(run: pd.DataFrame) -> str:
     given = re.sub(
-        r"--(violation_target|cost_limit|preset|backend)=\S+", "", run["flags"].iloc[0]
+        r"--(violation_target|cost_limit|preset|backend)=\S+",
+        "",
+        run["flags"].iloc[0].replace("1000000000.0", "1e9"),
     ).strip()
     return f"`{given}`" if given else ""
 
@@ -67,9 +69,13 @@ def flags(run: pd.DataFrame) -> str:
     return f"`{given}`" if (given := run["flags"].iloc[0]) else "none"
 
 
-def environments(run: pd.DataFrame) -> str:
-    given = re.search(r"--num_envs=(\d+)", run["flags"].iloc[0])
-    return f"{int(given[1]):,}" if given else "a CPU's default"
+def first(name: str) -> Column:
+    return lambda rows: str(rows[name].iloc[0])
+
+
+def optional(name: str, shown: Callable[[float], str]) -> Column:
+    """The mean of a column, or nothing where it has no values."""
+    return lambda rows: shown(rows[name].mean()) if rows[name].notna().any() else ""
 
 
 def steps(run: pd.DataFrame) -> str:
@@ -77,7 +83,7 @@ def steps(run: pd.DataFrame) -> str:
 
 
 def met(run: pd.DataFrame) -> str:
-    idle = int(run["idle"].sum())
+    idle = int(run["idle"].sum()) if "idle" in run else 0
     return f"{sum(run['outcome'] == 'met')} of {len(run)}" + (f", {idle} idle" if idle else "")
 
 

@@ -34,10 +34,6 @@ def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
     if series := _series([cell for cell in compared if cell.job.algo in ("cpo", "evo")], GOAL):
         yield "tails", figures.cost_tails(series)
 
-    longer = [cell for cell in cells("targets", folder) if cell.job.violation_target == 0.05]
-    if series := _series(plain("few_steps") + longer, GOAL):
-        yield "few-steps", figures.learning(series, ("return", "violation_rate"))
-
 
 def draw(folder: Path) -> None:
     for name, figure in _figures(folder):

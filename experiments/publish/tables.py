@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from evo_jax.report.claims import percent
 from evo_jax.report.tables import ratio
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of
@@ -25,7 +26,7 @@ _VARIED: Columns = {"task": columns.task, "flags": columns.flags, **_LAST_FIFTH}
 _ON_MUJOCO: Columns = {**_NAMED, **_LAST_FIFTH, "on `mujoco`": columns.scored("mujoco")}
 _SCORED: Columns = {
     "return": mean_of("mean_action_return"),
-    "violations": lambda run: f"{run['mean_action_rate'].mean():.2%}",
+    "violations": lambda run: percent(run["mean_action_rate"].mean()),
     "seeds `met`": columns.met,
 }
 _TARGETED: Columns = {
@@ -56,6 +57,30 @@ _HOPPER: Columns = {
     "trained on": lambda run: "their sum" if "summed" in run["flags"].iloc[0] else "three limits",
     **_SCORED,
     **{name: columns.pooled_rate(f"rate_{name}") for name in ("fall", "speed", "torque")},
+}
+_SUITE: Columns = {
+    "family": columns.first("family"),
+    "half": lambda rows: rows["half"].iloc[0].replace("_", " "),
+    "tasks `met`": columns.met,
+    "each task's share of its controller": lambda rows: ", ".join(
+        f"{x:.0%}" for x in rows["share"]
+    ),
+}
+_CONTROLLERS: Columns = {
+    "case": columns.first("case"),
+    "by": lambda rows: f"`{rows['how'].iloc[0]}`",
+    "steps": columns.steps,
+    "each seed's return": lambda rows: ", ".join(map(columns.number, rows["return"])),
+    "`met`": columns.met,
+    "replaced": lambda rows: (
+        str(rows["delivered"].isin(["correction", "tuned"]).sum())
+        * bool(rows["delivered"].notna().any())
+    ),
+    "the controller's return": columns.optional("controller_return", columns.number),
+    "its violations": columns.optional("controller_rate", "{:.0%}".format),
+    "violations in training": columns.optional("training_rate", "{:.0%}".format),
+    "steps of the choice": columns.optional("choice_steps", "{:,.0f}".format),
+    "episodes of the verdict": columns.optional("verdict_episodes", "{:,.0f}".format),
 }
 _TAIL_FITS: Columns = {
     "task": columns.task,
@@ -124,19 +149,21 @@ def _results() -> Iterator[tuple[str, str]]:
 
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
-    yield "targets.md", "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
-    for name in ("small", "held_out"):
-        yield "targets.md", name, markdown(recorded(name), _CONTROLLED)
+    page = "target-results.md"
+    yield page, "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
+    yield page, "small", markdown(recorded("small"), _CONTROLLED)
+    yield page, "discrete", markdown(recorded("discrete"), _CONTROLLED | {"flag": columns.ablated})
+    yield page, "suite", markdown(pd.read_csv(ROOT / "experiments" / "suite.csv"), _SUITE, "family")
+    yield page, "rare", markdown(recorded("rare"), _CONTROLLED | _TIMED)
+    controllers = pd.read_csv(ROOT / "experiments" / "controllers.csv")
+    yield page, "controllers", markdown(controllers, _CONTROLLERS, "case")
     learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
-    yield "targets.md", "few_steps", markdown(recorded("few_steps"), learners)
+    yield page, "few_steps", markdown(recorded("few_steps"), learners)
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
     yield "limits.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
     yield "limits.md", "hopper", markdown(recorded("hopper"), _HOPPER)
-    ablated = _TARGETED | {"flag": columns.ablated} | _SCORED
-    yield "targets.md", "target_ablations", markdown(recorded("target_ablations"), ablated)
-    on_goal = pd.concat([recorded("targets"), recorded("gpu_widths")]).query("task == @GOAL")
-    widths = _TARGETED | {"environments": columns.environments} | _SCORED
-    yield "gpu.md", "gpu_widths", markdown(on_goal.sort_values("steps", kind="stable"), widths)
+    ablated = {"task": columns.task, "flags": columns.ablated} | _SCORED
+    yield page, "target_ablations", markdown(recorded("target_ablations"), ablated)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table

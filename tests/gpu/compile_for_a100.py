@@ -3,6 +3,8 @@
 Usage: python compile_for_a100.py ENV BACKEND CARDS SEEDS. It needs JAX's CUDA plugin.
 """
 
+import dataclasses
+import functools
 import json
 import re
 import sys
@@ -16,11 +18,11 @@ from jax.experimental import topologies
 
 from evo_jax.algorithms.parts.targets.dial import at_position
 from evo_jax.config.resolution import resolve
-from evo_jax.driver.choices import settle
+from evo_jax.driver.choices import settle, with_policy_inputs
 from evo_jax.envs.opening import open_source
 from evo_jax.episodes import engines
 from evo_jax.episodes.arena import Arena
-from evo_jax.policies.traced import sampling
+from evo_jax.evaluation.controllers import with_controller
 from evo_jax.training import memory, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm
@@ -89,7 +91,7 @@ def findings(traced, options):
 
 def evaluation(source, policies):
     policy = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), policies)
-    controller, rules = sampling(at_position(policy, 0.0)), Arena(source).rules
+    controller, rules = Arena(source).sampling(at_position(policy, 0.0)), Arena(source).rules
     placement = Placement.for_episodes()
 
     def abstract(tree):
@@ -118,9 +120,13 @@ def evaluation(source, policies):
 
 def main(env, backend, seeds):
     settings = {"env": env, "backend": backend, "seeds": range(seeds), "total_steps": 1e8}
+    settings |= {"memory": True, "controller": "mixed:timid"} if env == "mixed:Gamble" else {}
     job = resolve(settings | {"algo": "target_ppo", "violation_target": 0.01})
-    with open_source(job, 32 * seeds, None, job.total_steps) as source:
+    guide = functools.partial(with_controller, job)
+    with open_source(job, 32 * seeds, None, job.total_steps, guide=guide) as source:
         job = settle(job, source)
+        spec = dataclasses.replace(source.spec, correction=job.correction or 0.0)
+        source = with_policy_inputs(dataclasses.replace(source, spec=spec), job, ())
         hyper, algorithm = job.hyper, load_algorithm(job)
         placement = Placement.choose(seeds, source.on_host, hyper.num_envs)
         with source.batched(seeds * hyper.num_envs) as batch:

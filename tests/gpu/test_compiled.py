@@ -24,7 +24,10 @@ def compiled(tmp_path_factory):
     wheels = [f"jax-cuda12-{part}=={version}" for part in ("plugin", "pjrt")]
     install = [uv.find_uv_bin(), "pip", "install", "--no-deps", f"--python={sys.executable}"]
     subprocess.run([*install, f"--target={folder}", *wheels, "nvidia-cuda-nvcc-cu12"], check=True)
-    variables = {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    variables = {
+        "PYTHONPATH": f"{folder}:{os.environ['PYTHONPATH']}",
+        "JAX_ENABLE_COMPILATION_CACHE": "false",
+    }
 
     def compile_for(*arguments):
         script = Path(__file__).with_name("compile_for_a100.py")
@@ -41,6 +44,7 @@ def compiled(tmp_path_factory):
     [
         ("SafetyPointGoal1-v0", "jax", 1),
         ("SafetyPointButton1-v0", "jax", 8),
+        ("mixed:Gamble", "auto", 1),  # With masked choices, a memory and a controller to correct.
         ("SafetySwimmerVelocity-v1", "brax", 8),
         ("SafetyHalfCheetahVelocity-v1", "mujoco", 8),
     ],
