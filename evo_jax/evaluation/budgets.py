@@ -11,7 +11,7 @@ from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 
 # These are numbers of episodes times the target, that is, the violations that the target allows.
 _FEWEST_ON_HOST, _FEWEST_FOR_CHOICE, _MOST = 10, 40, 400
-_VERDICT_SHARE, _CHOICE_SHARE = 0.5, 0.1  # Of training's steps.
+_VERDICT_SHARE, _CHOICE_SHARE = 0.5, 0.2  # Of training's steps.
 _FIRST_LOOK = 1000  # On `jax` so many cost next to nothing, and give figures worth reporting.
 _FEWEST_PAIRS = 100
 _CHEAP_STEPS, _AFFORDABLE_STEPS = 4e6, 2e7  # On the `jax` back end.

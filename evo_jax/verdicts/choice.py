@@ -19,9 +19,10 @@ _SURVEY, _REFINEMENTS = np.array([-3, -2, -1.2, -0.6, 0, 0.6, 1.2, 2, 3]), 7
 _SURVEY_SHARE, _REFINEMENT_SHARE, _FEWEST_EPISODES = 1 / 24, 1 / 12, 10
 # How far, and over what distance, a curve may leave a straight line. Some dials have a cliff.
 _BENDS = tuple(itertools.product((0.6, 1.5, 3.0), (0.25, 0.6, 1.5)))
-_CAUTION = 1.2  # In standard deviations of a log rate's estimate.
+_CAUTION = 1.4  # In standard deviations of a log rate's estimate.
 _AS_GOOD = 0.15  # Log rates this near to the lowest count as the lowest.
 _IDLE_SHARE = 0.1
+_PRIOR_VIOLATIONS, _ROUNDS = 1.0, 4  # So many violations are assumed, spread over all episodes.
 
 
 class Trials(NamedTuple):
@@ -74,8 +75,15 @@ def curve(
     errors: np.ndarray,
 ) -> Curve:
     """The dial, from the positions `x` that were tried. `errors` are the variances of `means`."""
-    counts, unit = violations + 0.5, means.std() or 1.0
-    log_rate, doubt = _smoothed(x, np.log(counts / (episodes + 1)), 1 / counts + 1e-3)
+    # Counts are Poisson. Each round fits their logarithms, linearised at the round before, so that
+    # several positions without a violation add up to more evidence than one.
+    counts, unit = violations + _PRIOR_VIOLATIONS * episodes / episodes.sum(), means.std() or 1.0
+    fitted = np.log((violations + 0.5) / (episodes + 1))
+    for _ in range(_ROUNDS):
+        expected = episodes * np.exp(fitted)
+        seen = fitted + np.minimum(counts / expected - 1, 3.0)
+        log_rate, doubt = _smoothed(x, seen, 1 / expected + 1e-3)
+        fitted = np.clip(np.interp(x, _CANDIDATES, log_rate), -30, 0)
     returns = unit * _smoothed(x, means / unit, errors / unit**2 + 1e-4)[0]
     return Curve(_CANDIDATES, log_rate, doubt, returns)
 
