@@ -124,7 +124,7 @@ def test_threads_step_each_humanoid_as_a_lone_simulation_would(monkeypatch):
 @pytest.mark.parametrize(
     ("own_env", "message"),
     [
-        (lambda: gymnasium.make("CartPole-v1"), "Discrete actions"),
+        (lambda: variant(Heater, action_space=gymnasium.spaces.Text(3)), "hold a Text"),
         (lambda: gymnasium.make("Pendulum-v1"), r"Set info\['cost'\]"),
         (variant(HostCounter, max_episode_steps=None), "no time limit"),
         (variant(HostCounter, action_space=Box(-np.inf, np.inf, (1,))), "finite bounds"),

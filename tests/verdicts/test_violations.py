@@ -210,7 +210,7 @@ def test_evaluation_and_acting_ask_a_gpu_for_float32_products():
     advance, arguments = DeviceEngine(pure, Rules(30), sampling(policy)).advancing(3, 0)
     programs = [
         advance.trace(*arguments),
-        acting._act.trace(policy, np.zeros(1), np.zeros(1), 0.0, np.zeros(1)),
+        acting._act.trace(policy, acting.Given._make(map(np.zeros, acting.input_shapes(policy)))),
         statistics._fit_tail.trace(np.ones(9), np.ones(9), 0.0),
     ]
     for program in programs:
