@@ -34,7 +34,9 @@ def test_the_choice_lands_a_little_under_the_target(slope):
 
     rates = rate(chosen(rate, lambda x: 20 - x))
     most = np.flatnonzero([sequential_bound(count, 10_000) <= 0.01 for count in range(100)])[-1]
-    assert stats.binom.cdf(most, 10_000, rates).mean() > 0.92 and np.median(rates) > 0.004
+    assert stats.binom.cdf(most, 10_000, rates).mean() > 0.95
+    # On the steepest dial, one step between positions changes the rate by a sixth.
+    assert np.median(rates) > (0.0035 if slope == 8 else 0.004)
 
 
 def test_a_target_out_of_reach_ends_at_the_lowest_rate_and_not_at_rest():
