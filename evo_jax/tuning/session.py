@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -36,6 +37,21 @@ _HOST_STEPS, _DEVICE_STEPS = 100_000, 20_000_000
 _HOST_VIOLATIONS, _DEVICE_VIOLATIONS = 12, 200
 _CAUTION = 1.0  # In standard deviations of a finalist's rate.
 _FIRST_EPISODES = 8  # Of the original, which tell how long an episode is.
+
+
+def _until_clear(plan: Plan, limit: float) -> Callable[[Episodes], int | None]:
+    """Stops a finalist once `plan` is met, or once it has violated too often for its budget."""
+    assert plan.target is not None
+    test, left = Test(plan, limit), math.floor(plan.target * plan.budget)
+
+    def enough(block: Episodes) -> int | None:
+        nonlocal left
+        violations = np.flatnonzero(block.violations(limit))
+        ends = [test.enough(block), *(violations[left : left + 1] + 1).tolist()]
+        left -= len(violations)
+        return min(filter(None, ends), default=None)
+
+    return enough
 
 
 class _Tuning(Verification):
@@ -114,7 +130,7 @@ class _Tuning(Verification):
 
             finalists.sort(key=lambda one: -play(one, math.ceil(episodes / 10)).returns.mean())
             for values in finalists:
-                violations = play(values, episodes, enough=Test(plan, limit).enough).violations(
+                violations = play(values, episodes, enough=_until_clear(plan, limit)).violations(
                     limit
                 )
                 rates.append(violations.mean())
@@ -140,7 +156,7 @@ class _Tuning(Verification):
         aim = budgets.choice_aim(usual)
         best = self._search(math.ceil(steps / length), aim)
         each = math.ceil((_DEVICE_VIOLATIONS if source.is_fast else _HOST_VIOLATIONS) / aim)
-        values, choice_steps = self._choose(best, each, aim)
+        values, choice_steps = self._choose(best, min(each, usual.budget), aim)
         result = Result(False, "the search ended where it began")
         if values != {knob.name: knob.own for knob in family.knobs}:
             stream = stream_for("tune contest", settings.get("episode_seed", 0))
