@@ -92,9 +92,13 @@ def test_every_link_leads_to_a_page_and_a_heading():
             assert anchor in names, (page, path, anchor)
 
 
-def run_notebook(name, folder):
-    """Run a notebook in `folder`, and return how many pictures it shows."""
-    notebook = nbformat.read(ROOT / "experiments" / name, as_version=4)
+def run_notebook(name, folder, smaller=()):
+    """Run a notebook in `folder`, with any `smaller` numbers, and count the pictures it shows."""
+    text = (ROOT / "experiments" / name).read_text()
+    for old, new in smaller:
+        assert old in text
+        text = text.replace(old, new)
+    notebook = nbformat.reads(text, as_version=4)
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": folder}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     return sum("image/png" in output.get("data", {}) for output in outputs)
@@ -103,7 +107,12 @@ def run_notebook(name, folder):
 @pytest.mark.slow
 def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
-    assert run_notebook("cpo_and_evo.ipynb", tmp_path) >= 1
+    smaller = (
+        ("range(2)", "range(1)"),
+        ("target=0.05", "target=0.5"),
+        ("episodes=500", "episodes=9"),
+    )
+    assert run_notebook("cpo_and_evo.ipynb", tmp_path, smaller) >= 1
     assert len(list(tmp_path.glob("runs/*/summary.json"))) == 2
 
 

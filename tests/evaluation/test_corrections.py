@@ -41,7 +41,7 @@ def test_a_timid_or_an_unsafe_controller_is_improved(opening, reason, tmp_path):
 
 @pytest.mark.slow
 def test_a_discrete_controller_is_followed_at_first_and_then_overruled(tmp_path):
-    run = evo_jax.train(env=Gamble, controller=timid, out=tmp_path, **SMALL)
+    run = evo_jax.train(env=Gamble, controller=timid, out=tmp_path, **SMALL | {"total_steps": 2e5})
     verdict, theirs = run.summary["verdict"], 4 * Gamble.GAIN[:, 0].mean()
     assert theirs < run.metrics["return"][0] < 1.4 * theirs
     assert verdict["outcome"] == "met" and verdict["return"] > 2.5 * verdict["against"]["return"]
@@ -66,7 +66,7 @@ def test_a_controller_with_state_is_corrected_in_workers_and_exported(env, tmp_p
     for call in (
         run.controller,
         run.evaluate,
-        lambda: evo_jax.train(out=run.path, resume=True, total_steps=9000),
+        lambda: evo_jax.train(out=run.path, env=env, resume=True, total_steps=9000),
     ):
         with pytest.raises(InputError, match="has changed since"):
             call()

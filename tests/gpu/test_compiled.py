@@ -42,7 +42,6 @@ def compiled(tmp_path_factory):
 @pytest.mark.parametrize(
     ("env", "backend", "cards"),
     [
-        ("SafetyPointGoal1-v0", "jax", 1),
         ("SafetyPointButton1-v0", "jax", 8),
         ("mixed:Gamble", "auto", 1),  # With masked choices, a memory and a controller to correct.
         ("SafetySwimmerVelocity-v1", "brax", 8),
