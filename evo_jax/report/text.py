@@ -141,7 +141,8 @@ def _advice(summary: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
     seeds, trends = verdict["seeds"], summary.get("trend", {})
     failed = any(one["idle"] or one.get("delivered") == "controller" for one in seeds)
     if failed:
-        yield "More --total_steps may help."
+        larger = ", or a larger --correction," * ("against" in verdict)
+        yield f"More --total_steps{larger} may help."
     elif verdict["outcome"] == "missed" and trends:
         first, last = map(claims.percent, trends["violation_rates"])
         change = f"Over the second half of training, violations went from {first} to {last}"

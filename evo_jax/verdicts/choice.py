@@ -5,7 +5,7 @@ The choice may be as adaptive as it likes, because the verdict plays separate ep
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,22 +38,17 @@ def _smoothed(x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.nd
     Its prior is any straight line, plus the Matérn-3/2 bend that makes the data likeliest.
     """
 
-    def covariance(a: np.ndarray, b: np.ndarray, size: float, length: float) -> np.ndarray:
+    def covariance(a: np.ndarray, b: np.ndarray, size: Any, length: Any) -> np.ndarray:
         distance = np.sqrt(3) * np.abs(a - b) / length
         return 25 * (1 + a * b) + size**2 * (1 + distance) * np.exp(-distance)
 
-    def of_data(bend: tuple[float, float]) -> np.ndarray:
-        return covariance(x[:, None], x, *bend) + np.diag(variance)
-
-    def surprise(bend: tuple[float, float]) -> float:
-        return np.linalg.slogdet(of_data(bend))[1] + centred @ np.linalg.solve(
-            of_data(bend), centred
-        )
-
     centred = y - y.mean()
-    bend = min(_BENDS, key=surprise)
+    of_data = covariance(x[:, None], x, *np.array(_BENDS).T[..., None, None]) + np.diag(variance)
+    inverses = np.linalg.inv(of_data)
+    likeliest = np.argmin(np.linalg.slogdet(of_data)[1] + inverses @ centred @ centred)
+    bend = _BENDS[likeliest]
     between = covariance(_CANDIDATES[:, None], x, *bend)
-    weights = np.linalg.solve(of_data(bend), between.T).T
+    weights = between @ inverses[likeliest]
     left = covariance(_CANDIDATES, _CANDIDATES, *bend) - np.sum(weights * between, axis=1)
     return y.mean() + weights @ centred, np.sqrt(np.maximum(left, 0))
 

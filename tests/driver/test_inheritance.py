@@ -5,7 +5,7 @@ from toys import TINY, contents
 
 import evo_jax
 from evo_jax import InputError
-from evo_jax.evaluation.judging import _evaluation_entries
+from evo_jax.evaluation.judging import _to_evaluate
 
 pytestmark = pytest.mark.slow
 
@@ -29,15 +29,8 @@ def test_a_run_starts_where_its_source_ended_and_leaves_it_alone(source, changes
     assert contents(source.path) == before
     # No episode that scored its source is played again.
     jobs = (one._stored.job for one in (run, source))
-    assert (
-        len(
-            {
-                _evaluation_entries(source._stored, job, source.config["seeds"], 0)[0].stream
-                for job in jobs
-            }
-        )
-        == 2
-    )
+    purposes = {_to_evaluate(source._stored, job, source.config["seeds"], 0)[1] for job in jobs}
+    assert len(purposes) == 2
 
 
 @pytest.mark.parametrize(
