@@ -66,4 +66,4 @@ def share_won(challenger: Player, controller: Player, contests: int) -> float:
 
 if __name__ == "__main__":
     for name, pair in (WORSE | BETTER).items():
-        print(f"{share_won(*pair, 4000):6.1%}  {name}")
+        print(f"{share_won(*pair, 2000):6.1%}  {name}")

@@ -151,10 +151,8 @@ def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     page = "target-results.md"
     yield page, "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
-    yield page, "small", markdown(recorded("small"), _CONTROLLED)
     yield page, "discrete", markdown(recorded("discrete"), _CONTROLLED | {"flag": columns.ablated})
     yield page, "suite", markdown(pd.read_csv(ROOT / "experiments" / "suite.csv"), _SUITE, "family")
-    yield page, "rare", markdown(recorded("rare"), _CONTROLLED | _TIMED)
     controllers = pd.read_csv(ROOT / "experiments" / "controllers.csv")
     yield page, "controllers", markdown(controllers, _CONTROLLERS, "case")
     learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
