@@ -228,10 +228,10 @@ def update(
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
-    # The bonus fades out, since the delivered policy will have next to no noise.
-    entropy_bonus = (
-        hyper.entropy_bonus * jax.nn.relu(1 - progress / _EXPLORING) * typical / _USUAL_ADVANTAGE
-    )
+    # The bonus fades out, since the delivered policy will have next to no noise. A task that is
+    # slow enough for held actions smooths noise away by itself, and goes on needing it to explore.
+    share = jax.nn.relu(1 - progress / _EXPLORING) if hyper.action_repeat == 1 else 1.0
+    entropy_bonus = hyper.entropy_bonus * share * typical / _USUAL_ADVANTAGE
     # A stuck policy, such as a car that never starts, has only the critic's errors to learn from.
     # Its mean action is drawn back to the middle instead, until something happens again.
     stuck = _is_stuck(batch)
