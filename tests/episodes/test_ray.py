@@ -61,15 +61,16 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     out, notes = tmp_path / "on_ray", tmp_path / "notes"
     given = "verify", "--env=travelling:Slow", "--controller=travelling:follow", "--cost_limit=0"
     given += "--violation_target=0.1", "--max_episodes=1000", "--json"
-    given += (f"--env_kwargs={json.dumps({'notes': str(notes), 'seconds': 0.02})}",)
+    given += (f"--env_kwargs={json.dumps({'notes': str(notes), 'seconds': 0.15})}",)
     options = {"cwd": module.parent, "stdout": subprocess.PIPE}
 
     def finished():
         return sum(path.stat().st_size for path in out.glob("played/*.npy"))
 
     def players():
-        living = (int(path.name) for path in notes.iterdir() if psutil.pid_exists(int(path.name)))
-        return [pid for pid in living if "episodes.worker" in str(psutil.Process(pid).cmdline())]
+        noted = {int(path.name) for path in notes.iterdir()}
+        living = (one for one in psutil.process_iter(["cmdline"]) if one.pid in noted)
+        return [one.pid for one in living if "episodes.worker" in str(one.info["cmdline"])]
 
     def goes_on():
         before = finished()
