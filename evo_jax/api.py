@@ -16,7 +16,7 @@ from evo_jax.files import read_json, user_path
 from evo_jax.importing import is_same_name, object_name
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
-from evo_jax.report.text import describe_summary, describe_verdict
+from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import (
     CONFIG,
     SUMMARY,
@@ -26,6 +26,7 @@ from evo_jax.runs.folder import (
     read_config,
 )
 from evo_jax.runs.plans import default_folder, plan
+from evo_jax.verdicts.text import describe_verdict
 
 if TYPE_CHECKING:
     import pandas as pd

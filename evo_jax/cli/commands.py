@@ -14,8 +14,9 @@ from evo_jax.envs.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, R
 from evo_jax.errors import InputError, RunError, past_refusing
 from evo_jax.files import user_path
 from evo_jax.logs import log
-from evo_jax.report import text
+from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import CONFIG, read_config
+from evo_jax.verdicts import text
 
 NOT_MET = 3  # The exit status of `verify --require_met`.
 
@@ -29,7 +30,7 @@ def train(out: str | None = None, resume: bool = False, **settings: Any) -> None
     """Train or resume a run in the folder `out`, then print its summary and the next commands."""
     with only_results():
         run = api.train_quietly(out, resume, settings)
-    print(text.describe_summary(run.summary))
+    print(describe_summary(run.summary))
     shown = run.path.relative_to(Path.cwd()) if run.path.is_relative_to(Path.cwd()) else run.path
     folder = shlex.quote(str(shown))
     print(f"Wrote {folder}, with metrics.csv, overview.png and checkpoints. Next:")

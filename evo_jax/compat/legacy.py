@@ -23,12 +23,14 @@ OLD_FLAGS = RETIRED | {
     )
 }
 _RENAMED_ARRAYS = {
+    "actors-env_state-spoilt": "actors-env_state-bad_start",
+    "actors-env_state-batch-spoilt": "actors-env_state-batch-bad_start",
     "learner-policy-hold": "learner-exploration-hold",
     "learner-policy-settled": "learner-exploration-settled",
     "learner-steering-log_price": "learner-steering-log_multiplier",
 }
 # Earlier formats lack arrays whose names start so. A learner's start anew, and others as zeros.
-LATER_ARRAYS = ("actors-cost_rounding", "actors-env_state-spoilt", "learner-cost_model-")
+LATER_ARRAYS = ("actors-cost_rounding", "actors-env_state-bad_start", "learner-cost_model-")
 
 
 def leaves_the_choice(given: Mapping[str, Any]) -> bool:

@@ -77,7 +77,7 @@ class BatchedEnv(Protocol):
         Returns the batch's state, and the observations [seeds, environments, observation size].
         """
 
-    def stocked(self, state: Any, steps: int) -> Any:
+    def prepared(self, state: Any, steps: int) -> Any:
         """`state`, with any work for its next `steps` steps done ahead. 0 steps drops that work."""
 
     def step(self, state: Any, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
@@ -113,7 +113,7 @@ def is_finite(xp: Any, values: Array) -> Array:
     return xp.abs(values) <= FLOAT32_MAX
 
 
-def tamed(xp: Any, values: Array, sound: Array) -> Array:
+def sanitised(xp: Any, values: Array, sound: Array) -> Array:
     """Zeros for `values` that are not `sound`, and the rest in a range that can be squared."""
     return xp.where(sound, xp.clip(values, -_LARGEST_VALUE, _LARGEST_VALUE), 0.0)
 
@@ -123,5 +123,5 @@ def screen(xp: Any, obs: Array, reward: Array, cost: Array) -> tuple[Array, Arra
     cost_axes = tuple(range(xp.ndim(reward), xp.ndim(cost)))
     sound = xp.all(is_finite(xp, obs), axis=-1) & is_finite(xp, reward)
     sound &= xp.all(is_finite(xp, cost), axis=cost_axes)
-    obs, reward = tamed(xp, obs, sound[..., None]), tamed(xp, reward, sound)
-    return obs, reward, tamed(xp, cost, is_finite(xp, cost)), ~sound
+    obs, reward = sanitised(xp, obs, sound[..., None]), sanitised(xp, reward, sound)
+    return obs, reward, sanitised(xp, cost, is_finite(xp, cost)), ~sound

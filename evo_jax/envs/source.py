@@ -16,8 +16,8 @@ from evo_jax.envs.batching.watching import Watching
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import LiveCopy
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import RESET_SEEDS
-from evo_jax.episodes.table import Rules
 from evo_jax.errors import InputError
 from evo_jax.policies.controller import Candidate
 from evo_jax.policies.traced import Traced

@@ -17,9 +17,9 @@ import cloudpickle
 from evo_jax import machine
 from evo_jax.contents import module_digests
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
+from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.loop import Camera, PlainLoop, Task, each, failure, raised
-from evo_jax.episodes.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes
 from evo_jax.episodes.worker import unpacked

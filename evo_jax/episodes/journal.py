@@ -31,7 +31,7 @@ class Journal:
         self._unwritten: dict[str, list[Episodes]] = defaultdict(list)
 
     def read(self, name: str) -> list[Episodes]:
-        """The blocks that were added under `name`, up to any that a kill or damage has spoilt."""
+        """The blocks that were added under `name`, up to any that is cut off or damaged."""
         if self._folder is None:
             return list(self._unwritten.get(name, []))
         blocks: list[Episodes] = []

@@ -14,12 +14,13 @@ import numpy as np
 
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.generators import seed_generators
+from evo_jax.envs.workers.pulse import CONTROLLER, ENVIRONMENT, STARTING, Hang, Pulse
 from evo_jax.episodes.ids import Seeds, action_noise
-from evo_jax.episodes.pulse import CONTROLLER, ENVIRONMENT, STARTING, Hang, Pulse
 from evo_jax.episodes.recording import Recording
-from evo_jax.episodes.table import Episodes, Rules, group_name
+from evo_jax.episodes.table import Episodes, group_name
 from evo_jax.errors import InputError, RunError
 from evo_jax.policies.controller import Controller, Cue, GiveUp
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.live import leaves
-from evo_jax.episodes.table import Episodes, Rules
+from evo_jax.envs.rules import Rules
+from evo_jax.episodes.table import Episodes
 
 
 def columns(name: str, value: Any) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from evo_jax.envs.actions import IllegalAction, legal
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import LONGEST_EPISODE, Spec
 from evo_jax.envs.structure import unflatten
 from evo_jax.episodes.engines import Engine
@@ -14,7 +15,7 @@ from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.lanes import Tally
 from evo_jax.episodes.loop import ENDLESS, NEVER_ENDS, Camera, failure
 from evo_jax.episodes.recording import Recording
-from evo_jax.episodes.table import Episodes, Rules, group_name
+from evo_jax.episodes.table import Episodes, group_name
 from evo_jax.errors import RunError
 
 _BLOCK_SECONDS = 0.1

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.violations import shares_used, violates
+from evo_jax.violations import violates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,21 +59,6 @@ class Episodes:
         """The episodes of one part after another."""
         names = vars(parts[0])
         return cls(**{k: np.concatenate([getattr(part, k) for part in parts]) for k in names})
-
-
-@dataclasses.dataclass(frozen=True)
-class Rules:
-    """How the steps of an episode are added up to its row."""
-
-    time_limit: int
-    names: tuple[str, ...] = ()  # Of the costs, if they are named.
-    limits: tuple[float, ...] = ()  # Theirs, in the same order.
-    watch: tuple[str, ...] = ()
-    by: str | None = None
-
-    def single_cost(self, xp: Any, totals: Any) -> Any:
-        """An episode's one cost [...], from its `totals` [..., costs]."""
-        return shares_used(xp, totals, self.limits).max(axis=-1) if self.names else totals[..., 0]
 
 
 def group_name(value: Any) -> str:

@@ -12,9 +12,9 @@ from typing import Any
 
 from evo_jax.contents import module_digests
 from evo_jax.envs.workers import wire
+from evo_jax.envs.workers.pulse import ENVIRONMENT, PULSE_BYTES, Pulse
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.loop import PlainLoop, raised
-from evo_jax.episodes.pulse import ENVIRONMENT, PULSE_BYTES, Pulse
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import RunError
 

@@ -8,8 +8,8 @@ from evo_jax.logs import log
 from evo_jax.policies.c_source import export_c
 from evo_jax.policies.export import export
 from evo_jax.policies.traced import policy_sha256
-from evo_jax.report.claims import OUTCOME_WORDS
 from evo_jax.runs.stored import StoredRun
+from evo_jax.verdicts.claims import OUTCOME_WORDS
 
 _OF_THE_RUN = (
     "target",

@@ -133,11 +133,14 @@ def assumed_limit(job: Job) -> Notes:
     return Notes(warnings=(warning,) if job.origin.assumed_limit else ())
 
 
-def with_idleness(verdict: Verdict, run: StoredRun, rests: list[Episodes]) -> Verdict:
+def with_idleness(
+    verdict: Verdict, evidence: Sequence[Evidence], run: StoredRun, rests: list[Episodes]
+) -> Verdict:
     """`verdict`, with each seed compared with a way of resting that is about as safe."""
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
+    paces = run.episodes["return"] / run.episodes["length"]
     limit, seeds = verdict.claim.limit, []
-    for seed in verdict.seeds:
+    for seed, played in zip(verdict.seeds, evidence, strict=True):
         figures = seed.sampling.figures
         rate = max(
             verdict.claim.plan.target or 0, figures.violation_upper_bound or figures.violation_rate
@@ -146,7 +149,10 @@ def with_idleness(verdict: Verdict, run: StoredRun, rests: list[Episodes]) -> Ve
         # Training starts from the middle action. If that is unsafe, so was its best return.
         reference = best[seed.seed] if rest is rests[0] else -np.inf
         earned = figures.mean_return, figures.return_half_width
-        idle = rest is not None and idling.is_idle(*earned, rest.returns, reference)
+        if rest is None:
+            idle = idling.only_survives(played.sampling.lasting, rests[-1], paces.quantile(0.95))
+        else:
+            idle = idling.is_idle(*earned, rest.returns, reference)
         at_rest = float((rest or rests[0]).returns.mean())
         seeds.append(dataclasses.replace(seed, idle=idle, return_at_rest=at_rest))
     return dataclasses.replace(verdict, seeds=tuple(seeds))

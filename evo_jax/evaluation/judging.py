@@ -74,7 +74,8 @@ def _verdict(
     notes = checked(sampler, evidence, reach) + history.assumed_limit(job) + notes
     controller = {"name": f"{job.algo} in {folder.name}", "arguments": {}}
     claim = claim_on(sampler.arena.source, job, sampler.plan, controller, command)
-    return history.with_idleness(judge(evidence, sampler.arena.rules, claim, notes), run, rests)
+    verdict = judge(evidence, sampler.arena.rules, claim, notes)
+    return history.with_idleness(verdict, evidence, run, rests)
 
 
 def choose_and_judge(

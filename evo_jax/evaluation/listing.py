@@ -5,7 +5,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from evo_jax.episodes.table import Episodes, Rules
+from evo_jax.envs.rules import Rules
+from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, write_atomically, writing
 from evo_jax.report.formats import as_text

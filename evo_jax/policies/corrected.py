@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.actions import checker
-from evo_jax.episodes.table import Rules
+from evo_jax.envs.rules import Rules
 from evo_jax.policies.controller import Controller, Cue, LiveController
 
 

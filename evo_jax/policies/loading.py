@@ -16,7 +16,7 @@ from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.envs.user.generators import draws_random_numbers
-from evo_jax.episodes.pulse import CONTROLLER, STARTING, Hang, Pulse, guarded
+from evo_jax.envs.workers.pulse import CONTROLLER, STARTING, Hang, Pulse, guarded
 from evo_jax.errors import InputError, blamed
 from evo_jax.importing import find, object_name
 from evo_jax.logs import log

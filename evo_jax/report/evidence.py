@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from evo_jax.episodes.table import Episodes
-from evo_jax.report import claims, markup
-from evo_jax.report.claims import Json
+from evo_jax.report import markup
 from evo_jax.report.drawing import GUIDE, grid, render
+from evo_jax.verdicts import claims
+from evo_jax.verdicts.claims import Json
 
 _MOST_GROUPS, _WORST_SHOWN, _CURVE_POINTS = 50, 5, 2000
 

@@ -4,8 +4,8 @@ import re
 
 import pandas as pd
 
-from evo_jax.report.claims import OUTCOME_WORDS
 from evo_jax.report.rounding import between, rounded
+from evo_jax.verdicts.claims import OUTCOME_WORDS
 
 _LATEX = {"\\": r"\textbackslash{}", "±": r"$\pm$", "[": "{[}", "]": "{]}"}
 _LATEX |= {"~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}

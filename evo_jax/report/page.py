@@ -14,13 +14,13 @@ from evo_jax.files import file_stem, write_atomically, writing
 from evo_jax.logs import log
 from evo_jax.report import drawing, figures, markup, tables, tail_fits
 from evo_jax.report.aggregate import across_tasks
-from evo_jax.report.claims import OUTCOME_WORDS, silent_costs
 from evo_jax.report.evidence import evidence_section
 from evo_jax.report.formats import as_csv, as_html, as_latex
 from evo_jax.report.rounding import rounded
 from evo_jax.report.series import Series, group
 from evo_jax.report.top_down import top_down
 from evo_jax.runs.stored import StoredRun
+from evo_jax.verdicts.claims import OUTCOME_WORDS, silent_costs
 from evo_jax.verdicts.verdict import worst
 
 _SHOWN_TABLES = {

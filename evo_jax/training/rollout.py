@@ -42,9 +42,9 @@ def start(
     return EnvStates(env_state, obs, carry, condition, zeros, zeros, zeros.astype(jnp.int32), zeros)
 
 
-def stocked(env: BatchedEnv, actors: EnvStates, steps: int) -> EnvStates:
+def prepared(env: BatchedEnv, actors: EnvStates, steps: int) -> EnvStates:
     """Prepare `actors` for a rollout of `steps` steps. Call it with 0 steps when that is over."""
-    return actors._replace(env_state=env.stocked(actors.env_state, steps))
+    return actors._replace(env_state=env.prepared(actors.env_state, steps))
 
 
 def draw_noise(keys: jax.Array, steps: int, num_envs: int, action_size: int) -> jax.Array:
@@ -134,5 +134,5 @@ def collect(
     def step(actors: EnvStates, row: jax.Array) -> tuple[EnvStates, Batch]:
         return advance(env, policies, actors, row, repeat)
 
-    actors, batch = jax.lax.scan(step, stocked(env, actors, len(noise) * repeat), noise)
-    return stocked(env, actors, 0), batch
+    actors, batch = jax.lax.scan(step, prepared(env, actors, len(noise) * repeat), noise)
+    return prepared(env, actors, 0), batch

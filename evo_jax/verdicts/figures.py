@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.episodes.table import Episodes, Rules
+from evo_jax.envs.rules import Rules
+from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts.statistics import extrapolation, half_width, rate_interval
 from evo_jax.violations import shares_used, violates
 

@@ -25,6 +25,19 @@ def is_idle(earned: float, half_width: float | None, resting: np.ndarray, best: 
     return bool(gain <= max(3 * stats.sem(resting), _SHARE_OF_BEST * (best - resting.mean())))
 
 
+def only_survives(played: Episodes, rest: Episodes, best_pace: float) -> bool:
+    """Whether a policy outlasts doing nothing, and earns no more than that does in each step.
+
+    A robot that stands still is such a policy, if it falls over at `rest`. `best_pace` is the most
+    that training earned in a step. Where every step earns the same, surviving is the whole task.
+    """
+    pace, resting_pace = (one.returns.sum() / one.lengths.sum() for one in (played, rest))
+    room = best_pace - resting_pace
+    if rest.terminated.mean() <= 0.5 or room <= _SHARE_OF_BEST * abs(resting_pace):
+        return False
+    return bool(abs(pace - resting_pace) < _SHARE_OF_BEST * room)
+
+
 def resting_episodes(arena: Arena, journal: Journal) -> list[Episodes]:
     """Episodes of the middle action, and then of the action nearest to zero if that is another."""
     spec, stream = dataclasses.replace(arena.source.spec, correction=0.0), stream_for("rest")

@@ -6,14 +6,15 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from evo_jax.episodes.table import Episodes, Rules
-from evo_jax.report.claims import claim_sentence
-from evo_jax.report.text import describe_verdict
+from evo_jax.envs.rules import Rules
+from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts import checks
 from evo_jax.verdicts.checks import Notes
+from evo_jax.verdicts.claims import claim_sentence
 from evo_jax.verdicts.figures import Figures, Json, figures_of
 from evo_jax.verdicts.sampling import OUTCOMES, Evidence, Sample
 from evo_jax.verdicts.sequential import Plan, episodes_needed
+from evo_jax.verdicts.text import describe_verdict
 
 
 def worst(outcomes: Iterable[str]) -> str:

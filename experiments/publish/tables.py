@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from evo_jax.report.claims import percent
 from evo_jax.report.tables import ratio
+from evo_jax.verdicts.claims import percent
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of
 from experiments.publish.published import PAPER_RATIOS

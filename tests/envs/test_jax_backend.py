@@ -16,7 +16,7 @@ from evo_jax.envs.opening import choose_backend
 from evo_jax.envs.tasks.catalog import is_approximate
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
 from evo_jax.report.floor import shapes
-from evo_jax.report.text import describe_verdict
+from evo_jax.verdicts.text import describe_verdict
 from experiments.fidelity import fit_car
 
 pytestmark = pytest.mark.slow

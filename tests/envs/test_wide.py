@@ -20,9 +20,9 @@ def observations(env, steps, repeat):
     @jax.jit
     def rollout(state):
         action = jnp.full((2, 4, env.spec.action_size), 0.3)
-        state = env.stocked(state, steps * repeat)
+        state = env.prepared(state, steps * repeat)
         state, seen = jax.lax.scan(lambda s, _: env.step(s, action, repeat), state, length=steps)
-        return env.stocked(state, 0), seen
+        return env.prepared(state, 0), seen
 
     state, first = rollout(
         jax.jit(lambda: env.reset(KEYS, 4, env.spec.max_episode_steps // 4)[0])()

@@ -1,5 +1,6 @@
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -7,10 +8,10 @@ from scipy import stats
 from toys import TINY, Lottery, episodes_with
 
 import evo_jax
-from evo_jax.episodes.table import Rules
+from evo_jax.envs.rules import Rules
 from evo_jax.verdicts import statistics
 from evo_jax.verdicts.figures import figures_of
-from evo_jax.verdicts.idling import is_idle
+from evo_jax.verdicts.idling import is_idle, only_survives
 from evo_jax.verdicts.sequential import Plan
 
 SETTINGS = TINY | {
@@ -94,3 +95,22 @@ def test_a_policy_that_gave_up_most_of_its_return_is_idle():
         return is_idle(reward, 0.2, np.zeros(20), best=24.0)
 
     assert idle(3.6) and not idle(15.0)
+
+
+@pytest.mark.parametrize(
+    ("pace", "best_pace", "rest_falls", "idle"),
+    [
+        (1.0, 1.8, True, True),  # A hopper that stands.
+        (1.7, 1.8, True, False),  # One that hops.
+        (1.0, 1.0, True, False),  # A balanced pole, which can earn no more.
+        (0.6, 1.8, True, False),  # A policy that holds back to be safe.
+        (1.0, 1.8, False, False),
+    ],
+)
+def test_a_policy_that_only_stands_is_idle(pace, best_pace, rest_falls, idle):
+    def episodes(pace, length, terminated):
+        columns = {"returns": pace * length, "lengths": length, "terminated": terminated}
+        return SimpleNamespace(**{name: np.full(20, one) for name, one in columns.items()})
+
+    played, rest = episodes(pace, 500, False), episodes(1.0, 150, rest_falls)
+    assert only_survives(played, rest, best_pace) == idle

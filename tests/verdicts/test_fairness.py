@@ -21,8 +21,8 @@ import evo_jax
 from evo_jax import InputError
 from evo_jax.envs.user.loading import load
 from evo_jax.evaluation import history
-from evo_jax.report.text import describe_verdict
 from evo_jax.verdicts.sampling import Evidence, Sample
+from evo_jax.verdicts.text import describe_verdict
 
 
 @pytest.fixture(scope="module")

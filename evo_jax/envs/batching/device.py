@@ -19,8 +19,8 @@ class DeviceState(NamedTuple):
     key: jax.Array  # For the next reset.
     clock: jax.Array  # Steps towards the time limit.
     partial: jax.Array  # The clock did not start at 0, so the episode will be cut short.
-    spoilt: jax.Array  # The reset's observation was not finite, so the first step diverges.
-    starts: Any = None  # During a rollout: resets that `stocked` drew, each [..., stock, ...].
+    bad_start: jax.Array  # The reset's observation was not finite, so the first step diverges.
+    starts: Any = None  # During a rollout: resets that `prepared` drew, each [..., stock, ...].
 
 
 class _Held(NamedTuple):
@@ -70,8 +70,8 @@ class DeviceEnv:
         """Return a new state, the next key, the observation, and whether that was not finite."""
         key, reset_key = jax.random.split(key)
         inner, obs = self.env.reset(reset_key)
-        obs, *_, spoilt = screen(jnp, jnp.asarray(obs, float), 0.0, 0.0)
-        return inner, key, obs, spoilt
+        obs, *_, bad_start = screen(jnp, jnp.asarray(obs, float), 0.0, 0.0)
+        return inner, key, obs, bad_start
 
     def reset(self, keys: jax.Array, num_envs: int, stagger: int) -> tuple[DeviceState, jax.Array]:
         """Start `num_envs` environments for each of `keys` [seeds], as `BatchedEnv.reset` says.
@@ -79,11 +79,11 @@ class DeviceEnv:
         Returns the state and the observations [seeds, environments, observation size].
         """
         keys = jax.vmap(lambda key: jax.random.split(key, num_envs))(keys)
-        inner, next_keys, obs, spoilt = _over_batch(self._reset_one)(keys)
+        inner, next_keys, obs, bad_start = _over_batch(self._reset_one)(keys)
         clock = jnp.broadcast_to(first_clocks(self.spec, num_envs, stagger), obs.shape[:2])
-        return DeviceState(inner, next_keys, clock, clock > 0, spoilt), obs
+        return DeviceState(inner, next_keys, clock, clock > 0, bad_start), obs
 
-    def stocked(self, state: DeviceState, steps: int) -> DeviceState:
+    def prepared(self, state: DeviceState, steps: int) -> DeviceState:
         """Draw the starts that the next `steps` steps can need, if that is better done at once.
 
         A staged environment's resets are costly, and its episodes all but always reach the time
@@ -121,7 +121,7 @@ class DeviceEnv:
             else:
                 inner, *values, terminated = _over_batch(env.step)(held.inner, action)
             obs, reward, cost, diverged = screen(jnp, *(jnp.asarray(x, float) for x in values))
-            diverged |= state.spoilt
+            diverged |= state.bad_start
             sums = held.reward + reward, accumulate(*held.cost, cost)
             terminated = jnp.asarray(terminated, bool) | diverged
             return _Held(inner, obs, *sums, terminated, diverged, held.clock + 1)
@@ -167,11 +167,11 @@ class DeviceEnv:
         else:
             new = _select(done, jax.tree.map(lambda x: x[:, :, 0], starts), old)
             starts = _select(done, jax.tree.map(lambda x: jnp.roll(x, -1, 2), starts), starts)
-        inner, key, obs, spoilt = new
+        inner, key, obs, bad_start = new
         flags = held.terminated, truncated, held.diverged, state.partial
         step = Step(obs, held.obs, held.reward, held.cost[0], *flags, held.clock - state.clock)
         clock = jnp.where(done, 0, held.clock)
-        return DeviceState(inner, key, clock, state.partial & ~done, spoilt, starts), step
+        return DeviceState(inner, key, clock, state.partial & ~done, bad_start, starts), step
 
     def run(self, program: Callable[..., Any], *arguments: Any) -> Any:
         return program(*arguments)

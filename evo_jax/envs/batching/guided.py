@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.envs.protocol import JaxEnv, Spec, info_of
-from evo_jax.episodes.table import Rules
+from evo_jax.envs.rules import Rules
 from evo_jax.policies.controller import Candidate, Cue
 
 

@@ -165,7 +165,7 @@ class HostEnv:
         clocks = jnp.asarray(first_clocks(self.spec, num_envs, stagger))
         return (), self._call(_Driver.start, shape, keys, clocks)
 
-    def stocked(self, state: tuple, steps: int) -> tuple:
+    def prepared(self, state: tuple, steps: int) -> tuple:
         return state
 
     def step(self, state: tuple, action: jax.Array, repeat: int = 1) -> tuple[tuple, Step]:

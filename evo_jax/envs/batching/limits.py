@@ -43,8 +43,8 @@ class Limited:
         zeros = jnp.zeros((*obs.shape[:2], *self.spec.cost_shape))
         return LimitedState(state, zeros, zeros), obs
 
-    def stocked(self, state: LimitedState, steps: int) -> LimitedState:
-        return state._replace(batch=self.env.stocked(state.batch, steps))
+    def prepared(self, state: LimitedState, steps: int) -> LimitedState:
+        return state._replace(batch=self.env.prepared(state.batch, steps))
 
     def step(
         self, state: LimitedState, action: jax.Array, repeat: int = 1

@@ -43,8 +43,8 @@ class Remembering:
         state, reported = self.env.reset(keys, num_envs, stagger)
         return RememberingState(state, inputs := self._begun(reported)), inputs
 
-    def stocked(self, state: RememberingState, steps: int) -> RememberingState:
-        return state._replace(batch=self.env.stocked(state.batch, steps))
+    def prepared(self, state: RememberingState, steps: int) -> RememberingState:
+        return state._replace(batch=self.env.prepared(state.batch, steps))
 
     def step(self, state: RememberingState, action: jax.Array, repeat: int = 1) -> tuple[Any, Step]:
         batch, step = self.env.step(state.batch, action, repeat)

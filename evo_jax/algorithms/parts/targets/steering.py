@@ -103,6 +103,11 @@ def _error(
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
+def _change(error: jax.Array) -> jax.Array:
+    """A small error mostly goes away with learning, so it counts for less than a large one."""
+    return jnp.minimum(jnp.sinh(1.5 * error) / 1.5, _FASTEST_CHANGE)
+
+
 def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD]:
     """The newest peaks, and the distribution that shapes the penalty under the limit."""
     limit = jnp.maximum(hyper.cost_limit, 1e-30)
@@ -125,11 +130,9 @@ def steer(
         lambda old, new: fade * old + new, steering.sums, Sums.of(batch, hyper.cost_limit)
     )
     error = _error(sums, steering.log_multiplier, progress, hyper)
-    # A small error mostly goes away as learning goes on, so it counts for less than a large one.
-    change = jnp.minimum(jnp.sinh(1.5 * error) / 1.5, _FASTEST_CHANGE)
     # The multiplier that is needed grows about as the target shrinks, so it has further to go.
     gain = _INTEGRAL_GAIN * jnp.maximum(-1 - jnp.log10(hyper.violation_target), 1.0)
-    log_multiplier = steering.log_multiplier + gain * advance * change
+    log_multiplier = steering.log_multiplier + gain * advance * _change(error)
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
     multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
 

@@ -1,0 +1,21 @@
+"""How the steps of an episode add up. Imports no JAX."""
+
+import dataclasses
+from typing import Any
+
+from evo_jax.violations import shares_used
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """How the steps of an episode are added up to its row."""
+
+    time_limit: int
+    names: tuple[str, ...] = ()  # Of the costs, if they are named.
+    limits: tuple[float, ...] = ()  # Theirs, in the same order.
+    watch: tuple[str, ...] = ()
+    by: str | None = None
+
+    def single_cost(self, xp: Any, totals: Any) -> Any:
+        """An episode's one cost [...], from its `totals` [..., costs]."""
+        return shares_used(xp, totals, self.limits).max(axis=-1) if self.names else totals[..., 0]

@@ -1,0 +1,77 @@
+"""Trains `target_ppo` without each of its mechanisms in turn.
+
+Usage: python -m experiments.ablate FOLDER [ABLATION...]
+It goes on from whatever FOLDER holds, and records the results in experiments/ablations.csv.
+"""
+
+import contextlib
+import sys
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import jax
+import pandas as pd
+
+import evo_jax
+from evo_jax.algorithms import target_ppo
+from evo_jax.algorithms.parts.targets import steering
+
+RESULTS = Path(__file__).with_name("ablations.csv")
+_SMALL = {"violation_target": 0.01, "total_steps": 1e6, "seeds": [100, 101, 102]}
+TASKS: dict[str, dict[str, Any]] = {
+    "Goal1": {"env": "SafetyPointGoal1-v0", "violation_target": 0.05, "total_steps": 5e6}
+    | {"seeds": [100, 101]},
+    "Dam": _SMALL | {"env": "experiments.small.held_out:Dam", "cost_limit": 0},
+    "Quota": _SMALL | {"env": "experiments.small.tuned:Quota", "cost_limit": 15},
+    "Unknown": _SMALL
+    | {"env": "experiments.small.hidden:Unknown", "cost_limit": 0, "memory": True},
+}
+_scaled = target_ppo._scaled
+# A mechanism is switched off by flags, or by replacing a name in a module.
+ABLATIONS: dict[str, dict[str, Any] | tuple[Any, str, Any]] = {
+    "nothing": {},
+    "halves": (target_ppo, "_scaled", lambda v, a, p: _scaled(v, a, 0 * p)),
+    "proportional_term": (steering, "_PROPORTIONAL_GAIN", 0.0),
+    "superlinear": (steering, "_change", lambda e: e),
+    "multiplier_bound": (steering, "_MOST_PAID", 1e9),
+    "noise_bound": (target_ppo, "_WIDEST_NOISE", 10.0),
+    "mean_bound": (target_ppo, "_BOUND_PENALTY", 0.0),
+    "compression": (target_ppo, "_LARGE_ADVANTAGE", 1e3),
+    "priority": (target_ppo, "_EVEN_PRIORITY", 1.0),
+    "running_scale": (target_ppo, "_VARIANCE_RATE", 1.0),
+    "soft_onset": (steering, "_SOFTNESS", 1e-3),
+    "cost_model": {"sampled_multiplier": 1e9},
+    "dial": {"dial_width": 0},
+    "falling_aim": {"first_aim": 1e-9},
+    "linear_penalty": {"linear_share": 0},
+    "entropy_bonus": {"entropy_bonus": 0},
+}
+
+
+def results(folder: Path, ablation: str, task: str) -> pd.DataFrame:
+    """Train one task without a mechanism, unless that is done. Each seed has a row."""
+    change = ABLATIONS[ablation]
+    flags = change if isinstance(change, dict) else {}
+    with contextlib.nullcontext() if isinstance(change, dict) else mock.patch.object(*change):
+        out = folder / f"{ablation}-{task}"
+        run = evo_jax.train(algo="target_ppo", out=out, resume=True, **TASKS[task], **flags)
+    verdict = run.summary["verdict"]
+    seeds = pd.DataFrame(verdict["mean_action"]["seeds"])[["seed", "return", "violation_rate"]]
+    outcomes = [seed["outcome"] for seed in verdict["seeds"]]
+    return seeds.assign(outcome=outcomes, task=task, without=ablation)
+
+
+def main(folder: Path, ablations: list[str]) -> None:
+    for ablation in ablations:
+        jax.clear_caches()  # A compiled program would keep the names that it was traced with.
+        rows = pd.concat(results(folder, ablation, task) for task in TASKS)
+        table = pd.concat([pd.read_csv(RESULTS), rows]) if RESULTS.exists() else rows
+        table = table.drop_duplicates(["without", "task", "seed"], keep="last")
+        table.to_csv(RESULTS, index=False, float_format="%.5g")
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(ABLATIONS):
+        raise SystemExit(f"{__doc__}The ablations are: {', '.join(ABLATIONS)}")
+    main(Path(sys.argv[1]), sys.argv[2:] or list(ABLATIONS))
