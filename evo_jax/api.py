@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from evo_jax.compat import legacy
 from evo_jax.config.job import Job
 from evo_jax.config.objects import stand_in
-from evo_jax.config.resolution import parse, parse_value
+from evo_jax.config.resolution import check_countable, parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.evaluation import requests
@@ -104,6 +104,7 @@ class Run:
     def _job_with(self, **given: Any) -> Job:
         """The run's job, with the settings that are `given` in place of its own."""
         job, changes = read_config(self.path).job, parse(given)
+        check_countable(changes.get("violation_target"))
         if "env_kwargs" in changes:
             changes["env_kwargs"] = (job.env_kwargs or {}) | changes["env_kwargs"]
         if job.limits and isinstance(changes.get("cost_limit"), dict):
@@ -384,6 +385,8 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
         own_env = settings["env"]
         settings = settings | {"env": object_name(own_env)}
     planned = plan(settings, out, resume)
+    if settings.get("violation_target") is not None:
+        check_countable(planned.job.violation_target)
     for notice in legacy.notices(settings, planned.job.algo):
         log.info("%s", notice)
 

@@ -16,6 +16,7 @@ from evo_jax.errors import InputError, unknown
 # Every built-in flag of `train`.
 SETTINGS = HYPERPARAMETERS | JOB_SETTINGS | legacy.OLD_FLAGS
 # Keys of config.json that are no settings.
+_RAREST = 1e-8
 NOT_SETTINGS = ("format_version", "spec", "versions", "run_origin")
 _RESERVED = {*JOB_SETTINGS, *NOT_SETTINGS, *dir(Hyper), "out", "resume", "help", "flagfile"}
 _RESERVED -= HYPERPARAMETERS.keys()
@@ -91,6 +92,14 @@ def _refuse_unread(values: Mapping[str, Any], algo: str) -> None:
         else:
             fix = f"use one of: {', '.join(readers)}" if readers else "use another algorithm"
         raise InputError(f"--algo={algo} would ignore --{name}. Drop it, or {fix}.")
+
+
+def check_countable(target: float | None) -> None:
+    """Refuse a violation target that no number of episodes within reach could confirm."""
+    if target is not None and target < _RAREST:
+        raise InputError(
+            f"--violation_target must be at least {_RAREST:g} to be confirmed by counting."
+        )
 
 
 def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:

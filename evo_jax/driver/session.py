@@ -129,7 +129,7 @@ def _train_and_summarize(
             if _has_other_budget(folder, job):
                 from evo_jax.driver.summary import with_verdict_continued
 
-                write_json(folder / SUMMARY, with_verdict_continued(folder, source))
+                write_json(folder / SUMMARY, with_verdict_continued(folder, job, source))
             return
         seconds = saved.seconds
     else:
@@ -140,7 +140,7 @@ def _train_and_summarize(
     # Imported here, since pandas and SciPy would delay the first epoch.
     from evo_jax.driver.summary import summarize
 
-    write_json(folder / SUMMARY, summarize(folder, source, seconds))
+    write_json(folder / SUMMARY, summarize(folder, job, source, seconds))
     checkpoints.prune(folder, job.epochs)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from evo_jax.algorithms.parts.encoder import MIN_OBS_STD
+from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import resumable
@@ -55,31 +56,32 @@ def trend(episodes: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _judged(run: StoredRun, source: Source, as_trained: bool) -> dict[str, Any]:
+def _judged(run: StoredRun, source: Source, asked: Job, as_trained: bool) -> dict[str, Any]:
+    """A stored job names no cluster, so the places to play in are those that were `asked` for."""
     if run.job.violation_target is None:
         return {"verdict": None}
     if source.simulator and (source.has_own_state or source.controller):
         source.simulator.close()  # The verdict has copies of its own, each alone in its process.
-    again = command_line("train", "--resume", out=run.folder)
+    again = command_line("train", "--resume", out=run.folder, ray=asked.ray)
     with (
-        arena_in(source, run.job) as arena,
+        arena_in(source, asked) as arena,
         resumable(f"Training is saved, and so are the finished episodes. To go on: {again}"),
     ):
         return choose_and_judge(run, run.job, arena, run.folder, as_trained)
 
 
-def with_verdict_continued(folder: Path, source: Source) -> dict[str, Any]:
+def with_verdict_continued(folder: Path, job: Job, source: Source) -> dict[str, Any]:
     """A finished run's summary, after its verdict has gone on to the job's new budget."""
     run = StoredRun(folder)
-    return run.summary | _judged(run, source, as_trained=False)
+    return run.summary | _judged(run, source, job, as_trained=False)
 
 
-def summarize(folder: Path, source: Source, seconds: dict[str, float]) -> dict[str, Any]:
+def summarize(folder: Path, job: Job, source: Source, seconds: dict[str, float]) -> dict[str, Any]:
     """Speed, the last fifth of training, and for a violation target the verdict on it."""
     began, run = time.monotonic(), StoredRun(folder, with_summary=False)
     _warn_of_small_observations(run)
     steps, final = int(run.metrics["steps"].max()), run.final_episodes
-    speed, judged = steps / seconds["train_seconds"], _judged(run, source, as_trained=True)
+    speed, judged = steps / seconds["train_seconds"], _judged(run, source, job, as_trained=True)
     troubles = run.metrics.groupby("seed")[["skipped_updates", "diverged_steps"]].sum().astype(int)
     return {
         "steps_per_second": speed * len(run.job.seeds),

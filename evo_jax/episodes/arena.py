@@ -15,7 +15,7 @@ from evo_jax.algorithms.parts.targets.dial import at_position
 from evo_jax.envs.source import Source
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
 from evo_jax.episodes.hosts import NotPortable, ThisProcess, Workers, packed
-from evo_jax.episodes.ids import Seeds, seeds_of
+from evo_jax.episodes.ids import Seeds, seeds_of, stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.loop import Camera, Task
 from evo_jax.episodes.recording import Recording
@@ -27,6 +27,7 @@ from evo_jax.policies.controller import Controller
 from evo_jax.policies.traced import Constant, Traced, as_candidate
 
 _IDS_AT_ONCE = 2**14
+_COMPARED = 6  # The episodes that both a cluster and this machine play.
 _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its start.
 _BATCHES = {"safety_gymnasium": 10, "mujoco": 50}  # The most environments of our own simulators.
 
@@ -57,7 +58,8 @@ class Arena:
     ) -> None:
         self.source, self.rules = source, dataclasses.replace(source.rules, watch=watch, by=by)
         is_fast = source.has_own_state and source.step_seconds < _SLOW_STEP
-        self._asked, self._workers = workers, workers or (1 if is_fast else machine.cores())
+        local = None if ray else workers  # With a cluster, `workers` counts its processes.
+        self._asked, self._workers = workers, local or (1 if is_fast else machine.cores())
         self._timeout = timeout + 10 * source.step_seconds
         self._hosts: dict[bool, ThisProcess | Workers] = {}  # By whether their copies are new.
         self._address = ray
@@ -96,12 +98,38 @@ class Arena:
             return self._local_host(controller, new)
         from evo_jax.episodes.ray_cluster import Cluster
 
-        source = self.source
+        is_first = self._cluster is None
         self._cluster = cluster = self._cluster or Cluster(
-            self._address, self._task, self._timeout, self._asked, source.remakes
+            self._address, self._task, self._timeout, self._asked, self.source.remakes
         )
         cluster.load(controller)
+        if is_first and not cluster.modules_differ:
+            self._compare_with_cluster(controller)
         return cluster
+
+    def _compare_with_cluster(self, controller: Controller) -> None:
+        """Refuse a cluster whose simulator is not this machine's, as far as a few episodes show."""
+
+        def outcomes(host: Any) -> np.ndarray:
+            seeds = self._seeds(stream_for("cluster"), range(_COMPARED))
+            played = Episodes.joined(list(host.play(seeds, True)))
+            return np.array([played.returns, played.costs, played.lengths])
+
+        def agree(one: np.ndarray, other: np.ndarray) -> bool:
+            # Another kind of processor may round differently.
+            return np.allclose(one, other, rtol=1e-4, atol=0, equal_nan=True)
+
+        local = self._local_host(controller, new=True)
+        here = outcomes(local)
+        # Episodes that do not even repeat here say nothing of the cluster.
+        differs = not agree(here, outcomes(self._cluster)) and agree(here, outcomes(local))
+        self._hosts.pop(True).close()
+        if differs:
+            raise InputError(
+                "the same episodes come out differently on the Ray cluster than on this machine. "
+                "Give its nodes the same packages, data files and environment variables, or run "
+                "this command on one of them."
+            )
 
     def prepare(self, controller: Controller) -> None:
         """Bring up any cluster now, so that one that cannot play `controller` is refused early."""

@@ -39,10 +39,6 @@ class _EnvironmentRaised(RunError):
     """The environment raised an exception in a worker."""
 
 
-class Crash(RunError):
-    """A worker's process died."""
-
-
 def modules_differ(theirs: dict[str, str]) -> bool:
     """Whether the user's modules hold other values here than in a worker with these digests."""
     return any(theirs[name] != ours for name, ours in module_digests(theirs).items())
@@ -137,7 +133,7 @@ class _Process:
         try:
             reply = self.worker.receive()[0]
         except RunError as error:
-            raise Crash(*self._failure(f"crashed: {str(error).rstrip('.')}").args) from None
+            raise self._failure(f"crashed: {str(error).rstrip('.')}") from None
         if "failure" in reply:
             self.alive = False
             raise (_EnvironmentRaised if reply["in_environment"] else RunError)(reply["failure"])
@@ -191,6 +187,11 @@ class Workers:
         self._single_use, self._folder = single_use, Path.cwd()
         self._processes: list[_Process] = []
         self._loaded: tuple[Any, str] = (None, "")  # The controller, and the same packed.
+
+    @property
+    def was_killed(self) -> bool:
+        """Whether one of the processes was ended from outside."""
+        return any(process.worker.was_killed for process in self._processes)
 
     def load(self, controller: Controller) -> None:
         """Get ready to play `controller`, or raise `NotPortable`."""

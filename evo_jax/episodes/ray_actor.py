@@ -16,7 +16,7 @@ import numpy as np
 
 import evo_jax
 from evo_jax.contents import digest
-from evo_jax.episodes.hosts import Crash, NotPortable, Workers
+from evo_jax.episodes.hosts import Workers
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
@@ -39,7 +39,7 @@ class Played(NamedTuple):
 
     episodes: Episodes | None
     failure: str | None = None
-    crashed: bool = False  # Whether that was the death of a process.
+    lost: bool = False  # Whether the process or its node was taken away, and did not itself fail.
 
 
 def versions() -> dict[str, str]:
@@ -99,14 +99,14 @@ class Place:
 
     def play(self, controller: str, seeds: list[list[int]], new: bool) -> Played:
         """Play the episodes of `seeds` in order, up to any that fails."""
-        blocks, failure, crashed = [], None, False
+        blocks, failure, lost = [], None, False
         try:
             workers = self._loaded(controller, new)
             for block in workers.play(iter([Seeds._make(map(np.array, seeds))]), new):
                 blocks.append(block)
         except RunError as error:
-            failure, crashed = str(error), isinstance(error, Crash | NotPortable)
-        return Played(Episodes.joined(blocks) if blocks else None, failure, crashed)
+            failure, lost = str(error), new in self._workers and self._workers[new].was_killed
+        return Played(Episodes.joined(blocks) if blocks else None, failure, lost)
 
     def close(self) -> None:
         """Let the workers close their environments."""

@@ -1,7 +1,7 @@
 """Plays episodes on a Ray cluster, and hands them on in the order of their ids.
 
-An episode that is lost with its process or its node is played again under its own id, so a loss
-cannot favour any outcome. One that keeps being lost stops the command.
+An episode whose process is killed, or whose node is lost, is played again under its own id. One
+that keeps being lost stops the command. So does a simulator that crashes, as on one machine.
 """
 
 import contextlib
@@ -132,7 +132,10 @@ class Cluster:
             return self._ray.get(call)
         except self._ray.exceptions.RayError:
             self._replace(slot)
-            return Played(None, None, crashed=True)
+            # Idle places may have gone with the same node. They must answer before they get work.
+            for other in self._slots:
+                other.starting = other.starting or other.actor.versions.remote()
+            return Played(None, None, lost=True)
 
     def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
         """Yield the episodes of `batches` in their order, whichever of them finish first.
@@ -190,7 +193,8 @@ class Cluster:
         if not (rest := batch.seeds[done:]):
             return
         losses = 1 if done else batch.losses + 1
-        if played.crashed and losses <= _MOST_LOSSES:
+        if played.lost and losses <= _MOST_LOSSES:
+            log.warning("Episode %d was lost with its process, and is played again.", rest[0].ids)
             heapq.heappush(again, _Batch(batch.place + done, rest, losses))
         elif played.failure:
             results[batch.place + done] = RunError(played.failure)

@@ -10,6 +10,7 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from evo_jax.contents import own_modules
 from evo_jax.errors import InputError, require
@@ -25,11 +26,20 @@ def _check_listening(address: str) -> None:
     host, _, port = address.removeprefix("ray://").rpartition(":")
     try:
         socket.create_connection((host.strip("[]"), int(port)), _CONNECT_SECONDS).close()
-    except (OSError, OverflowError) as error:
+    except (OSError, OverflowError, UnicodeError) as error:
         raise InputError(
             f"no Ray cluster answers at {address}: {error}. Give the address that `ray start "
             "--head` printed, or --ray=local."
         ) from None
+
+
+def without_usage_process() -> contextlib.AbstractContextManager:
+    """A context in which a new cluster starts no process for its dashboard and usage reports.
+
+    Ray has no setting for that. With both turned off it still starts one, which asks cloud
+    providers' metadata services where it is running.
+    """
+    return mock.patch("ray._private.services.start_api_server", return_value=("", None))
 
 
 @contextlib.contextmanager
@@ -47,7 +57,8 @@ def connected(address: str) -> Iterator[Any]:
     handler = signal.getsignal(signal.SIGTERM)
     try:
         try:
-            ray.init(address, **_QUIET, **own)
+            with without_usage_process():
+                ray.init(address, **_QUIET, **own)
         except (ConnectionError, RuntimeError, ValueError) as error:
             cause = " ".join(str(error).split())
             raise InputError(f"cannot use the Ray cluster at {address}: {cause}") from None

@@ -8,7 +8,7 @@ from typing import Any
 from evo_jax.config.job import Job
 from evo_jax.config.knobs import knob_ranges
 from evo_jax.config.objects import folder_of
-from evo_jax.config.resolution import assemble, parse, parse_value
+from evo_jax.config.resolution import assemble, check_countable, parse, parse_value
 from evo_jax.config.values import Whole, json_object, text
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
@@ -19,7 +19,6 @@ from evo_jax.runs.folder import is_vacant, read_config
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
 TUNED = "tuned.json"  # The controller that `tune` delivered.
 FORMAT_VERSION = 1
-_RAREST = 1e-8
 EPISODE_COUNT = Whole(1, 10**9)
 
 _JOB_FLAGS = (
@@ -134,6 +133,8 @@ def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -
     """The `stored` settings, with those of `settings` that may change."""
     # A folder must not start a program or reach a cluster. Its objects are checked by their hashes.
     free = {name: stored.pop(name, None) for name in (*_MAY_BE_OBJECTS, "bridge_python", "ray")}
+    if free["ray"]:
+        stored.pop("workers", None)  # They were the cluster's.
     stored = _parsed(stored) | {k: str(v) for k, v in free.items() if v and k in _MAY_BE_OBJECTS}
     if "episodes" in stored and (
         "max_episodes" in settings
@@ -206,10 +207,7 @@ def request(
         settings = _from_run(settings) | settings
     for name in (name for name in _EXAMPLES if name not in (*settings, *_NOT_FLAGS_OF[command])):
         raise InputError(f"{command} needs --{name}: {_EXAMPLES[name]}.")
-    if settings["violation_target"] < _RAREST:
-        raise InputError(
-            f"--violation_target must be at least {_RAREST:g} to be confirmed by counting."
-        )
+    check_countable(settings["violation_target"])
     if "episodes" in settings and "max_episodes" in settings:
         raise InputError(
             "give --episodes for a test of fixed size or --max_episodes, and not both."

@@ -167,7 +167,7 @@ class Verification:
         if parts and not (folder / VERDICT_FILE).exists():
             write_episodes(folder / EPISODES, parts, sampler.arena.rules, sampler.limit)
         count = sum(len(episodes) for *_, episodes in parts)
-        again = command_line(self.command, "--resume", out=folder)
+        again = command_line(self.command, "--resume", out=folder, ray=self._request.job.ray)
         finished = f"{count:,} finished" if self.command == "verify" else "finished"
         return f"The {finished} episodes are kept. To go on: {again}"
 

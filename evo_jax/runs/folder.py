@@ -81,6 +81,8 @@ def read_config(folder: Path) -> Stored:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     # Opening a run must not start a program, or reach a cluster, that the folder names.
     settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python", "ray")}
+    if config.get("ray"):
+        settings["workers"] = None  # They were the cluster's.
     if str(settings["env"]) not in TASKS:
         settings["backend"] = "auto"
     try:

@@ -5,6 +5,7 @@ Starting Ray and the workers is left out, and is given apart.
 """
 
 import logging
+import os
 import time
 from typing import Any
 
@@ -14,6 +15,7 @@ import ray
 from tqdm import tqdm
 
 from evo_jax.config.resolution import resolve
+from evo_jax.episodes.ray_connection import without_usage_process
 from evo_jax.evaluation.stages import opened
 from evo_jax.policies.python import PythonController
 from experiments.benchmark import slow
@@ -58,7 +60,9 @@ def main() -> None:
     row("`--workers=2`", *local[:2], "")
     row("`--ray=local`", *on_ray[:2], f"{on_ray[1] / local[1]:.0%}")
 
-    ray.init(num_cpus=_PLACES, include_dashboard=False, logging_level=logging.ERROR)
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    with without_usage_process():
+        ray.init("local", num_cpus=_PLACES, include_dashboard=False, logging_level=logging.ERROR)
     header(f"a sleep, in {_PLACES} places", "episodes a second", "ms of the driver's CPU for each")
     for seconds, episodes in ((0.5, 160), (0.001, 40_000)):
         sleeping = {

@@ -12,6 +12,7 @@ import evo_jax
 from evo_jax import InputError
 from evo_jax.episodes import ray_cluster
 from evo_jax.episodes.journal import Journal
+from evo_jax.episodes.ray_connection import without_usage_process
 
 PLANT = """
 import os, pathlib, time
@@ -34,6 +35,14 @@ class Slow(gym.Env):
         time.sleep(self.seconds * (1 + 9 * cost) * (not (self.notes / "hurry").exists()))
         return np.float32(action), float(action[0]), False, True, {"cost": cost}
 
+class Varying(Slow):
+    # Its reward is a variable of the environment, and it can die of an episode.
+    def step(self, action):
+        self.steps = getattr(self, "steps", 0) + 1
+        if self.steps == self.seconds:
+            os._exit(1)
+        return np.float32(action), float(os.environ.get("PLANT_GAIN", 1)), False, True, {"cost": 0}
+
 def follow(obs):
     return obs
 """
@@ -47,7 +56,9 @@ def cluster(monkeypatch):
     from ray.cluster_utils import Cluster
 
     small = {"num_cpus": 1, "object_store_memory": 80 * 2**20}
-    cluster = Cluster(initialize_head=True, head_node_args=small | {"include_dashboard": False})
+    with without_usage_process():
+        cluster = Cluster(initialize_head=True, head_node_args=small | {"include_dashboard": False})
+    assert "dashboard" not in cluster.head_node.all_processes
     cluster.second = cluster.add_node(**small)
     yield cluster
     cluster.shutdown()
@@ -78,6 +89,9 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
         assert command.poll() is None, command.stderr.read()
 
     command = launch(*given, f"--ray={cluster.address}", f"--out={out}", **options)
+    wait_for(lambda: command.poll() is not None or finished())
+    for note in notes.iterdir():  # The processes that compared the cluster with this machine.
+        note.unlink()
     wait_for(lambda: command.poll() is not None or len(players()) == 2)
     module.rename(hidden := module.with_suffix(".hidden"))  # From now on only the sent copy exists.
     first = set(players())
@@ -101,6 +115,16 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     assert theirs == ours and 0 < kept < ours["episodes"]
     assert (out / "episodes.csv").read_bytes() == (tmp_path / "alone/episodes.csv").read_bytes()
 
+    def varying(dies_at):
+        arguments = json.dumps({"notes": str(notes), "seconds": dies_at})
+        flags = "--env=travelling:Varying", f"--env_kwargs={arguments}", f"--ray={cluster.address}"
+        return launch(*given[:1], *given[2:-1], *flags, **options)
+
+    crashing = varying(dies_at=20)
+    monkeypatch.setenv("PLANT_GAIN", "2")  # The nodes do not have this.
+    assert "the environment crashed" in crashing.communicate()[1] and crashing.returncode
+    assert "come out differently on the Ray cluster" in varying(dies_at=0).communicate()[1]
+
     monkeypatch.setattr(ray_cluster, "versions", lambda: {"numpy": "0.1"})
     asked = {"env": "controlled:HostValve", "controller": "controlled:steady", "cost_limit": 0}
     with pytest.raises(InputError, match="for numpy, and this machine has 0.1"):
@@ -116,3 +140,29 @@ def test_a_cluster_that_does_not_answer_is_refused(cli, tmp_path):
             status, _, errors = cli(*command, *given)
             assert status == 2 and "no Ray cluster answers" in errors
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_a_run_plays_its_choice_and_verdict_on_a_local_cluster(tmp_path, monkeypatch):
+    counts, play = [], ray_cluster.Cluster.play
+
+    def counted(*arguments):
+        for block in play(*arguments):
+            counts.append(len(block))
+            yield block
+
+    monkeypatch.setattr(ray_cluster.Cluster, "play", counted)
+    settings = {"env": "controlled:HostValve", "cost_limit": 0, "violation_target": 0.2}
+    settings |= {"algo": "target_ppo", "total_steps": 2000, "hidden_sizes": [8], "workers": 1}
+    run = evo_jax.train(ray="local", out=tmp_path, **settings)
+    chosen_on = sum(point["episodes"] for point in run.summary["dial"][0]["points"])
+    assert sum(counts) >= chosen_on + run.summary["verdict"]["episodes"]
+    assert run._stored.job.ray is None and run._stored.job.workers is None
+
+
+@pytest.mark.parametrize("command", [["verify", "--controller=controlled:steady"], ["train"]])
+def test_a_target_too_rare_to_count_is_refused(command, cli):
+    status, _, errors = cli(
+        *command, "--env=controlled:HostValve", "--violation_target=1e-17", "--cost_limit=0"
+    )
+    assert status == 2 and "at least 1e-08" in errors

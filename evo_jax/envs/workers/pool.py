@@ -82,6 +82,11 @@ class Worker:
         output = f"\nIts last output:{last_lines}" if lines else ""
         return RunError(f"{self._name} {what}{output}")
 
+    @property
+    def was_killed(self) -> bool:
+        """Whether the process was ended from outside, and did not fail by itself."""
+        return self._process.poll() in (-signal.SIGKILL, -signal.SIGTERM)
+
     def _death(self) -> RunError:
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(2)
