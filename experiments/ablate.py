@@ -27,12 +27,9 @@ TASKS: dict[str, dict[str, Any]] = {
     "Unknown": _SMALL
     | {"env": "experiments.small.hidden:Unknown", "cost_limit": 0, "memory": True},
 }
-_scaled = target_ppo._scaled
 # A mechanism is switched off by flags, or by replacing a name in a module.
 ABLATIONS: dict[str, dict[str, Any] | tuple[Any, str, Any]] = {
     "nothing": {},
-    "halves": (target_ppo, "_scaled", lambda v, a, p: _scaled(v, a, 0 * p)),
-    "proportional_term": (steering, "_PROPORTIONAL_GAIN", 0.0),
     "superlinear": (steering, "_change", lambda e: e),
     "multiplier_bound": (steering, "_MOST_PAID", 1e9),
     "noise_bound": (target_ppo, "_WIDEST_NOISE", 10.0),

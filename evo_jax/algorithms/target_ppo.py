@@ -35,12 +35,12 @@ from evo_jax.algorithms.parts.targets.penalty import (
     reward_after_crash,
     steps_before,
 )
-from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
+from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, rarity, steer
 from evo_jax.config.targets import TargetPpoSettings as Settings
 from evo_jax.envs.spec import Spec
 
 INHERITED = (
-    *("policy.params", "policy.normalizer", "value", "adam", "advantage_variance"),
+    *("policy.params", "policy.normalizer", "value", "adam", "running_variance"),
     "steering.log_multiplier",
 )
 
@@ -61,7 +61,7 @@ class State(NamedTuple):
     policy: Policy
     value: Critic  # Of reward less penalty.
     adam: optax.OptState  # The policy's.
-    advantage_variance: jax.Array  # Running means, for the bold and the careful half of the dial.
+    running_variance: jax.Array  # Of the advantages. It is 0 until the first batch.
     steering: Steering
     cost_model: CostModel
 
@@ -72,7 +72,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     critic = init_critic(critic_key, policy.feature_size + 2, hyper)
     model = cost_model.init_cost_model(jax.random.fold_in(key, 2), policy)
     return State(
-        policy, critic, _ADAM.init(policy.params), jnp.zeros(2), init_steering(hyper), model
+        policy, critic, _ADAM.init(policy.params), jnp.zeros(()), init_steering(hyper), model
     )
 
 
@@ -137,22 +137,16 @@ def _advantages(
     return inputs, flat(advantage), flat(advantage + value)
 
 
-def _scaled(
-    variance: jax.Array, advantage: jax.Array, position: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The next running `variance`, and the advantages in units of it at their `position`.
+def _scaled(variance: jax.Array, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The next running `variance`, and the advantages in units of its square root.
 
     A batch's own variance is mostly that of its few violations, so dividing by it would undo the
     multiplier. The largest advantages are compressed by asinh: a few of them would otherwise make
     up most of the gradient's noise.
     """
     advantage -= advantage.mean()
-    halves = jnp.stack([position <= 0, position >= 0])
-    newest = jnp.sum(halves * advantage**2, axis=1) / halves.sum(axis=1)
-    variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (newest - variance)
-    bold, careful = jnp.log(variance + 1e-24)
-    advantage *= jnp.exp(-(bold + (careful - bold) * (position + 0.5)) / 2)
-    advantage = compressed(advantage, _LARGE_ADVANTAGE)
+    variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (advantage.var() - variance)
+    advantage = compressed(advantage / jnp.sqrt(variance + 1e-24), _LARGE_ADVANTAGE)
     return variance, advantage - advantage.mean()
 
 
@@ -224,13 +218,15 @@ def update(
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
 
-    variance, advantage = _scaled(state.advantage_variance, advantage, flat(batch.condition)[:, 0])
+    variance, advantage = _scaled(state.running_variance, advantage)
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
-    # The bonus fades out, since the delivered policy will have next to no noise. A task that is
-    # slow enough for held actions smooths noise away by itself, and goes on needing it to explore.
-    share = jax.nn.relu(1 - progress / _EXPLORING) if hyper.action_repeat == 1 else 1.0
+    # The bonus fades out, since the delivered policy will have next to no noise. It lasts longer
+    # for a rare target, where noise supplies the violations to learn from. A task that is slow
+    # enough for held actions smooths noise away by itself, and goes on needing it to explore.
+    fading = jax.nn.relu(1 - progress / (_EXPLORING * rarity(hyper) ** 2))
+    share = fading if hyper.action_repeat == 1 else 1.0
     entropy_bonus = hyper.entropy_bonus * share * typical / _USUAL_ADVANTAGE
     # A stuck policy, such as a car that never starts, has only the critic's errors to learn from.
     # Its mean action is drawn back to the middle instead, until something happens again.

@@ -16,13 +16,14 @@ from evo_jax.envs.spec import Spec
 from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD
 
-# The averaging window and the PI gains, in units of training progress.
-_WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
+# The averaging window and the feedback's gain, in units of training progress.
+_WINDOW, _GAIN = 0.03, 4.0
 _LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
 _MULTIPLIER_RANGE = (0.01, 1e5)
-_MOST_PAID = 1.0  # The share of its reward that a policy may pay for violations that it keeps.
+# The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
+_MOST_PAID = 1.0
 # The scale of the penalty's onset under the limit, as a share of the limit: fixed, and if fitted.
 _SOFTNESS, _FITTED_SOFTNESS = 0.1, (0.03, 0.15)
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
@@ -63,7 +64,7 @@ class Sums(NamedTuple):
 class Steering(NamedTuple):
     """The controller's state."""
 
-    log_multiplier: jax.Array  # Its integral term.
+    log_multiplier: jax.Array
     progress: jax.Array  # At the last update.
     sums: Sums
     peaks: jax.Array  # The newest costs' excesses over the GPD's threshold.
@@ -74,6 +75,11 @@ def init_steering(hyper: DialSettings) -> Steering:
     zero = jnp.zeros(())
     sums = Sums._make([zero] * len(Sums._fields))
     return Steering(zero + jnp.log(hyper.multiplier_init), zero, sums, jnp.zeros(_PEAKS))
+
+
+def rarity(hyper: DialSettings) -> jax.Array:
+    """1 for a target of 1% or more, and 1 more for each factor of ten below that."""
+    return jnp.maximum(-1 - jnp.log10(hyper.violation_target), 1.0)
 
 
 def aimed_rate(progress: jax.Array, hyper: DialSettings) -> jax.Array:
@@ -99,7 +105,7 @@ def _error(
     # Violations that a high multiplier does not remove cannot be avoided, and a higher one would
     # only make the policy idle. While most episodes violate, there is no such bound.
     rate = (sums.careful_violations + 0.1) / (sums.careful_episodes + 0.2)
-    room = jnp.log(_MOST_PAID / (rate * (1 - rate) ** 2 + 1e-12)) - log_multiplier
+    room = jnp.log(_MOST_PAID / (rarity(hyper) * rate * (1 - rate) ** 2 + 1e-12)) - log_multiplier
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
@@ -123,7 +129,7 @@ def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Arr
 def steer(
     steering: Steering, batch: Batch, spec: Spec, progress: jax.Array, hyper: DialSettings
 ) -> tuple[Steering, Penalty, Metrics]:
-    """The next state and this epoch's penalty, by PI feedback on the multiplier's logarithm."""
+    """The next state and this epoch's penalty, by feedback on the multiplier's logarithm."""
     advance = jnp.maximum(progress - steering.progress, 0.0)
     fade = jnp.exp(-advance / _WINDOW)
     sums = jax.tree.map(
@@ -131,10 +137,10 @@ def steer(
     )
     error = _error(sums, steering.log_multiplier, progress, hyper)
     # The multiplier that is needed grows about as the target shrinks, so it has further to go.
-    gain = _INTEGRAL_GAIN * jnp.maximum(-1 - jnp.log10(hyper.violation_target), 1.0)
+    gain = _GAIN * rarity(hyper)
     log_multiplier = steering.log_multiplier + gain * advance * _change(error)
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
-    multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
+    multiplier = jnp.exp(log_multiplier)
 
     steps = jnp.where(
         sums.episodes > 1e-3, sums.episode_steps / sums.episodes, horizon(batch, spec, hyper)
