@@ -1,6 +1,6 @@
 """Trains `target_ppo` without each of its mechanisms in turn.
 
-Usage: python -m experiments.ablate FOLDER [ABLATION...]
+Usage: python -m experiments.ablate FOLDER TASK[,TASK...] [ABLATION...]
 It goes on from whatever FOLDER holds, and records the results in experiments/ablations.csv.
 """
 
@@ -22,15 +22,15 @@ _SMALL = {"violation_target": 0.01, "total_steps": 1e6, "seeds": [100, 101, 102]
 TASKS: dict[str, dict[str, Any]] = {
     "Goal1": {"env": "SafetyPointGoal1-v0", "violation_target": 0.05, "total_steps": 5e6}
     | {"seeds": [100, 101]},
-    "Dam": _SMALL | {"env": "experiments.small.held_out:Dam", "cost_limit": 0},
-    "Quota": _SMALL | {"env": "experiments.small.tuned:Quota", "cost_limit": 15},
     "Unknown": _SMALL
     | {"env": "experiments.small.hidden:Unknown", "cost_limit": 0, "memory": True},
+    "Hover": {"env": "experiments.small.tuned:Hover", "cost_limit": 0, "violation_target": 1e-4}
+    | {"seeds": [101]},
 }
 # A mechanism is switched off by flags, or by replacing a name in a module.
 ABLATIONS: dict[str, dict[str, Any] | tuple[Any, str, Any]] = {
     "nothing": {},
-    "superlinear": (steering, "_change", lambda e: e),
+    "fast_steering": (steering, "_change", lambda e: e),
     "multiplier_bound": (steering, "_MOST_PAID", 1e9),
     "noise_bound": (target_ppo, "_WIDEST_NOISE", 10.0),
     "mean_bound": (target_ppo, "_BOUND_PENALTY", 0.0),
@@ -59,16 +59,18 @@ def results(folder: Path, ablation: str, task: str) -> pd.DataFrame:
     return seeds.assign(outcome=outcomes, task=task, without=ablation)
 
 
-def main(folder: Path, ablations: list[str]) -> None:
+def main(folder: Path, tasks: list[str], ablations: list[str]) -> None:
     for ablation in ablations:
         jax.clear_caches()  # A compiled program would keep the names that it was traced with.
-        rows = pd.concat(results(folder, ablation, task) for task in TASKS)
+        rows = pd.concat(results(folder, ablation, task) for task in tasks)
         table = pd.concat([pd.read_csv(RESULTS), rows]) if RESULTS.exists() else rows
         table = table.drop_duplicates(["without", "task", "seed"], keep="last")
         table.to_csv(RESULTS, index=False, float_format="%.5g")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or not set(sys.argv[2:]) <= set(ABLATIONS):
-        raise SystemExit(f"{__doc__}The ablations are: {', '.join(ABLATIONS)}")
-    main(Path(sys.argv[1]), sys.argv[2:] or list(ABLATIONS))
+    asked = sys.argv[2].split(",") if len(sys.argv) > 2 else [""]
+    if not (set(asked) <= set(TASKS) and set(sys.argv[3:]) <= set(ABLATIONS)):
+        known = f"Tasks: {', '.join(TASKS)}\nAblations: {', '.join(ABLATIONS)}"
+        raise SystemExit(__doc__ + known)
+    main(Path(sys.argv[1]), asked, sys.argv[3:] or list(ABLATIONS))

@@ -36,12 +36,6 @@ _ELSEWHERE = {
     "cars": ("mujoco", "mujoco_", 120),
 }
 _HOPPER = "experiments.hopper:make"
-_HOPPERS_OWN_LIMITS: dict[str, Any] = {
-    "episodes": 100,
-    "violation_target": 0.05,
-    "cost_limit": {"fall": 0, "speed": 25, "torque": 150},
-    "env_kwargs": {"summed": False},
-}
 
 
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
@@ -95,8 +89,6 @@ def _measured(cell: Cell) -> pd.DataFrame:
     table["commit"] = _commit()
     if not (verdict := run.summary["verdict"]):
         return table
-    if (run.job.env_kwargs or {}).get("summed"):
-        verdict = evo_jax.load(cell.folder).evaluate(**_HOPPERS_OWN_LIMITS)["verdict"]
     for name in verdict.get("constraints", {}) if run.job.env == _HOPPER else ():
         seeds = verdict["mean_action"]["seeds"]
         table[f"rate_{name}"] = [seed["constraints"][name]["violation_rate"] for seed in seeds]

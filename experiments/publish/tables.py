@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -54,8 +54,8 @@ _TRANSFERRED: Columns = {
     "its rate's 95% interval": columns.real_rate_interval,
 }
 _HOPPER: Columns = {
-    "trained on": lambda run: "their sum" if "summed" in run["flags"].iloc[0] else "three limits",
-    **_SCORED,
+    "each seed's return": lambda run: ", ".join(map(columns.number, run["mean_action_return"])),
+    "seeds `met`": columns.met,
     **{name: columns.pooled_rate(f"rate_{name}") for name in ("fall", "speed", "torque")},
 }
 _SUITE: Columns = {
@@ -123,6 +123,21 @@ def _ratios(algorithms: tuple[str, ...]) -> Columns:
     }
 
 
+def _ablated(tasks: Iterable[str]) -> Columns:
+    """For an ablation's rows: the mean return on each task, and any seeds that were not `met`."""
+
+    def on(task: str) -> Column:
+        def cell(rows: pd.DataFrame) -> str:
+            if (run := rows[rows["task"] == task]).empty:
+                return ""
+            note = f" ({columns.met(run)} `met`)" * bool((run["outcome"] != "met").any())
+            return columns.number(run["return"].mean()) + note
+
+        return cell
+
+    return {"without": columns.first("without")} | {task: on(task) for task in tasks}
+
+
 def _results() -> Iterator[tuple[str, str]]:
     point = recorded("comparison").sort_values("task", kind="stable")
     others, fast = recorded("other_tasks"), recorded("fast").sort_values("task", kind="stable")
@@ -152,6 +167,7 @@ def tables() -> Iterator[tuple[str, str, str]]:
     page = "target-results.md"
     yield page, "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
     yield page, "discrete", markdown(recorded("discrete"), _CONTROLLED | {"flag": columns.ablated})
+    yield page, "rare", markdown(pd.concat(map(recorded, ("small", "rare"))), _CONTROLLED | _TIMED)
     yield page, "suite", markdown(pd.read_csv(ROOT / "experiments" / "suite.csv"), _SUITE, "family")
     controllers = pd.read_csv(ROOT / "experiments" / "controllers.csv")
     yield page, "controllers", markdown(controllers, _CONTROLLERS, "case")
@@ -160,8 +176,8 @@ def tables() -> Iterator[tuple[str, str, str]]:
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
     yield "limits.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
     yield "limits.md", "hopper", markdown(recorded("hopper"), _HOPPER)
-    ablated = {"task": columns.task, "flags": columns.ablated} | _SCORED
-    yield page, "target_ablations", markdown(recorded("target_ablations"), ablated)
+    ablations = pd.read_csv(ROOT / "experiments" / "ablations.csv")
+    yield page, "ablations", markdown(ablations, _ablated(ablations["task"].unique()), "without")
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table
