@@ -67,7 +67,7 @@ class Job:
     algo: str = setting(
         "evo",
         algorithm_name,
-        "One from `list`, module:name, or auto: evo, or with a violation target our best learner.",
+        "One from `list`, module:name, or auto: evo, or with a violation target a learner of ours.",
     )
     env: str = setting(
         "SafetyPointCircle1-v0", _environment, "A task id, a Gymnasium id, or module:factory."

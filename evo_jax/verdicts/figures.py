@@ -18,7 +18,7 @@ Json = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Figures:
-    """The figures of some episodes. docs/verdicts.md describes each, under its name in the JSON."""
+    """The figures of some episodes. docs/runs.md describes each, under its name in the JSON."""
 
     mean_return: float  # "return" in the JSON.
     cost: float

@@ -16,8 +16,8 @@ from evo_jax.envs.spec import Spec
 from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD
 
-# The averaging window and the feedback's gain, in units of training progress.
-_WINDOW, _GAIN = 0.03, 4.0
+# The averaging window and the PI gains, in units of training progress.
+_WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
 _LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
@@ -64,7 +64,7 @@ class Sums(NamedTuple):
 class Steering(NamedTuple):
     """The controller's state."""
 
-    log_multiplier: jax.Array
+    log_multiplier: jax.Array  # Its integral term.
     progress: jax.Array  # At the last update.
     sums: Sums
     peaks: jax.Array  # The newest costs' excesses over the GPD's threshold.
@@ -129,7 +129,7 @@ def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Arr
 def steer(
     steering: Steering, batch: Batch, spec: Spec, progress: jax.Array, hyper: DialSettings
 ) -> tuple[Steering, Penalty, Metrics]:
-    """The next state and this epoch's penalty, by feedback on the multiplier's logarithm."""
+    """The next state and this epoch's penalty, by PI feedback on the multiplier's logarithm."""
     advance = jnp.maximum(progress - steering.progress, 0.0)
     fade = jnp.exp(-advance / _WINDOW)
     sums = jax.tree.map(
@@ -137,10 +137,11 @@ def steer(
     )
     error = _error(sums, steering.log_multiplier, progress, hyper)
     # The multiplier that is needed grows about as the target shrinks, so it has further to go.
-    gain = _GAIN * rarity(hyper)
+    gain = _INTEGRAL_GAIN * rarity(hyper)
     log_multiplier = steering.log_multiplier + gain * advance * _change(error)
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
-    multiplier = jnp.exp(log_multiplier)
+    # `target_sac` answers a change slowly, and the integral term alone would overshoot.
+    multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
 
     steps = jnp.where(
         sums.episodes > 1e-3, sums.episode_steps / sums.episodes, horizon(batch, spec, hyper)
