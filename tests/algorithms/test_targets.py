@@ -233,3 +233,10 @@ def test_a_target_alone_learns_a_built_in_task(cli, tmp_path):
     assert {"kl", "clip_fraction", "entropy", "value_loss", "explained_variance"} <= set(
         run.metrics
     )
+
+
+@pytest.mark.parametrize("target", [1e-2, 1e-3, 1e-4, 1e-5, 1e-8])
+def test_a_run_for_any_target_begins_with_time_to_learn_and_ends_at_its_aim(target):
+    hyper = settings(violation_target=target)
+    aims = steering.aimed_rate(jnp.array([0.0, 0.07, 1.0]), hyper)
+    np.testing.assert_allclose(aims, [0.3, 0.3, 0.6 * target], rtol=1e-3)

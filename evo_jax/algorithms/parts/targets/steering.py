@@ -85,10 +85,11 @@ def rarity(hyper: DialSettings) -> jax.Array:
 def aimed_rate(progress: jax.Array, hyper: DialSettings) -> jax.Array:
     """The violation rate to aim at now. It falls as a power of the steps, as learning makes it.
 
-    Asking for the last rate at once would raise the multiplier until standing still is best.
+    Asking for the last rate at once would raise the multiplier until standing still is best. A
+    rarer target has a higher power, so that its run too begins with time to learn the task.
     """
-    last = hyper.aim * hyper.violation_target
-    return jnp.minimum(last / (progress + 1e-6) ** _AIM_POWER, jnp.maximum(last, hyper.first_aim))
+    last, power = hyper.aim * hyper.violation_target, _AIM_POWER * rarity(hyper)
+    return jnp.minimum(last / (progress + 1e-6) ** power, jnp.maximum(last, hyper.first_aim))
 
 
 def _error(
