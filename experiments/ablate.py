@@ -5,12 +5,14 @@ It goes on from whatever FOLDER holds, and records the results in experiments/ab
 """
 
 import contextlib
+import functools
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 from unittest import mock
 
-import jax
 import pandas as pd
 
 import evo_jax
@@ -61,8 +63,9 @@ def results(folder: Path, ablation: str, task: str) -> pd.DataFrame:
 
 def main(folder: Path, tasks: list[str], ablations: list[str]) -> None:
     for ablation in ablations:
-        jax.clear_caches()  # A compiled program would keep the names that it was traced with.
-        rows = pd.concat(results(folder, ablation, task) for task in tasks)
+        # Each gets a new process, where no program is left that was compiled with the mechanism.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            rows = pd.concat(process.map(functools.partial(results, folder, ablation), tasks))
         table = pd.concat([pd.read_csv(RESULTS), rows]) if RESULTS.exists() else rows
         table = table.drop_duplicates(["without", "task", "seed"], keep="last")
         table.to_csv(RESULTS, index=False, float_format="%.5g")
