@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.networks import Params, apply_mlp, apply_normalized, init_mlp
+from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
 from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
@@ -59,13 +59,13 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     return State(policy, values, values, *optimizers, log_temperature, init_steering(hyper), buffer)
 
 
-def _outputs(values: Params, inputs: list[jax.Array], hyper: Settings) -> jax.Array:
+def _outputs(values: Params, inputs: list[jax.Array], activation: str) -> jax.Array:
     """The outputs for `Penalty.parts` by each of the reward's twins, [2, samples, 3].
 
     The costs have a network of their own. In a shared one, their errors drown the reward's.
     """
-    joined, apply = jnp.hstack(inputs), apply_normalized if hyper.normalize_critics else apply_mlp
-    *twins, costs = jax.vmap(lambda params: apply(params, joined, hyper.activation))(values)
+    joined = jnp.hstack(inputs)
+    *twins, costs = jax.vmap(lambda params: apply_mlp(params, joined, activation))(values)
     return jnp.stack([jnp.hstack([reward[:, :1], costs]) for reward in twins])
 
 
@@ -95,7 +95,7 @@ def update(
     def fit_critics(state: State, steps: Transitions, noise: jax.Array, _: Settings) -> tuple:
         after = seen(state.policy, steps.next_obs, steps.next_context)
         action = soft.act(state.policy.gaussian(after[0]), noise)[0]
-        later = _values(_outputs(state.slow_values, [*after, action], hyper)).min(axis=0)
+        later = _values(_outputs(state.slow_values, [*after, action], hyper.activation)).min(axis=0)
         cost, length = steps.next_context.T
         crashed = (steps.discount == 0) & violates(cost, limit)
         reward = steps.reward + crashed * reward_after_crash(batch, length, spec, hyper)
@@ -106,7 +106,7 @@ def update(
 
         def loss(values: Params) -> tuple[jax.Array, jax.Array]:
             """Its gradient is a squared error's without the softplus's slope, which can vanish."""
-            outputs = _outputs(values, inputs, hyper)
+            outputs = _outputs(values, inputs, hyper.activation)
             errors = jax.lax.stop_gradient(_values(outputs) - wanted)
             return jnp.mean(errors * outputs), jnp.mean(errors**2)
 
@@ -124,7 +124,7 @@ def update(
 
         def loss(params: Params) -> tuple[jax.Array, jax.Array]:
             action, log_prob = soft.act(state.policy.gaussian(inputs[0], params), noise)
-            twins = _values(_outputs(state.values, [*inputs, action], hyper))
+            twins = _values(_outputs(state.values, [*inputs, action], hyper.activation))
             value, entropy = penalty.weigh(twins, position, hyper).min(axis=0), -log_prob.mean()
             return -value.mean() - temperature * usual_reward * entropy, entropy
 

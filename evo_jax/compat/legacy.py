@@ -69,14 +69,9 @@ def notices(given: Mapping[str, Any], algo: str) -> list[str]:
     return [f"--{name} no longer has an effect." for name in retired]
 
 
-def current_config(
-    config: Mapping[str, Any], version: int, job_settings: Collection[str]
-) -> dict[str, Any]:
-    """The settings in a config.json of an earlier format `version`, as the current one has them."""
+def current_config(config: Mapping[str, Any], job_settings: Collection[str]) -> dict[str, Any]:
+    """The settings in a config.json of format 1 or 2, as the current format has them."""
     settings = dict(config)
-    if version == 3:
-        is_sac = settings.get("algo") == "target_sac"
-        return {"normalize_critics": False} | settings if is_sac else settings
     if settings.get("algo", "evo") == "evo" and settings.get("violation_target") is not None:
         # Format 1 had only the trust-region learner, and did not name it.
         settings["algo"] = _LEARNERS.get(settings.get("target_learner") or "", "target_evo")

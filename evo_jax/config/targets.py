@@ -157,7 +157,6 @@ class TargetSacSettings(DialSettings, SoftSettings):
         None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
     )
     prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
-    normalize_critics: bool = setting(True, switch, "Normalise the critics' hidden layers.")
     actor_lr: float = 1e-3
     target_steps: int = 4
     dial_width: float = 0.3

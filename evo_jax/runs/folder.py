@@ -88,8 +88,8 @@ def read_config(folder: Path) -> Stored:
     try:
         # The module that registered a Gymnasium id need not be imported to read its run.
         env = str(settings["env"])
-        if version in (1, 2, 3):
-            settings = legacy.current_config(settings, version, JOB_SETTINGS)
+        if version in (1, 2):
+            settings = legacy.current_config(settings, JOB_SETTINGS)
         job = _stored_job(settings | {"env": env if env in TASKS else "<unread>"})
         job = dataclasses.replace(job, env=env, origin=Origin(**config.get("run_origin", {})))
         return Stored(job, config["backend"], config["spec"])

@@ -101,7 +101,6 @@ def test_a_version_3_run_opens_acts_and_resumes(name, tmp_path, cli):
     longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
     assert longer.config["format_version"] == 4 and not longer.metrics["skipped_updates"].any()
-    assert longer.config.get("normalize_critics") is (False if name == "sac" else None)
     if name == "named":  # The others end with a new choice on their dials.
         moved = np.abs(np.subtract(expected["action_two_epochs_on"], expected["action"])).max()
         np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)

@@ -48,15 +48,6 @@ def apply_mlp(params: Params, x: jax.Array, activation: str) -> jax.Array:
     return jnp.asarray(network.apply({"params": params}, x))
 
 
-def apply_normalized(params: Params, x: jax.Array, activation: str) -> jax.Array:
-    """`apply_mlp`, with each hidden layer divided by its root mean square before the activation."""
-    *hidden, output = layers(params)
-    for layer in hidden:
-        x = x @ layer["kernel"] + layer["bias"]
-        x = ACTIVATIONS[activation](x * jax.lax.rsqrt(jnp.mean(x**2, -1, keepdims=True) + 1e-5))
-    return x @ output["kernel"] + output["bias"]
-
-
 @jax.custom_vjp
 def _product(x: jax.Array, kernel: jax.Array) -> jax.Array:
     return x @ kernel
