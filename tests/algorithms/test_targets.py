@@ -223,6 +223,7 @@ def test_each_other_learner_meets_a_target_near_the_optimum_and_resumes(algo, st
     assert longer.summary["steps"] == steps + 400 and longer.config["algo"] == algo
 
 
+@pytest.mark.slow
 def test_a_target_alone_learns_a_built_in_task(cli, tmp_path):
     """An untrained policy earns about 0 on Circle1, and a good one 49."""
     given = "--violation_target=20%", "--total_steps=2.1e6", "--hidden_sizes=32,32"
