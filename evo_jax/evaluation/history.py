@@ -149,10 +149,9 @@ def with_idleness(
         # Training starts from the middle action. If that is unsafe, so was its best return.
         reference = best[seed.seed] if rest is rests[0] else -np.inf
         earned = figures.mean_return, figures.return_half_width
-        if rest is None:
-            idle = idling.only_survives(played.sampling.lasting, rests[-1], paces.quantile(0.95))
-        else:
-            idle = idling.is_idle(*earned, rest.returns, reference)
+        idle = idling.only_survives(played.sampling.lasting, rests[-1], paces.quantile(0.95))
+        if rest is not None:
+            idle = idle or idling.is_idle(*earned, rest.returns, reference)
         at_rest = float((rest or rests[0]).returns.mean())
         seeds.append(dataclasses.replace(seed, idle=idle, return_at_rest=at_rest))
     return dataclasses.replace(verdict, seeds=tuple(seeds))
