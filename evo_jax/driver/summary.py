@@ -42,7 +42,11 @@ def _warn_of_small_observations(run: StoredRun) -> None:
 
 
 def trend(episodes: pd.DataFrame) -> dict[str, Any]:
-    """The violation rates in training's third and last quarters, and whether they clearly fall."""
+    """The violation rates in training's third and last quarters, and what they show.
+
+    They are `falling` if they clearly fall by a quarter, and `level` if they clearly do not. With
+    few violations they are neither.
+    """
     quarter = np.ceil(4 * episodes["epoch"] / episodes["epoch"].max())
     parts = [episodes["violation"][quarter == number] for number in (3, 4)]
     if not all(map(len, parts)):
@@ -50,10 +54,21 @@ def trend(episodes: pd.DataFrame) -> dict[str, Any]:
     table = [[part.sum(), (~part).sum()] for part in parts]
     rates = [float(part.mean()) for part in parts]
     is_sure = stats.fisher_exact(table, alternative="greater").pvalue < 0.01
+    # Had the rate fallen by a quarter, the last quarter would hold this share of the violations.
+    share = _CLEAR_FALL * len(parts[1]) / (len(parts[0]) + _CLEAR_FALL * len(parts[1]))
+    earlier, later = (part.sum() for part in parts)
     return {
         "violation_rates": rates,
         "falling": bool(is_sure and rates[1] < _CLEAR_FALL * rates[0]),
+        "level": bool(stats.binom.sf(later - 1, earlier + later, share) < 0.05),
     }
+
+
+def _of_missed_seeds(episodes: pd.DataFrame, verdict: dict[str, Any] | None) -> pd.DataFrame:
+    """The episodes of the seeds that missed their target, or all of them if none did."""
+    seeds = verdict["seeds"] if verdict else []
+    missed = [one["seed"] for one in seeds if one["outcome"] == "missed"]
+    return episodes[episodes["seed"].isin(missed)] if missed else episodes
 
 
 def _judged(run: StoredRun, source: Source, asked: Job, as_trained: bool) -> dict[str, Any]:
@@ -88,7 +103,7 @@ def summarize(folder: Path, job: Job, source: Source, seconds: dict[str, float])
         **seconds,
         "wall_seconds": seconds["wall_seconds"] + time.monotonic() - began,
         "steps": steps,
-        "trend": trend(run.episodes),
+        "trend": trend(_of_missed_seeds(run.episodes, judged["verdict"])),
         "memory": run.job.memory,
         "best_training_return": float(run.episodes["return"].quantile(0.99))
         if len(run.episodes)

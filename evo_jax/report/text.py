@@ -7,23 +7,29 @@ from evo_jax.verdicts import claims
 from evo_jax.verdicts.text import describe_verdict, seed_table
 
 
+def _on_more_steps(trend: dict[str, Any]) -> str:
+    """Whether a longer run would meet the target, going by the `trend` of training's violations."""
+    first, last = map(claims.percent, trend["violation_rates"])
+    change = f"Over the second half of training, violations went from {first} to {last}"
+    if trend["falling"]:
+        return f"{change}, so more --total_steps should help."
+    if trend.get("level"):
+        return (
+            f"{change}, which is no clear fall. More --total_steps are unlikely to help: some "
+            "violations may be beyond any policy's control. `replay` shows them."
+        )
+    return f"{change}. That is too little evidence to tell whether more --total_steps would help."
+
+
 def _advice(summary: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]:
     """What may help a run that missed its target or earns little."""
-    seeds, trends = verdict["seeds"], summary.get("trend", {})
-    failed = any(one["idle"] or one.get("delivered") == "controller" for one in seeds)
-    if failed:
-        larger = ", or a larger --correction," * ("against" in verdict)
-        yield f"More --total_steps{larger} may help."
-    elif verdict["outcome"] == "missed" and trends:
-        first, last = map(claims.percent, trends["violation_rates"])
-        change = f"Over the second half of training, violations went from {first} to {last}"
-        if trends["falling"]:
-            yield f"{change}, so more --total_steps should help."
-        else:
-            yield (
-                f"{change}, which is no clear fall. More --total_steps are unlikely to help: some "
-                "violations may be beyond any policy's control. `replay` shows them."
-            )
+    failed = any(one["idle"] or one.get("delivered") == "controller" for one in verdict["seeds"])
+    if verdict["outcome"] == "missed" and summary.get("trend"):
+        yield _on_more_steps(summary["trend"])
+    elif failed:
+        yield "More --total_steps may help."
+    if failed and "against" in verdict:
+        yield "A larger --correction may help."
     # Some episodes earn twice the mean where a policy cannot tell their states apart.
     poor = max(verdict["return"], 0) < (summary.get("best_training_return") or 0) / 2
     if (failed or poor or verdict["outcome"] == "missed") and not summary.get("memory"):
