@@ -104,7 +104,9 @@ def _signal(
     trusted = model.is_ready * jax.nn.relu(
         1 - hyper.sampled_multiplier / penalty.multiplier(position, hyper)
     )
-    parts = parts.at[..., 1:].add(trusted[..., None] * (expected - costs).reshape(*reward.shape, 2))
+    # The model learns only the positive part of a cost, so a negative one stays as it was sampled.
+    change = (expected - jnp.maximum(costs, 0)).reshape(*reward.shape, 2)
+    parts = parts.at[..., 1:].add(trusted[..., None] * change)
     steps = cost_model.Steps(flat(batch.obs), rest, costs, jnp.ones((len(costs), 1)))
     rate = (1.05 - progress) * _COST_MODEL_RATE
     return penalty.weigh(parts, position, hyper), cost_model.fitted(

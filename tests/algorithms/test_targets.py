@@ -88,6 +88,22 @@ def test_only_a_violation_that_terminates_is_charged_for_the_steps_left(
     np.testing.assert_allclose(charged_rewards(jax.random.PRNGKey(0)), [-2, added], 1e-4)
 
 
+def test_a_cost_that_is_paid_back_is_not_charged_through_the_cost_model(monkeypatch):
+    """The model is exact, and is relied on wholly. It knows only the positive part of a cost."""
+    hyper, key = settings(algo="target_ppo", sampled_multiplier=1e-9), jax.random.PRNGKey(0)
+    batch = make_batch([[3], [-3]], [[0], [0]])._replace(
+        condition=jnp.full((2, 1, 1), 0.5), features=jnp.zeros((2, 1, 3))
+    )
+    penalty = Penalty(1.0, 1.0, 20.0, 1.0, 0.0, GPD(jnp.zeros(()), jnp.array(2.5)))
+    exact = jnp.array([[3.0, 0.0], [0.0, 0.0]])
+    monkeypatch.setattr(target_ppo, "shared_map", lambda *_: exact)
+    monkeypatch.setattr(target_ppo.cost_model, "fitted", lambda model, *_: model)
+    state = target_ppo.init(key, Throttle.spec, hyper)
+    state = state._replace(cost_model=state.cost_model._replace(epochs=1000))
+    signal, _ = target_ppo._signal(state, batch, penalty, key, 0.5, hyper)
+    np.testing.assert_allclose(signal.ravel(), [-3, 3], 1e-5)
+
+
 def steered(hyper, rewards=1.0, costs=1.0, unavoidable=0.0):
     """The multipliers of a run whose episodes' costs are exponential, with mean 8 / multiplier."""
 
