@@ -90,10 +90,12 @@ class Gusty(Throttle):
         return (time, state[1]), obs, reward, cost * state[1], False
 
 
+GUSTY = TINY | {"env": Gusty, "algo": "target_ppo", "violation_target": 0.2, "total_steps": 2e5}
+
+
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    settings = TINY | {"algo": "target_ppo", "violation_target": 0.2, "total_steps": 2e5}
-    return evo_jax.train(env=Gusty, out=tmp_path_factory.mktemp("gusty"), **settings)
+    return evo_jax.train(out=tmp_path_factory.mktemp("gusty"), **GUSTY)
 
 
 def best_return(rate, strength=1.0):
@@ -103,7 +105,8 @@ def best_return(rate, strength=1.0):
 
 
 @pytest.mark.slow
-def test_a_run_is_calibrated_to_other_targets_and_plants(run, tmp_path):
+def test_a_run_is_calibrated_to_other_targets_and_plants(tmp_path):
+    run = evo_jax.train(out=tmp_path / "run", seeds=(0, 1, 2, 3), **GUSTY)
     before = contents(run.path)
     stricter = run.calibrate(0.02, out=tmp_path / "stricter")
     windier = run.calibrate(0.2, env_kwargs={"strength": 1.1}, out=tmp_path / "windier")
@@ -113,7 +116,7 @@ def test_a_run_is_calibrated_to_other_targets_and_plants(run, tmp_path):
         (windier, best_return(0.2, 1.1)),
     ):
         verdict = one.summary["verdict"]
-        assert 0.9 * best < verdict["mean_action"]["return"] < best
+        assert all(0.9 * best < seed["return"] < best for seed in verdict["mean_action"]["seeds"])
         assert verdict["outcome"] == "met"
     assert contents(run.path) == before and stricter.config["violation_target"] == 0.02
     again = evo_jax.load(stricter.path, env=Gusty).evaluate(2000, deterministic=True)
