@@ -56,7 +56,7 @@ def trend(episodes: pd.DataFrame) -> dict[str, Any]:
     is_sure = stats.fisher_exact(table, alternative="greater").pvalue < 0.01
     # Had the rate fallen by a quarter, the last quarter would hold this share of the violations.
     share = _CLEAR_FALL * len(parts[1]) / (len(parts[0]) + _CLEAR_FALL * len(parts[1]))
-    earlier, later = (part.sum() for part in parts)
+    (earlier, _), (later, _) = table
     return {
         "violation_rates": rates,
         "falling": bool(is_sure and rates[1] < _CLEAR_FALL * rates[0]),

@@ -138,7 +138,7 @@ def with_idleness(
 ) -> Verdict:
     """`verdict`, with each seed compared with a way of resting that is about as safe."""
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
-    paces = run.episodes["return"] / run.episodes["length"]
+    best_pace = (run.episodes["return"] / run.episodes["length"]).quantile(0.95)
     limit, seeds = verdict.claim.limit, []
     for seed, played in zip(verdict.seeds, evidence, strict=True):
         figures = seed.sampling.figures
@@ -149,7 +149,7 @@ def with_idleness(
         # Training starts from the middle action. If that is unsafe, so was its best return.
         reference = best[seed.seed] if rest is rests[0] else -np.inf
         earned = figures.mean_return, figures.return_half_width
-        idle = idling.only_survives(played.sampling.lasting, rests[-1], paces.quantile(0.95))
+        idle = idling.only_survives(played.sampling.lasting, rests[-1], best_pace)
         if rest is not None:
             idle = idle or idling.is_idle(*earned, rest.returns, reference)
         at_rest = float((rest or rests[0]).returns.mean())
