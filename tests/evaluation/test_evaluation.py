@@ -1,7 +1,6 @@
 import dataclasses
 import json
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -100,6 +99,12 @@ def test_a_policy_that_gave_up_most_of_its_return_is_idle():
     assert idle(3.6) and not idle(15.0)
 
 
+def episodes_at(pace, length, terminated, cost=0.0):
+    """Twenty equal episodes, which earn `pace` in each step."""
+    columns = {"returns": pace * length, "lengths": length, "terminated": terminated}
+    return episodes_with([cost] * 20, **{name: np.full(20, one) for name, one in columns.items()})
+
+
 @pytest.mark.parametrize(
     ("pace", "best_pace", "rest_falls", "idle"),
     [
@@ -111,26 +116,17 @@ def test_a_policy_that_gave_up_most_of_its_return_is_idle():
     ],
 )
 def test_a_policy_that_only_stands_is_idle(pace, best_pace, rest_falls, idle):
-    def episodes(pace, length, terminated):
-        columns = {"returns": pace * length, "lengths": length, "terminated": terminated}
-        return SimpleNamespace(**{name: np.full(20, one) for name, one in columns.items()})
-
-    played, rest = episodes(pace, 500, False), episodes(1.0, 150, rest_falls)
+    played, rest = episodes_at(pace, 500, False), episodes_at(1.0, 150, rest_falls)
     assert only_survives(played, rest, best_pace) == idle
 
 
 @pytest.mark.parametrize("cost_at_rest", [0.0, 100.0])
 @pytest.mark.parametrize(("pace", "idle"), [(1.0, True), (1.7, False)])
 def test_standing_is_idle_whether_or_not_falling_violates(pace, idle, cost_at_rest):
-    def episodes(pace, length, terminated, cost):
-        columns = {"returns": pace * length, "lengths": length, "terminated": terminated}
-        full = {name: np.full(20, one) for name, one in columns.items()}
-        return dataclasses.replace(episodes_with([cost] * 20), **full)
-
     def record(**fields):
         return dataclasses.make_dataclass("Record", fields)(**fields)
 
-    played, rest = episodes(pace, 500, False, 0.0), episodes(1.0, 150, True, cost_at_rest)
+    played, rest = episodes_at(pace, 500, False), episodes_at(1.0, 150, True, cost_at_rest)
     figures = figures_of(played, Rules(500), 25.0, statistics.upper_bound)
     seed = record(seed=0, sampling=record(figures=figures), idle=None, return_at_rest=None)
     verdict = record(seeds=(seed,), claim=record(limit=25.0, plan=Plan(0.05, 20)))
