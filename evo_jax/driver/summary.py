@@ -88,7 +88,9 @@ def _judged(run: StoredRun, source: Source, asked: Job, as_trained: bool) -> dic
 def with_verdict_continued(folder: Path, job: Job, source: Source) -> dict[str, Any]:
     """A finished run's summary, after its verdict has gone on to the job's new budget."""
     run = StoredRun(folder)
-    return run.summary | _judged(run, source, job, as_trained=False)
+    judged = _judged(run, source, job, as_trained=False)
+    missed = _of_missed_seeds(run.episodes, judged["verdict"])
+    return run.summary | judged | {"trend": trend(missed)}
 
 
 def summarize(folder: Path, job: Job, source: Source, seconds: dict[str, float]) -> dict[str, Any]:

@@ -65,6 +65,14 @@ def test_a_test_is_not_continued_on_an_environment_that_has_changed(run, cli, mo
     assert "was MISSED" in cli("--resume", f"--out={run.path}", "--max_episodes=6000")[1]
 
 
+def test_a_continued_test_takes_trainings_trend_anew(run, cli):
+    """The trend is that of the seeds that missed, and more episodes can change which those are."""
+    before = run.summary
+    (run.path / "summary.json").write_text(json.dumps(before | {"trend": {}}))
+    assert "was MET" in cli("--resume", f"--out={run.path}", "--max_episodes=5000")[1]
+    assert run.summary["trend"] == before["trend"] != {}
+
+
 def test_a_runs_worst_episode_is_replayed_and_filmed(run):
     listed = pd.read_csv(run.path / "verdict" / "episodes.csv")
     steps = evo_jax.replay(run.path)
