@@ -107,13 +107,10 @@ def run_notebook(name, folder, smaller=()):
 @pytest.mark.slow
 def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "40000")
-    smaller = (
-        ("range(2)", "range(1)"),
-        ("target=0.05", "target=0.5"),
-        ("episodes=500", "episodes=9"),
-    )
+    smaller = (("range(2)", "range(1)"), ("episodes=500", "episodes=9"))
     assert run_notebook("cpo_and_evo.ipynb", tmp_path, smaller) >= 1
-    assert len(list(tmp_path.glob("runs/*/summary.json"))) == 2
+    runs = [evo_jax.load(path.parent) for path in tmp_path.glob("runs/*/summary.json")]
+    assert sorted(run.config["algo"] for run in runs) == ["cpo", "evo"]
 
 
 @pytest.mark.slow
