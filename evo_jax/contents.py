@@ -13,6 +13,9 @@ from typing import Any
 
 import numpy as np
 
+# A digest covers compiled code, so it can be compared only with one from this version of Python.
+PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+
 _MOST_OBJECTS = 20_000
 _BOOKKEEPING = ("__", "_abc_")  # Names that Python adds to a class.
 _LIBRARIES = {*sys.stdlib_module_names, "evo_jax"}

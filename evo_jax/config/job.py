@@ -58,6 +58,7 @@ class Origin:
     assumed_limit: bool = False  # Nobody gave a cost limit for this environment of the user's.
     calibrated_from: str | None = None
     controller_sha256: str | None = None  # Of the controller that the run corrects.
+    controller_python: str | None = None  # The version of Python, if that hash depends on it.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -170,7 +170,10 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
             log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
         job = settle(choose_learner(choices, source) if choices else job, source, hidden)
         source = with_policy_inputs(source, job, hidden)
-        job = job.with_origin(controller_sha256=source.controller and source.controller.sha256)
+        base = source.controller
+        job = job.with_origin(
+            controller_sha256=base and base.sha256, controller_python=base and base.python
+        )
         folder = folder or default_folder(job, here)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
         placement = Placement.choose(seeds, source.on_host, divisible)

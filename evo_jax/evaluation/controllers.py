@@ -11,7 +11,7 @@ from tqdm import tqdm
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.config.job import Job
 from evo_jax.config.objects import recalled
-from evo_jax.contents import digest
+from evo_jax.contents import PYTHON, digest
 from evo_jax.envs.source import Source, check_offset
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
@@ -43,6 +43,24 @@ def is_policy(given: Any) -> bool:
     return bool(run_in(given)) or isinstance(given, Actor | RunController)
 
 
+def _has_changed(name: str, sha256: str, stored_sha256: Any, stored_python: Any) -> bool:
+    """Whether a controller is known to differ from the one whose hash a folder has stored.
+
+    Another version of Python gives the same code another hash. That must not lock users out of
+    their folders, so it only brings a warning.
+    """
+    if stored_python in (None, PYTHON):
+        return sha256 != stored_sha256
+    log.warning(
+        "The controller %s was recorded under Python %s, so Python %s cannot tell whether it has "
+        "changed. If it has, the stored verdict does not hold: judge it again with `verify`.",
+        name,
+        stored_python,
+        PYTHON,
+    )
+    return False
+
+
 def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
     """The controller in a folder of `tune`, and its arguments with the chosen knobs."""
     stored = read_json(folder / TUNED)
@@ -54,7 +72,8 @@ def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
     ):
         raise InputError(f"{folder / TUNED} is damaged. Restore it from a copy.")
     given = recalled("controller", name)
-    if python_sha256(given, first_options) != original.get("sha256"):
+    sha256 = python_sha256(given, first_options)
+    if _has_changed(name, sha256, original.get("sha256"), original.get("python")):
         raise InputError(
             f"the controller {name} has changed since {folder} was tuned. Undo the change, tune it "
             "again, or give it directly with the --controller_kwargs in tuned.json."
@@ -71,7 +90,7 @@ def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate |
     if base is None:
         return own
     whole = base if policy.passive else corrected(base, own, not source or source.has_own_state)
-    return whole._replace(name=name, sha256=digest([own.sha256, base.sha256]))
+    return whole._replace(name=name, sha256=digest([own.sha256, base.sha256]), python=base.python)
 
 
 def _any_kind(
@@ -131,7 +150,7 @@ def load_controller(
         raise InputError(f"{own.name} takes no controller's action. Drop --corrects.")
     base = load_controller(corrects, options, source, timeout)
     whole = corrected(base, own, not source or source.has_own_state)
-    return whole._replace(sha256=digest([own.sha256, base.sha256]))
+    return whole._replace(sha256=digest([own.sha256, base.sha256]), python=base.python)
 
 
 def _given(job: Job) -> Any:
@@ -144,7 +163,8 @@ def corrected_by(job: Job, source: Source | None) -> Candidate | None:
     if job.controller is None:
         return None
     base = load_controller(_given(job), job.controller_kwargs or {}, source, job.worker_timeout)
-    if job.origin.controller_sha256 not in (None, base.sha256):
+    sha256, python = job.origin.controller_sha256, job.origin.controller_python
+    if sha256 and _has_changed(job.controller, base.sha256, sha256, python):
         raise InputError(
             f"the controller {job.controller} has changed since this run learned to correct it. "
             "Undo the change, or train again. To judge the old correction on it, export the run "

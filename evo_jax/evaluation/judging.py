@@ -88,8 +88,10 @@ def choose_and_judge(
     environment has just trained these policies.
     """
     epoch, plan = run.checkpoint.epoch, verdict_plan(job, arena.source, episode_steps(run))
-    # Episodes of an environment whose code has changed since say nothing of this one.
-    played = folder / VERDICT / f"played_{epoch}_{digest(arena.source.package)[:8]}"
+    # Episodes of an environment or a controller that has changed since say nothing of this one.
+    base = arena.source.controller
+    identity = digest([arena.source.package, base and base.sha256])
+    played = folder / VERDICT / f"played_{epoch}_{identity[:8]}"
     journal, found = Journal(played), dict[str, Any]()
     rests = idling.resting_episodes(arena, journal)
     policies = {seed: run.trained_policy(seed) for seed in job.seeds}

@@ -47,6 +47,7 @@ class Candidate(NamedTuple):
     sha256: str
     mean_action: Controller
     sampling: Controller | None = None  # For a policy that can also act with noise.
+    python: str | None = None  # The version of Python, if the hash depends on it.
 
 
 class GiveUp(Exception):

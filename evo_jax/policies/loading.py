@@ -11,7 +11,7 @@ import cloudpickle
 import jax
 import numpy as np
 
-from evo_jax.contents import digest
+from evo_jax.contents import PYTHON, digest
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
@@ -125,8 +125,8 @@ def python_candidate(
         instance = controller.instance()
     if source and not source.has_own_state:
         if function := _pure_function(instance, source.spec, timeout):
-            return Candidate(name, sha256, function)
+            return Candidate(name, sha256, function, python=PYTHON)
         log.info("JAX cannot trace %s as a pure function, so it plays one episode at a time.", name)
     if isinstance(given, str) and not _travels(controller):
         controller = PythonController(given, options)  # Each worker imports its own.
-    return Candidate(name, sha256, controller)
+    return Candidate(name, sha256, controller, python=PYTHON)

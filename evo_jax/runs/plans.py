@@ -131,6 +131,7 @@ def new_job(given: Mapping[str, Any]) -> Job:
     return job.with_origin(
         generation=source.origin.generation + 1,
         controller_sha256=source.origin.controller_sha256,
+        controller_python=source.origin.controller_python,
         assumed_limit=source.origin.assumed_limit and "cost_limit" not in given,
     )
 

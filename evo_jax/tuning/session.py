@@ -191,6 +191,7 @@ class _Tuning(Verification):
         original = {
             "controller_kwargs": self._options | family.needed,
             "sha256": family.original.sha256,
+            "python": family.original.python,
         }
         stored |= {"original": original, **tuned}
         verdict, evidence = super()._judge()

@@ -54,7 +54,9 @@ def test_a_discrete_controller_is_followed_at_first_and_then_overruled(tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env", [HostValve, Valve])
-def test_a_controller_with_state_is_corrected_in_workers_and_exported(env, tmp_path, monkeypatch):
+def test_a_controller_with_state_is_corrected_in_workers_and_exported(
+    env, tmp_path, monkeypatch, capsys
+):
     settings = SMALL | {"total_steps": 8000, "workers": 1, "max_episodes": 100}
     run = evo_jax.train(env=env, controller=Ramp, out=tmp_path / "run", **settings)
     assert run.summary["verdict"]["seeds"][0]["delivered"] == "correction"
@@ -76,6 +78,8 @@ def test_a_controller_with_state_is_corrected_in_workers_and_exported(env, tmp_p
         with pytest.raises(InputError, match="has changed since"):
             call()
     assert contents(run.path) == before
+    monkeypatch.setattr("evo_jax.evaluation.controllers.PYTHON", "4.0")
+    assert run.controller() and "Python 4.0 cannot tell" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -130,6 +134,10 @@ def test_tuning_whole_knobs_in_workers_resumes_to_the_same_result(cli, tmp_path,
     assert "The search" in (tmp_path / "b/index.html").read_text()
     monkeypatch.setattr(controlled.Ramp, "reset", lambda self: None)
     assert "has changed since" in cli("verify", f"--controller={tmp_path}/b")[2]
+    monkeypatch.setattr("evo_jax.evaluation.controllers.PYTHON", "4.0")
+    monkeypatch.setattr(controlled.Ramp, "reset", lambda self: setattr(self, "time", 0))
+    status, _, errors = cli("verify", f"--controller={tmp_path}/b", "--episodes=2")
+    assert status == 0 and "Python 4.0 cannot tell" in errors
 
 
 @pytest.mark.parametrize(
