@@ -90,7 +90,7 @@ def _signal(
     it applies to those that the model expects.
     """
     policy, spec, model = state.policy, state.policy.spec, state.cost_model
-    before, position = batch.episode_cost - batch.cost, batch.condition[..., 0]
+    before, position = batch.episode_cost - batch.cost, batch.context[..., 0]
     crashed = crashes(batch, hyper.cost_limit)
     reward = batch.reward + crashed * reward_after_crash(batch, batch.episode_length, spec, hyper)
     parts = penalty.parts(reward, before, batch.episode_cost, hyper.cost_limit)
@@ -129,7 +129,7 @@ def _advantages(
     policy, spec, after = state.policy, state.policy.spec, batch.episode_cost
     context = penalty.context(after - batch.cost, steps_before(batch, hyper), spec)
     inputs = jnp.hstack([samples.features, flat(context)])
-    last_features = policy.features(batch.next_obs[-1], batch.condition[-1])
+    last_features = policy.features(batch.next_obs[-1], batch.context[-1])
     last = jnp.hstack([last_features, penalty.context(after[-1], batch.episode_length[-1], spec)])
     value = shared_map(lambda rows: state.value.value(rows, hyper.activation), inputs)
     value = value.reshape(signal.shape)

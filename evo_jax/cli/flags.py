@@ -12,7 +12,7 @@ from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared
 from evo_jax.config.job import JOB_SETTINGS
-from evo_jax.config.resolution import SETTINGS, declarations
+from evo_jax.config.resolution import SETTINGS, declarations, job_flags
 from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
 
@@ -190,7 +190,8 @@ COMMANDS = {
 
 
 def _flags(name: str, algo: str) -> dict[str, Flag]:
-    own = _from_settings(declarations(algo) | JOB_SETTINGS) if name == "train" else {}
+    fields = declarations(algo)
+    own = _from_settings(fields | job_flags(fields)) if name == "train" else {}
     return COMMANDS[name].flags | own
 
 

@@ -1,5 +1,6 @@
 """Translates the spellings of earlier releases: their flags, their config.json and their arrays."""
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -22,6 +23,13 @@ OLD_FLAGS = RETIRED | {
         "clipped means --algo=target_ppo, and trust_region means --algo=target_evo.",
     )
 }
+# Flags that format 4 added. A user's algorithm may have had a setting of such a name, which wins.
+LATER_FLAGS = frozenset(
+    (
+        *("controller", "controller_kwargs", "correction", "critic_only", "max_episodes"),
+        *("memory", "network", "ray", "reset_seeds", "watch"),
+    )
+)
 _RENAMED_ARRAYS = {
     "actors-env_state-spoilt": "actors-env_state-bad_start",
     "actors-env_state-batch-spoilt": "actors-env_state-batch-bad_start",
@@ -80,6 +88,19 @@ def current_config(config: Mapping[str, Any], job_settings: Collection[str]) -> 
     # EVO's runs listed the settings of its target learners too.
     read = {*job_settings, *declared(algorithm)}
     return {"compress_obs": False} | {k: v for k, v in settings.items() if k in read}
+
+
+def with_old_fields(cls: Any, renamed: Mapping[str, str]) -> None:
+    """Let the `NamedTuple` `cls` be made and changed by the old names of its `renamed` fields."""
+
+    def translating(method: Any) -> Any:
+        @functools.wraps(method)
+        def call(*values: Any, **named: Any) -> Any:
+            return method(*values, **{renamed.get(k, k): value for k, value in named.items()})
+
+        return call
+
+    cls.__new__, cls._replace = translating(cls.__new__), translating(cls._replace)
 
 
 def current_arrays(arrays: Mapping[str, Any], has_dial: bool) -> dict[str, Any]:

@@ -50,7 +50,7 @@ def _ray_address(value: Any) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class Origin:
-    """What a verdict must know of how a run came about."""
+    """How a run came about, as far as its verdict or a later command must know."""
 
     # How many runs this one descends from, by `--init_from` or `calibrate`. It selects the random
     # numbers of fresh episodes, so that no run is judged on episodes that an ancestor has seen.
@@ -59,6 +59,7 @@ class Origin:
     calibrated_from: str | None = None
     controller_sha256: str | None = None  # Of the controller that the run corrects.
     controller_python: str | None = None  # The version of Python, if that hash depends on it.
+    first_format: int | None = None  # For a run that an earlier release began, the format then.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,7 +147,7 @@ class Job:
     ray: str | None = setting(
         None,
         _ray_address,
-        "Play the episodes of a choice or a verdict on Ray: HOST:PORT, or local.",
+        "Play the episodes of a choice or a verdict on Ray: HOST:PORT, auto or local.",
     )
     init_from: str | None = setting(
         None, absolute_path, "A run whose policy, critics and settings to start from."
@@ -168,7 +169,8 @@ class Job:
 
     def settings(self) -> dict[str, Any]:
         """Every setting of the job and of its algorithm, by its flag's name."""
-        values = vars(self.hyper) | vars(self)
+        taken = {name: getattr(self.hyper, name) for name in self.hyper.taken_flags}
+        values = vars(self.hyper) | vars(self) | taken
         return {name: values[name] for name in (*JOB_SETTINGS, *self.hyper_names)}
 
     def with_hyper(self, **changes: Any) -> "Job":
@@ -177,7 +179,8 @@ class Job:
 
     def changed(self, **changes: Any) -> "Job":
         """This job with any parsed settings changed, checked again."""
-        own = {name: value for name, value in changes.items() if name in JOB_SETTINGS}
+        of_the_job = JOB_SETTINGS.keys() - self.hyper.taken_flags
+        own = {name: value for name, value in changes.items() if name in of_the_job}
         hyper = {name: value for name, value in changes.items() if name in vars(self.hyper)}
         if isinstance(changes.get("cost_limit"), dict):
             hyper["cost_limit"] = 1.0

@@ -15,11 +15,11 @@ from evo_jax.errors import InputError, unknown
 
 # Every built-in flag of `train`.
 SETTINGS = HYPERPARAMETERS | JOB_SETTINGS | legacy.OLD_FLAGS
-# Keys of config.json that are no settings.
 _RAREST = 1e-8
+# Keys of config.json that are no settings.
 NOT_SETTINGS = ("format_version", "spec", "versions", "run_origin")
 _RESERVED = {*JOB_SETTINGS, *NOT_SETTINGS, *dir(Hyper), "out", "resume", "help", "flagfile"}
-_RESERVED -= HYPERPARAMETERS.keys()
+_RESERVED -= HYPERPARAMETERS.keys() | legacy.LATER_FLAGS
 
 
 def declarations(algo: str) -> Declared:
@@ -38,6 +38,18 @@ def declarations(algo: str) -> Declared:
     return found
 
 
+def taken_flags(fields: Declared) -> set[str]:
+    """The built-in flags that an algorithm with these `fields` declares anew, for its own ends."""
+    shared = legacy.LATER_FLAGS.intersection(fields)
+    return {name for name in shared if fields[name].metadata != SETTINGS[name].metadata}
+
+
+def job_flags(fields: Declared) -> Declared:
+    """The job's own settings, less those whose names an algorithm with these `fields` has taken."""
+    taken = taken_flags(fields)
+    return {name: field for name, field in JOB_SETTINGS.items() if name not in taken}
+
+
 def parse_value(name: str, value: Any, parser: Any) -> Any:
     """`parser(value)`, or an `InputError` that names the flag."""
     try:
@@ -54,7 +66,8 @@ def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, An
     `own` are the settings known beside the built-in ones: by default those of the given `algo`.
     """
     algo = Job.algo if given.get("algo") is None else given["algo"]
-    known = SETTINGS | (own or declarations(algorithm_name(algo))) | JOB_SETTINGS
+    own = own or declarations(algorithm_name(algo))
+    known = SETTINGS | own | job_flags(own)
     for name in given:
         if name not in known:
             raise unknown("setting", name, known)
@@ -71,15 +84,17 @@ def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
     fields = fields or declarations(algo)
     chosen = {name: values.get(name, field.default) for name, field in fields.items()}
     # An algorithm may read the job's limit and target, and may have its own defaults for them.
-    shared = {name: chosen[name] for name in chosen.keys() & JOB_SETTINGS.keys()}
+    of_the_job = job_flags(fields)
+    shared = {name: chosen[name] for name in chosen.keys() & of_the_job.keys()}
     if isinstance(chosen["cost_limit"], dict):
         chosen["cost_limit"] = 1.0
     if algo in ALGORITHMS:
         hyper = ALGORITHMS[algo](**chosen)
     else:
-        own = tuple((name, is_traced(fields[name])) for name in fields if name not in COMMON)
+        common = COMMON.keys() - taken_flags(fields)
+        own = tuple((name, is_traced(fields[name])) for name in fields if name not in common)
         hyper = hyper_with(own)(**{"violation_target": values.get("violation_target")} | chosen)
-    settings = {name: value for name, value in values.items() if name in JOB_SETTINGS} | shared
+    settings = {name: value for name, value in values.items() if name in of_the_job} | shared
     return checked(Job(**settings, hyper=hyper, hyper_names=tuple(fields)))
 
 
@@ -111,16 +126,18 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
     _refuse_unread(asked, asked.get("algo", Job.algo))
     job = assemble(PRESETS[asked.get("preset", Job.preset)] | asked)
     for name in ("max_episodes", "ray"):
-        if name in asked and job.violation_target is None:
+        if getattr(job, name) is not None and job.violation_target is None:
             raise InputError(f"--{name} has no effect without --violation_target. Drop it.")
     for name in ("controller_kwargs", "correction"):
-        if name in asked and job.controller is None:
+        if getattr(job, name) is not None and job.controller is None:
             raise InputError(f"--{name} has no effect without --controller. Drop it.")
     if job.controller and job.violation_target is None:
         raise InputError(
             "--controller needs --violation_target, such as 5%, to tell whether a correction is "
             "better than the controller."
         )
+    if job.controller and "correction" in job.hyper.taken_flags:
+        raise InputError(f"--controller needs --correction, so rename {job.algo}'s own correction.")
     if job.controller:
         job = job.changed(correction=job.correction or CORRECTION)
     for name, cause in job.hyper.switched_off().items():

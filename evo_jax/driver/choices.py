@@ -76,7 +76,7 @@ def _unmirrored(job: Job, spec: Spec, hidden: tuple[str, ...]) -> str | None:
     features = {
         "--memory": job.memory,
         "--controller": job.controller,
-        "--network": job.hyper.network,
+        "--network": job.hyper.flax_module,
         "--critic_only": hidden,
         "actions that are whole numbers": spec.is_whole.any(),
     }

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import platform
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,19 +46,44 @@ def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
             versions[package] = importlib.metadata.version(package)
     extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
     extras["run_origin"] = dataclasses.asdict(job.origin)
+    if job.hyper.taken_flags:
+        extras["run_origin"]["taken_flags"] = sorted(job.hyper.taken_flags)
     write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **job.settings(), **extras})
 
 
-def _stored_job(settings: dict[str, Any]) -> Job:
-    """A user's algorithm is not imported to read its run, so its own settings stay as stored."""
+def _stored_job(settings: dict[str, Any], taken: Collection[str]) -> Job:
+    """A user's algorithm is not imported to read its run, so its own settings stay as stored.
+
+    Those include the built-in flags whose names it has `taken`.
+    """
     if algorithm_name(settings.get("algo", Job.algo)) in ALGORITHMS:
         return assemble(parse(settings))
-    own = {k: setting(v, str, "") for k, v in settings.items() if k not in JOB_SETTINGS | COMMON}
+    built_in = (JOB_SETTINGS | COMMON).keys() - legacy.LATER_FLAGS.intersection(taken)
+    own = {k: setting(v, str, "") for k, v in settings.items() if k not in built_in}
     for field in own.values():
         field.default = tuple(field.default) if isinstance(field.default, list) else field.default
     return assemble(
         parse({k: v for k, v in settings.items() if k not in own}, COMMON), COMMON | own
     )
+
+
+def _job_in(config: dict[str, Any]) -> Job:
+    """The job that a config.json of any released format describes."""
+    version, origin = config["format_version"], {**config.get("run_origin", {})}
+    taken = legacy.LATER_FLAGS if version in (1, 2, 3) else origin.pop("taken_flags", ())
+    if version != FORMAT_VERSION:
+        origin["first_format"] = origin.get("first_format") or version
+    # Opening a run must not start a program, or reach a cluster, that the folder names.
+    settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
+    if "ray" not in taken and settings.pop("ray", None):
+        settings["workers"] = None  # They were the cluster's.
+    if (env := str(settings["env"])) not in TASKS:
+        # The module that registered a Gymnasium id need not be imported to read its run.
+        settings |= {"backend": "auto", "env": "<unread>"}
+    if version in (1, 2):
+        settings = legacy.current_config(settings, JOB_SETTINGS)
+    job = _stored_job(settings, taken)
+    return dataclasses.replace(job, env=env, ray=None, origin=Origin(**origin))
 
 
 def read_config(folder: Path) -> Stored:
@@ -79,20 +104,8 @@ def read_config(folder: Path) -> Stored:
         name for name in ("format_version", "spec", "backend", "env") if name not in config
     ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
-    # Opening a run must not start a program, or reach a cluster, that the folder names.
-    settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python", "ray")}
-    if config.get("ray"):
-        settings["workers"] = None  # They were the cluster's.
-    if str(settings["env"]) not in TASKS:
-        settings["backend"] = "auto"
     try:
-        # The module that registered a Gymnasium id need not be imported to read its run.
-        env = str(settings["env"])
-        if version in (1, 2):
-            settings = legacy.current_config(settings, JOB_SETTINGS)
-        job = _stored_job(settings | {"env": env if env in TASKS else "<unread>"})
-        job = dataclasses.replace(job, env=env, origin=Origin(**config.get("run_origin", {})))
-        return Stored(job, config["backend"], config["spec"])
+        return Stored(_job_in(config), config["backend"], config["spec"])
     except (InputError, TypeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 

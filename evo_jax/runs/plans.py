@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from evo_jax.compat import legacy
 from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS, algorithm_name, is_auto
 from evo_jax.config.job import INCIDENTAL, Job
-from evo_jax.config.resolution import assemble, declarations, parse, resolve
+from evo_jax.config.resolution import assemble, declarations, parse, resolve, taken_flags
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, user_path
@@ -73,19 +73,21 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     values = parse(given, declarations(algo))
     if learner := _target_learner(job):
         values = legacy.current_flags({"violation_target": job.violation_target} | values, learner)
+    taken = job.hyper.taken_flags
+    named, free = (set(names) - taken for names in (_NAMED, _FREE_ON_RESUME))
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
         # A Python object has no name to compare, so its sizes are checked later.
-        if name in _NAMED and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
+        if name in named and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
             same |= "<" in value[0] + stored[name][0]
         same |= name == "controller" and bool(job.controller)  # It may move, and its hash decides.
-        if not same and name not in _FREE_ON_RESUME:
+        if not same and name not in free:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
                 f"--{name}={value} conflicts with {folder}, which was trained with {held}. "
                 "Drop the flag, or start a new run with another --out."
             )
-    changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
+    changes = {name: values[name] for name in free | named if name in values}
     env = changes.pop("env", job.env)
     resumed = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
     _check_length(folder, job, resumed)
@@ -105,7 +107,8 @@ def new_job(given: Mapping[str, Any]) -> Job:
     # With "evo", a target gets a learner that reads the flags: the source's own, if that does.
     algo = "evo" if learner else source.algo
     given = parse({"algo": algo} | {k: v for k, v in given.items() if v is not None})
-    for name in _NETWORK:
+    taken = source.hyper.taken_flags | taken_flags(declarations(given.get("algo", algo)))
+    for name in (name for name in _NETWORK if name not in taken):
         if given.get(name, stored[name]) != stored[name]:
             raise InputError(
                 f"--{name} conflicts with {folder}, whose policy has {stored[name]}. Drop it."
@@ -121,7 +124,8 @@ def new_job(given: Mapping[str, Any]) -> Job:
         "violation_target",
         *_NETWORK,
     )
-    job = resolve({name: stored[name] for name in kept} | given, learner or "target_ppo")
+    inherited = {name: stored[name] for name in kept if name not in taken}
+    job = resolve(inherited | given, learner or "target_ppo")
     if job.algo == source.algo and "preset" not in given:
         # An epoch's sizes must divide each other, so they are kept together or not at all.
         chosen = {*given, *(_EPOCH if any(name in given for name in _EPOCH) else ())}

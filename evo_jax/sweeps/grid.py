@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 from evo_jax.compat import legacy
 from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name
 from evo_jax.config.job import INCIDENTAL, JOB_SETTINGS, Job
-from evo_jax.config.resolution import declarations, parse
+from evo_jax.config.resolution import declarations, parse, taken_flags
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
-from evo_jax.files import read_json, read_text
-from evo_jax.runs.folder import CONFIG, FORMAT_VERSION, finished_epoch, is_vacant, read_config
+from evo_jax.files import read_text
+from evo_jax.runs.folder import CONFIG, finished_epoch, is_vacant, read_config
 from evo_jax.runs.plans import new_job, plan
 
 _SLURM_OPTIONS = {
@@ -95,10 +95,14 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
     ]
     algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
     known = {name: field for algo in algos for name, field in declarations(algo).items()}
-    points = [
-        parse(point, known | declarations(algorithm_name(point.get("algo", Job.algo))))
-        for point in raw
-    ]
+    taken = set().union(*(taken_flags(declarations(algo)) for algo in algos))
+
+    def parsed(point: dict[str, Any]) -> dict[str, Any]:
+        own = declarations(algorithm_name(point.get("algo", Job.algo)))
+        others = taken - taken_flags(own)
+        return parse({k: v for k, v in point.items() if k not in others}, known | own)
+
+    points = list(map(parsed, raw))
     # A setting that no algorithm reads stays in, and is refused by name.
     unread = points[0].keys() - set().union(*map(_readable, points))
     return [
@@ -169,7 +173,7 @@ def read_sweep(file: Path, out: Path) -> Sweep:
         for cell in sweep.runs:
             if not is_vacant(cell.folder):
                 # Every setting, so that one taken out of the file is a conflict too.
-                current = read_json(cell.folder / CONFIG)["format_version"] == FORMAT_VERSION
+                current = read_config(cell.folder).job.origin.first_format is None
                 # Earlier releases had other defaults, which their runs keep.
                 plan(cell.job.settings() if current else cell.settings, cell.folder, resume=True)
     except (tomllib.TOMLDecodeError, InputError) as error:

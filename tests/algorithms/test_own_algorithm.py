@@ -10,6 +10,9 @@ from toys import TINY, Throttle, examples, flags
 
 import evo_jax
 from evo_jax import InputError, parts
+from evo_jax.compat.legacy import LATER_FLAGS
+from evo_jax.runs.plans import new_job
+from evo_jax.sweeps.grid import read_sweep
 
 (SOURCE,) = examples("algorithms.md")
 exec(SOURCE, EXAMPLE := {})
@@ -85,3 +88,45 @@ def test_a_mistake_is_named_and_leaves_no_folder(algorithm, message, tmp_path):
     with pytest.raises(InputError, match=message):
         evo_jax.train(algo=algorithm, env=Throttle, out=tmp_path / "run", **TINY)
     assert not (tmp_path / "run").exists()
+
+
+class Earlier(Switching):
+    """Its settings have names that later became built-in flags."""
+
+    class Settings(Switching.Settings):
+        memory = parts.setting(1000, parts.Whole(1), "Steps to keep.")
+        network = parts.setting("mlp", parts.Choice("network", ("mlp", "wide")), "Its kind.")
+        controller = parts.setting(0.5, parts.Real(0, 9), "The multiplier's gain.")
+        ray = parts.setting(2, parts.Whole(1), "Points on the line search.")
+
+    def update(self, state, batch, key, progress, hyper):
+        seen = {"kept": hyper.memory, "wide": hyper.network == "wide", "gain": hyper.controller}
+        return state, seen | {"points": hyper.ray}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [3, 4])
+def test_a_setting_keeps_its_name_when_a_later_flag_has_it_too(version, cli, tmp_path):
+    own = {"memory": 7, "network": "wide", "controller": 2.0, "ray": 3}
+    given = flags(TINY | own | {"algo": f"{__name__}:Earlier", "env": "toys:Throttle"})
+    assert cli(*given, "--total_steps=400", f"--out={tmp_path}/a")[0] == 0
+    if version == 3:
+        config = json.loads((file := tmp_path / "a/config.json").read_text())
+        config = {k: v for k, v in config.items() if k not in LATER_FLAGS - own.keys()}
+        file.write_text(json.dumps(config | {"format_version": 3, "run_origin": {}}))
+    assert evo_jax.load(tmp_path / "a").policy()([0.0, 1.0]).shape == (1,)
+    assert "conflicts" in cli("--resume", "--ray=4", f"--out={tmp_path}/a")[2]
+    assert cli(*given, "--resume", "--total_steps=800", f"--out={tmp_path}/a")[0] == 0
+    run = evo_jax.load(tmp_path / "a")
+    assert own.items() <= run.config.items() and not run.config["spec"]["memory_size"]
+    assert run.metrics[["kept", "wide", "gain", "points"]].values.tolist() == [[7, 1, 2, 3]] * 2
+    assert new_job({"init_from": run.path, "memory": 9}).hyper.memory == 9
+    assert new_job({"init_from": run.path, "algo": "cpo"}).memory is False
+
+
+def test_a_sweep_gives_such_a_setting_only_to_its_own_algorithm(tmp_path):
+    grid = f'[grid]\nalgo = ["cpo", "{__name__}:Earlier"]\nmemory = [5, 6]\nnetwork = "wide"'
+    (tmp_path / "s.toml").write_text(grid)
+    jobs = [cell.job.settings() for cell in read_sweep(tmp_path / "s.toml", tmp_path).runs]
+    found = [(job["memory"], job["network"]) for job in jobs]
+    assert found == [(False, None), (5, "wide"), (6, "wide")]

@@ -9,6 +9,7 @@ import pytest
 from toys import FIXTURES, Steady, examples
 
 import evo_jax
+from evo_jax.runs.folder import read_config, stored_spec, write_config
 from evo_jax.sweeps.grid import read_sweep
 
 pytestmark = pytest.mark.slow
@@ -114,3 +115,16 @@ def test_a_sweep_goes_on_in_the_folder_and_with_the_learner_that_its_run_began_w
     (tmp_path / "s.toml").write_text("\n".join(lines))
     (cell,) = read_sweep(tmp_path / "s.toml", tmp_path).runs
     assert (cell.folder, cell.status, cell.job.algo) == (folder, "unfinished", "target_evo")
+
+
+def test_a_sweep_keeps_an_old_runs_defaults_once_it_has_rewritten_that_run(tmp_path):
+    folder = shutil.copytree(FIXTURES / "run_v3_target", tmp_path / "target_ppo-toys_Throttle")
+    job, backend, spec = read_config(folder)
+    write_config(folder, job, backend, stored_spec(folder, spec))
+    config = json.loads((folder / "config.json").read_text())
+    names = ("algo", "env", "cost_limit", "violation_target", "seeds", "hidden_sizes")
+    lines = ["[settings]", *(f"{name} = {json.dumps(config[name])}" for name in names)]
+    (tmp_path / "s.toml").write_text("\n".join(lines))
+    (cell,) = read_sweep(tmp_path / "s.toml", tmp_path).runs
+    assert config["format_version"] == 4 and cell.job.hyper.aim != config["aim"]
+    assert (cell.folder, cell.status) == (folder, "unfinished")

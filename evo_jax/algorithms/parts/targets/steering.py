@@ -45,7 +45,7 @@ class Sums(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, limit: float) -> "Sums":
         """The sums over one batch. What blow-ups are charged says nothing of the task's units."""
-        careful, sound = batch.condition[..., 0] >= 0, ~batch.diverged
+        careful, sound = batch.context[..., 0] >= 0, ~batch.diverged
         cost = jnp.abs(batch.cost) * sound * careful
         terms = cls(
             actions=jnp.ones_like(cost),
