@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
@@ -30,6 +31,12 @@ _IDS_AT_ONCE = 2**14
 _COMPARED = 6  # The episodes that both a cluster and this machine play.
 _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its start.
 _BATCHES = {"safety_gymnasium": 10, "mujoco": 50}  # The most environments of our own simulators.
+
+
+def _agree(one: Episodes, other: Episodes) -> bool:
+    """Whether these are the same episodes, apart from another kind of processor's rounding."""
+    first, second = ([played.returns, played.costs, played.lengths] for played in (one, other))
+    return np.allclose(first, second, rtol=1e-4, atol=0, equal_nan=True)
 
 
 class Arena:
@@ -81,6 +88,10 @@ class Arena:
         """Whether the calling program has changed its modules in ways unknown to workers."""
         return not self.is_pure(controller) and self._host(controller, new=False).modules_differ
 
+    def lasting_copies(self, controller: Controller) -> int:
+        """The number of plain loops that share the episodes of `controller`."""
+        return self._host(controller, new=False).count
+
     def _side_by_side(self, controller: Any, episodes: int) -> SideBySide:
         source = self.source
         engine: Engine
@@ -108,28 +119,26 @@ class Arena:
         return cluster
 
     def _compare_with_cluster(self, controller: Controller) -> None:
-        """Refuse a cluster whose simulator is not this machine's, as far as a few episodes show."""
+        """Refuse any node whose simulator is not this machine's, as far as a few episodes show."""
+        (seeds,) = self._seeds(stream_for("cluster"), range(_COMPARED))
 
-        def outcomes(host: Any) -> np.ndarray:
-            seeds = self._seeds(stream_for("cluster"), range(_COMPARED))
-            played = Episodes.joined(list(host.play(seeds, True)))
-            return np.array([played.returns, played.costs, played.lengths])
+        def played_here() -> Episodes:
+            host = self._local_host(controller, new=True)
+            with contextlib.closing(self._hosts.pop(True)):
+                return Episodes.joined(list(host.play(iter([seeds]), True)))
 
-        def agree(one: np.ndarray, other: np.ndarray) -> bool:
-            # Another kind of processor may round differently.
-            return np.allclose(one, other, rtol=1e-4, atol=0, equal_nan=True)
+        here, again = played_here(), functools.cache(played_here)
 
-        local = self._local_host(controller, new=True)
-        here = outcomes(local)
-        # Episodes that do not even repeat here say nothing of the cluster.
-        differs = not agree(here, outcomes(self._cluster)) and agree(here, outcomes(local))
-        self._hosts.pop(True).close()
-        if differs:
-            raise InputError(
-                "the same episodes come out differently on the Ray cluster than on this machine. "
-                "Give its nodes the same packages, data files and environment variables, or run "
-                "this command on one of them."
-            )
+        def check(there: Episodes) -> None:
+            # Episodes that do not even repeat here say nothing of the cluster.
+            if not _agree(here, there) and _agree(here, again()):
+                raise InputError(
+                    "the same episodes come out differently on the Ray cluster than on this "
+                    "machine. Give all its nodes the same packages, data files and environment "
+                    "variables, or run this command on one of them."
+                )
+
+        self._cluster.require(seeds, check)
 
     def prepare(self, controller: Controller) -> None:
         """Bring up any cluster now, so that one that cannot play `controller` is refused early."""
@@ -184,11 +193,16 @@ class Arena:
             yield seeds_of(stream, part, self.source.reset_seeds)
 
     def blocks(
-        self, controller: Controller, stream: int, ids: Sequence[int], new: bool = False
+        self,
+        controller: Controller,
+        stream: int,
+        ids: Sequence[int],
+        new: bool = False,
+        width: int | None = None,
     ) -> Iterator[Episodes]:
         """Yield the episodes `ids` of `stream` in that order, some at a time, as they finish.
 
-        With `new`, each one gets a new copy of the environment and of the controller.
+        `new` and `width` are as in `play`.
         """
         if not len(ids):
             return
@@ -196,10 +210,10 @@ class Arena:
             yield from self._side_by_side(controller, len(ids)).play(self._seeds(stream, ids))
             return
         try:
-            yield from self._host(controller, new).play(self._seeds(stream, ids), new)
+            yield from self._host(controller, new).play(self._seeds(stream, ids), new, width)
         except NotPortable as error:  # It comes before any episode has finished.
             self._do_without_workers(error)
-            yield from self._host(controller, new).play(self._seeds(stream, ids), new)
+            yield from self._host(controller, new).play(self._seeds(stream, ids), new, width)
 
     def play(
         self,
@@ -209,6 +223,7 @@ class Arena:
         bar: tqdm,
         *,
         new: bool = False,
+        width: int | None = None,
         kept: tuple[Journal, str] | None = None,
         enough: Callable[[Episodes], int | None] = lambda _: None,
     ) -> Episodes:
@@ -220,6 +235,7 @@ class Arena:
             ids: which episodes, and in which order.
             bar: shows the progress.
             new: whether each one gets a new copy of the environment and of the controller.
+            width: the most plain loops that may share them. By default all do.
             kept: a journal and a name in it, for ids that count up from 0. Episodes that it holds
                 are not played again, and the others are added to it.
             enough: is given each next block of episodes. To stop, it returns how many of that
@@ -242,7 +258,7 @@ class Arena:
                 n + count for n in (bar.initial, bar.n, bar.last_print_n)
             )
         with contextlib.closing(
-            self.blocks(controller, stream, [] if done else ids[count:], new)
+            self.blocks(controller, stream, [] if done else ids[count:], new, width)
         ) as blocks:  # type: ignore[type-var]
             for block in blocks:
                 journal.add(name, block)

@@ -55,7 +55,7 @@ def packed(item: Any) -> str:
 class ThisProcess:
     """Plays episodes on the calling thread."""
 
-    modules_differ = False
+    modules_differ, count = False, 1
 
     def __init__(self, task: Task, timeout: float) -> None:
         self._task, self._timeout = task, timeout
@@ -71,7 +71,9 @@ class ThisProcess:
                 raise RunError(f"{self._loop.pulse.culprit} {raised(error)}.") from error
             self._loaded = controller
 
-    def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
+    def play(
+        self, batches: Iterator[Seeds], new: bool, width: int | None = None
+    ) -> Iterator[Episodes]:
         """Yield the episodes of `batches` in their order, each on a `new` copy or on the last."""
         rows, due = [], time.monotonic() + _BLOCK_SECONDS
         try:
@@ -179,7 +181,7 @@ class Workers:
     def __init__(self, task: str, timeout: float, count: int, single_use: bool) -> None:
         compare = not machine.is_command
         self._task = {"task": task, "single_use": single_use, "compare_modules": compare}
-        self._timeout, self._count = timeout, count
+        self._timeout, self.count = timeout, count
         # Whether the user's modules hold other values here than a worker finds as it imports them.
         self.modules_differ, self.modules = False, dict[str, str]()
         # Until then, a failure may mean that the environment needs what the caller has set up.
@@ -214,7 +216,7 @@ class Workers:
         for process in [process for process in self._processes if not process.alive]:
             self._processes.remove(process)
             process.close()
-        while len(self._processes) < self._count:
+        while len(self._processes) < self.count:
             self._processes.append(_Process(self._task, self._timeout, self._folder))
         loading = [one for one in self._processes if one.controller != self._loaded[1]]
         for process in loading:
@@ -224,19 +226,22 @@ class Workers:
             self.modules_differ |= modules_differ(self.modules)
             process.controller = self._loaded[1]
 
-    def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
+    def play(
+        self, batches: Iterator[Seeds], new: bool, width: int | None = None
+    ) -> Iterator[Episodes]:
         """Yield the episodes of `batches` in their order, whichever of them finish first.
 
-        A failure is raised only once all the episodes before it have been yielded.
+        At most `width` workers play. A failure is raised only once all the episodes before it have
+        been yielded.
         """
         unplayed = enumerate(seeds for batch in batches for seeds in each(batch))
         results: dict[int, Any] = {}  # A row or a failure, by its place in the order.
         place, began, due = 0, time.monotonic(), 0.0
         while True:
             try:
-                speed = (place + len(results)) / (time.monotonic() - began) / self._count
+                speed = (place + len(results)) / (time.monotonic() - began) / self.count
                 at_once = min(max(int(speed * _BLOCK_SECONDS / 2), 1), _MOST_AT_ONCE)
-                busy = self._hand_out(unplayed, at_once, new)
+                busy = self._hand_out(unplayed, at_once, new, width)
                 self._collect(busy, results)
                 stop: BaseException | None = None
             except KeyboardInterrupt as interrupt:
@@ -258,10 +263,12 @@ class Workers:
             if not busy:
                 return
 
-    def _hand_out(self, unplayed: Iterator, at_once: int, new: bool) -> list[_Process]:
+    def _hand_out(
+        self, unplayed: Iterator, at_once: int, new: bool, width: int | None
+    ) -> list[_Process]:
         """Give each idle worker the next episodes, and return the workers that are busy."""
         failed = not all(process.alive for process in self._processes)
-        for process in self._processes:
+        for process in self._processes[:width]:
             if not (failed or process.waiting):
                 places = range(1 if self._single_use else at_once)
                 process.waiting.extend(pair for _, pair in zip(places, unplayed, strict=False))

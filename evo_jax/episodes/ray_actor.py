@@ -21,7 +21,10 @@ from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
 
-_PACKAGES = ("numpy", "scipy", "jax", "gymnasium", "onnxruntime")
+_PACKAGES = (
+    *("numpy", "scipy", "jax", "jaxlib", "flax"),
+    *("gymnasium", "mujoco", "brax", "onnxruntime"),
+)
 
 
 class Setup(NamedTuple):
@@ -107,6 +110,13 @@ class Place:
         except RunError as error:
             failure, lost = str(error), new in self._workers and self._workers[new].was_killed
         return Played(Episodes.joined(blocks) if blocks else None, failure, lost)
+
+    def trial(self, controller: str, seeds: list[list[int]]) -> Played:
+        """`play` on new copies, whose worker is then ended, since it may not be needed again."""
+        played = self.play(controller, seeds, True)
+        if workers := self._workers.pop(True, None):
+            workers.close()
+        return played
 
     def close(self) -> None:
         """Let the workers close their environments."""

@@ -9,7 +9,7 @@ import dataclasses
 import heapq
 import itertools
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -38,12 +38,21 @@ class _Batch(NamedTuple):
     losses: int = 0
 
 
+class _Trial(NamedTuple):
+    """Episodes that each place must play before any other, and a check that may refuse them."""
+
+    controller: Any
+    seeds: Seeds
+    check: Callable[[Episodes], None]
+
+
 @dataclasses.dataclass(eq=False)
 class _Slot:
-    """An actor, which is `starting` until its node's versions have been checked."""
+    """An actor, which is `starting` until its versions and its trial have been checked."""
 
     actor: Any
     starting: Any
+    tried: bool = False  # Whether it has been sent the trial.
     busy: int = 0
     episode_seconds: float = _BATCH_SECONDS
     since: float = 0.0  # When it began its oldest batch.
@@ -57,11 +66,13 @@ class Cluster:
     ) -> None:
         self.modules_differ, self._address = False, address
         self._task, self._timeout, self._remakes = task, timeout, remakes
+        self._lost_trials = 0
         self._slots: list[_Slot] = []
+        self._trial: _Trial | None = None
         self._loaded: tuple[Any, Any] = (None, None)
         with contextlib.ExitStack() as stack:
             self._ray = stack.enter_context(connected(address))
-            self._count = count or max(int(self._ray.cluster_resources().get("CPU", 0)), 1)
+            self.count = count or max(int(self._ray.cluster_resources().get("CPU", 0)), 1)
             self._connection = stack.pop_all()
 
     def _new_slot(self) -> _Slot:
@@ -79,27 +90,58 @@ class Cluster:
                 self._check(starting[done])
             if (ready := [slot for slot in self._slots if not slot.starting]) or not wait:
                 return ready
-            if time.monotonic() > deadline:
+            if any(slot.tried for slot in self._slots):  # Its worker has a timeout of its own.
+                deadline = time.monotonic() + START_SECONDS
+            elif time.monotonic() > deadline:
                 raise RunError(
                     f"the Ray cluster at {self._address} had no free CPU for {START_SECONDS:g} s."
                 )
             time.sleep(0.05)
 
     def _check(self, slot: _Slot) -> None:
+        """Take a starting place's answer: first its versions, and then its trial."""
         try:
-            theirs = self._ray.get(slot.starting)
+            answer = self._ray.get(slot.starting)
         except self._ray.exceptions.RayError as error:
-            if "Traceback" not in str(error):  # Its node was lost, and nothing failed in it.
-                self._replace(slot)
-                return
-            theirs = {"evo-jax": f"a failure ({str(error).strip().splitlines()[-1]})"}
+            if "Traceback" in str(error):
+                answer = {"evo-jax": f"a failure ({str(error).strip().splitlines()[-1]})"}
+            else:  # Its node was lost, and nothing failed in it.
+                answer = Played(None, None, lost=True)
+        slot.starting = None
+        if not isinstance(answer, Played):
+            self._check_versions(answer)
+            self._send_trial(slot)
+        elif answer.lost:
+            self._lost_trials += slot.tried
+            if self._lost_trials > _MOST_LOSSES * self.count:
+                raise RunError("the Ray cluster keeps losing its processes. Check their memory.")
+            self._replace(slot)
+        elif answer.failure:
+            raise RunError(answer.failure)
+        else:
+            assert self._trial is not None and answer.episodes is not None
+            self._trial.check(answer.episodes)
+
+    def _check_versions(self, theirs: dict[str, str]) -> None:
         for name, ours in self._versions.items():
             if theirs.get(name, ours) != ours:
                 raise InputError(
                     f"a node of the Ray cluster has {theirs[name]} for {name}, and this machine "
                     f"has {ours}. Install the same versions on every node."
                 )
-        slot.starting = None
+
+    def _send_trial(self, slot: _Slot) -> None:
+        if self._trial and not (slot.tried or slot.starting):
+            columns = [column.tolist() for column in self._trial.seeds]
+            slot.starting = slot.actor.trial.remote(self._trial.controller, columns)
+            slot.tried = True
+
+    def require(self, seeds: Seeds, check: Callable[[Episodes], None]) -> None:
+        """Give no place work, now or later, until `check` has passed its episodes of `seeds`."""
+        self._trial = _Trial(self._loaded[1], seeds, check)
+        for slot in self._slots:
+            self._send_trial(slot)
+        self._admit(wait=True)
 
     def _replace(self, slot: _Slot) -> None:
         if slot in self._slots:
@@ -116,8 +158,8 @@ class Cluster:
         folder, self._versions = str(Path.cwd()), versions()
         setup = Setup(packed(self._task), self._timeout, self._remakes, folder, own_code())
         self._setup = self._ray.put(setup)
-        self._slots = [self._new_slot() for _ in range(self._count)]
-        log.info("Playing in %d places on the Ray cluster.", self._count)
+        self._slots = [self._new_slot() for _ in range(self.count)]
+        log.info("Playing in %d places on the Ray cluster.", self.count)
         with contextlib.suppress(self._ray.exceptions.RayError):  # Playing will deal with a loss.
             found = self._ray.get(self._admit(wait=True)[0].actor.modules.remote(self._loaded[1]))
             if isinstance(found, str):
@@ -137,10 +179,13 @@ class Cluster:
                 other.starting = other.starting or other.actor.versions.remote()
             return Played(None, None, lost=True)
 
-    def play(self, batches: Iterator[Seeds], new: bool) -> Iterator[Episodes]:
+    def play(
+        self, batches: Iterator[Seeds], new: bool, width: int | None = None
+    ) -> Iterator[Episodes]:
         """Yield the episodes of `batches` in their order, whichever of them finish first.
 
-        A failure is raised only once all the episodes before it have been yielded.
+        At most `width` places play. A failure is raised only once all the episodes before it have
+        been yielded.
         """
         unplayed = (seeds for batch in batches for seeds in each(batch))
         flying: dict[Any, tuple[_Slot, _Batch]] = {}
@@ -150,7 +195,7 @@ class Cluster:
         for slot in self._slots:
             slot.busy = 0  # Whatever an earlier call left is ignored.
         while True:
-            ready = self._admit(wait=not flying)
+            ready = self._admit(wait=not flying)[:width]
             for depth, slot in itertools.product(range(_IN_FLIGHT), ready):
                 if slot.busy > depth:
                     continue

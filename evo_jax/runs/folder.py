@@ -44,6 +44,7 @@ def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
     for package in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             versions[package] = importlib.metadata.version(package)
+    extras: dict[str, Any]
     extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
     extras["run_origin"] = dataclasses.asdict(job.origin)
     if job.hyper.taken_flags:

@@ -30,6 +30,10 @@ _NOT_REPEATED = (
     "episode, and the less favourable result stands. To be spared that, draw all randomness from "
     "the reset's seed, and let nothing carry over from one episode to the next."
 )
+_MODULES_DIFFER = (
+    " The cause may be a value that your program has changed in a module, since workers import "
+    "your modules afresh. Pass such a change in env_kwargs, or write it into the module's file."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -98,7 +102,8 @@ def _independence(arena: Arena, samples: Sequence[Sample]) -> Notes:
         copies = sum(len(sample.renewed) for sample in samples if sample.renewed is not None)
         check = f"The test was taken in a plain loop, and again on {copies:,} new copies."
         repeatable = all(sample.repeatable for sample in samples)
-        return Notes(warnings=() if repeatable else (_NOT_REPEATED,), checks=(check,))
+        cause = _MODULES_DIFFER if any(sample.modules_differ for sample in samples) else ""
+        return Notes(warnings=() if repeatable else (_NOT_REPEATED + cause,), checks=(check,))
     if replays := sum(sample.replays for sample in samples):
         what = (
             "the environment and the controller" if arena.source.has_own_state else "the controller"

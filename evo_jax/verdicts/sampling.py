@@ -21,6 +21,7 @@ OUTCOMES = ("invalid", "missed", "likely", "met")  # From the least favourable.
 # New copies that a `met` is checked on. A fault of one copy in ten escapes them once in 40,000.
 _COPIES = 100
 FEW_REPLAYS = 6
+_LIFE = 100  # The episodes that each copy must last for, if state may survive its resets.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Sample:
     on_new_copies: bool = False  # Whether the verdict rests on `renewed`.
     replays: int = 0  # On new copies, which all came out the same.
     repeatable: bool = True  # Whether no episode was seen to come out differently.
+    modules_differ: bool = False  # Whether the caller's modules hold other values than a worker's.
 
     @property
     def episodes(self) -> Episodes:
@@ -98,7 +100,9 @@ class Sampler:
         violations = int(episodes.violations(self.limit).sum())
         return OUTCOMES.index(self.plan.outcome(violations, len(episodes)))
 
-    def _tested(self, controller: Controller, stream: int, name: str, new: bool) -> Episodes:
+    def _tested(
+        self, controller: Controller, stream: int, name: str, new: bool, width: int | None = None
+    ) -> Episodes:
         plan, what = self.plan, "Playing on new copies" if new else "Playing"
         with counter(what, plan.budget, "episodes", at_most=plan.sequential) as bar:
             return self.arena.play(
@@ -107,6 +111,7 @@ class Sampler:
                 range(plan.budget),
                 bar,
                 new=new,
+                width=width,
                 kept=(self.journal, f"{name}-new" if new else name),
                 enough=Test(plan, self.limit).enough,
             )
@@ -128,13 +133,30 @@ class Sampler:
             repeats(self.arena, controller, stream, lasting, *check) for check in checks
         )
         # A difference may be too rare for replays to show, or have shown before an interruption.
-        in_doubt = self.arena.knows_more_here(controller) or self.journal.read(f"{name}-new")
-        if repeatable and not in_doubt:
+        modules_differ = self.arena.knows_more_here(controller)
+        if repeatable and not (modules_differ or self.journal.read(f"{name}-new")):
             return Sample(lasting, replays=copies)
         renewed = self._tested(controller, stream, name, new=True)
         shared = min(len(lasting), len(renewed))
         repeatable &= np.array_equal(lasting.fingerprints[:shared], renewed.fingerprints[:shared])
-        return Sample(lasting, renewed, self._favour(renewed) <= favour, repeatable=repeatable)
+        if not repeatable and OUTCOMES[min(favour, self._favour(renewed))] == "met":
+            lasting = self._on_older_copies(controller, stream, name, lasting)
+        on_new_copies = self._favour(renewed) <= self._favour(lasting)
+        return Sample(lasting, renewed, on_new_copies, 0, repeatable, modules_differ)
+
+    def _on_older_copies(
+        self, controller: Controller, stream: int, name: str, lasting: Episodes
+    ) -> Episodes:
+        """The test on fewer copies, if `lasting` was shared by so many that none grew old.
+
+        On a wide cluster each copy may play one episode, and so show nothing that builds up from
+        one to the next. The less favourable of the two tests is returned.
+        """
+        width = max(len(lasting) // _LIFE, 1)
+        if self.arena.lasting_copies(controller) <= width:
+            return lasting
+        narrow = self._tested(controller, stream, f"{name}-narrow", new=False, width=width)
+        return min(narrow, lasting, key=self._favour)
 
     def evidence(self, entry: Entry) -> Evidence:
         """The episodes of each of a candidate's ways of acting, all on the same ids."""

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 
+import pandas as pd
 import psutil
 import pytest
 from toys import wait_for
@@ -13,13 +14,16 @@ from evo_jax import InputError
 from evo_jax.episodes import ray_cluster
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.ray_connection import without_usage_process
+from evo_jax.episodes.table import Episodes
 
+SMALL = {"num_cpus": 1, "object_store_memory": 80 * 2**20}
 PLANT = """
 import os, pathlib, time
 import gymnasium as gym, numpy as np
 
 class Slow(gym.Env):
-    # Its violations finish last. It notes its process, so that a test can kill that.
+    # Its violations finish last, and a variable of the environment scales its reward.
+    # It notes its process, so that a test can kill that.
     observation_space = action_space = gym.spaces.Box(-9.0, 9.0, (1,))
 
     def __init__(self, notes, seconds):
@@ -33,15 +37,16 @@ class Slow(gym.Env):
     def step(self, action):
         cost = float(self.np_random.random() < 0.1)
         time.sleep(self.seconds * (1 + 9 * cost) * (not (self.notes / "hurry").exists()))
-        return np.float32(action), float(action[0]), False, True, {"cost": cost}
+        reward = float(action[0]) * float(os.environ.get("PLANT_GAIN", 1))
+        return np.float32(action), reward, False, True, {"cost": cost}
 
-class Varying(Slow):
-    # Its reward is a variable of the environment, and it can die of an episode.
+class Dying(Slow):
+    # It can die of an episode.
     def step(self, action):
         self.steps = getattr(self, "steps", 0) + 1
         if self.steps == self.seconds:
             os._exit(1)
-        return np.float32(action), float(os.environ.get("PLANT_GAIN", 1)), False, True, {"cost": 0}
+        return np.float32(action), 1.0, False, True, {"cost": 0}
 
 def follow(obs):
     return obs
@@ -55,11 +60,10 @@ def cluster(monkeypatch):
     monkeypatch.setenv("RAY_health_check_initial_delay_ms", "300")
     from ray.cluster_utils import Cluster
 
-    small = {"num_cpus": 1, "object_store_memory": 80 * 2**20}
     with without_usage_process():
-        cluster = Cluster(initialize_head=True, head_node_args=small | {"include_dashboard": False})
+        cluster = Cluster(initialize_head=True, head_node_args=SMALL | {"include_dashboard": False})
     assert "dashboard" not in cluster.head_node.all_processes
-    cluster.second = cluster.add_node(**small)
+    cluster.second = cluster.add_node(**SMALL)
     yield cluster
     cluster.shutdown()
 
@@ -115,15 +119,22 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     assert theirs == ours and 0 < kept < ours["episodes"]
     assert (out / "episodes.csv").read_bytes() == (tmp_path / "alone/episodes.csv").read_bytes()
 
-    def varying(dies_at):
-        arguments = json.dumps({"notes": str(notes), "seconds": dies_at})
-        flags = "--env=travelling:Varying", f"--env_kwargs={arguments}", f"--ray={cluster.address}"
-        return launch(*given[:1], *given[2:-1], *flags, **options)
-
-    crashing = varying(dies_at=20)
-    monkeypatch.setenv("PLANT_GAIN", "2")  # The nodes do not have this.
+    dying = json.dumps({"notes": str(notes), "seconds": 20})
+    flags = "--env=travelling:Dying", f"--env_kwargs={dying}", f"--ray={cluster.address}"
+    crashing = launch(*given[:1], *given[2:-1], *flags, **options)
     assert "the environment crashed" in crashing.communicate()[1] and crashing.returncode
-    assert "come out differently on the Ray cluster" in varying(dies_at=0).communicate()[1]
+
+    (notes / "hurry").unlink()
+    out = tmp_path / "joined"
+    command = launch(*given, f"--ray={cluster.address}", "--workers=2", f"--out={out}", **options)
+    wait_for(lambda: command.poll() is not None or finished())
+    with monkeypatch.context() as patch:
+        patch.setenv("PLANT_GAIN", "2")  # Only the node that joins late has this.
+        cluster.add_node(**SMALL)
+    assert "come out differently on the Ray cluster" in command.communicate()[1]
+    played = Episodes.joined(Journal(out / "played").read(next(out.glob("played/*")).stem))
+    returns = pd.read_csv(tmp_path / "alone/episodes.csv")["return"]
+    assert played.returns == pytest.approx(returns[: len(played)]) and command.returncode
 
     monkeypatch.setattr(ray_cluster, "versions", lambda: {"numpy": "0.1"})
     asked = {"env": "controlled:HostValve", "controller": "controlled:steady", "cost_limit": 0}
@@ -158,6 +169,15 @@ def test_a_run_plays_its_choice_and_verdict_on_a_local_cluster(tmp_path, monkeyp
     chosen_on = sum(point["episodes"] for point in run.summary["dial"][0]["points"])
     assert sum(counts) >= chosen_on + run.summary["verdict"]["episodes"]
     assert run._stored.job.ray is None and run._stored.job.workers is None
+
+
+@pytest.mark.slow
+def test_tuning_on_a_cluster_ends_as_on_one_machine(tmp_path):
+    settings = {"env": "controlled:HostValve", "cost_limit": 0, "violation_target": 0.2}
+    settings |= {"controller": "controlled:steady", "knobs": "opening=0.3:1", "total_steps": 1000}
+    theirs = evo_jax.tune(ray="local", workers=1, out=tmp_path / "a", **settings)
+    ours = evo_jax.tune(workers=1, out=tmp_path / "b", **settings)
+    assert dict(theirs) == dict(ours) and ours["knobs"]["opening"] != 0.6
 
 
 @pytest.mark.parametrize("command", [["verify", "--controller=controlled:steady"], ["train"]])

@@ -171,6 +171,21 @@ def test_what_only_some_copies_show_is_never_met(env):
     assert verdict["outcome"] == "missed" and "came out differently" in verdict["warnings"][0]
 
 
+def building_up(self):
+    """Heat rises with each of a copy's episodes, and causes a surge from the 26th on."""
+    heat = next(self.uses) / 25
+    return heat + self.np_random.uniform(), heat >= 1
+
+
+@pytest.mark.slow
+def test_what_builds_up_is_found_although_many_copies_share_the_episodes():
+    """Six copies play under 25 episodes each, where a single loop would violate in 15 of 40."""
+    verdict = judged(
+        drawing(building_up, uses=itertools.count), episodes=40, violation_target=0.1, workers=6
+    )
+    assert verdict["outcome"] == "missed" and verdict["violations"] >= 15
+
+
 @pytest.mark.slow
 def test_a_simulator_is_judged_as_it_runs_alone():
     env = drawing(in_first_world, world=new_world)
@@ -194,7 +209,7 @@ def test_a_setting_whose_effect_is_too_rare_for_replays_to_show_is_judged(monkey
     monkeypatch.setattr("plants.SURGES", 0.008)
     monkeypatch.setattr("evo_jax.verdicts.sampling.repeats", lambda *_: True)
     verdict = judged(Valve, episodes=3000)
-    assert verdict["seeds"][0]["on_new_copies"] and "came out differently" in verdict["warnings"][0]
+    assert verdict["seeds"][0]["on_new_copies"] and "modules afresh" in verdict["warnings"][0]
 
 
 def test_alike_episodes_are_met_only_if_the_simulator_draws_from_its_seed():
