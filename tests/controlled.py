@@ -1,4 +1,7 @@
-"""A plant whose best controller is known, in JAX and in Gymnasium, with controllers for it."""
+"""A plant whose best controller is known, in JAX and in Gymnasium, with controllers for it.
+
+The fixtures of format 4 hold the hashes of `steady` and `Ramp`, so leave their code as it is.
+"""
 
 import gymnasium as gym
 import jax

@@ -6,6 +6,8 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from controlled import HostValve
+from mixed import Workshop
 from toys import FIXTURES, Steady, examples
 
 import evo_jax
@@ -105,6 +107,43 @@ def test_a_version_3_run_opens_acts_and_resumes(name, tmp_path, cli):
     if name == "named":  # The others end with a new choice on their dials.
         moved = np.abs(np.subtract(expected["action_two_epochs_on"], expected["action"])).max()
         np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)
+
+
+def rewards(controller, env):
+    """Each step's reward in two seeded episodes. On these tasks it tells which action was taken."""
+    earned = []
+    for seed in range(2):
+        obs, done = env.reset(seed=seed)[0], False
+        controller.reset()
+        while not done:
+            mask = env.action_masks() if hasattr(env, "action_masks") else None
+            obs, reward, _, done, _ = env.step(controller(obs, mask=mask))
+            earned.append(reward)
+    return earned
+
+
+@pytest.mark.parametrize(
+    ("name", "env"), [("mixed", Workshop), ("memory", HostValve), ("correction", HostValve)]
+)
+def test_a_version_4_run_opens_acts_replays_and_resumes(name, env, tmp_path):
+    folder = shutil.copytree(FIXTURES / f"run_v4_{name}", tmp_path / "run")
+    run, expected = evo_jax.load(folder), json.loads((FIXTURES / "run_v4.json").read_text())[name]
+    np.testing.assert_allclose(rewards(run.controller(), env()), expected, atol=1e-5)
+    listed = pd.read_csv(folder / "verdict" / "episodes.csv").query("id == 3")
+    replayed = evo_jax.replay(folder, episode=3)["reward"].sum()
+    assert np.isclose(listed["return"], replayed, atol=1e-4).any()
+    before, steps = run.episodes, run.config["total_steps"] + run.config["steps_per_epoch"]
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
+    pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
+    assert longer.summary["steps"] == steps and not longer.metrics["skipped_updates"].any()
+
+
+def test_version_4_folders_of_verify_and_tune_replay_and_the_tuned_controller_acts_the_same():
+    for name in ("verdict_v4", "tuned_v4"):
+        assert not evo_jax.replay(FIXTURES / name).attrs["differences"]
+    tuned = json.loads((FIXTURES / "tuned_v4" / "verdict.json").read_text())
+    again = evo_jax.verify(controller=FIXTURES / "tuned_v4", episodes=3, workers=1)
+    assert again["return"] == pytest.approx(tuned["return"]) != tuned["against"]["return"]
 
 
 def test_a_sweep_goes_on_in_the_folder_and_with_the_learner_that_its_run_began_with(tmp_path):
