@@ -114,7 +114,9 @@ class Run:
             job = dataclasses.replace(job, env=name, backend="auto", watch=None)
         elif isinstance(self._env, str):
             job = dataclasses.replace(job, env=self._env)
-        job = job.changed(**{"max_episodes": None} | changes)
+        # A user's algorithm may have its own settings of these names, which must stay as they are.
+        own = {name: changes.pop(name, None) for name in ("max_episodes", "ray")}
+        job = dataclasses.replace(job.changed(**changes), **own)
         return job.with_origin(assumed_limit=False) if "cost_limit" in changes else job
 
     def evaluate(

@@ -33,12 +33,6 @@ _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its s
 _BATCHES = {"safety_gymnasium": 10, "mujoco": 50}  # The most environments of our own simulators.
 
 
-def _agree(one: Episodes, other: Episodes) -> bool:
-    """Whether these are the same episodes, apart from another kind of processor's rounding."""
-    first, second = ([played.returns, played.costs, played.lengths] for played in (one, other))
-    return np.allclose(first, second, rtol=1e-4, atol=0, equal_nan=True)
-
-
 class Arena:
     """Plays episodes of `source` by their ids.
 
@@ -129,16 +123,16 @@ class Arena:
 
         here, again = played_here(), functools.cache(played_here)
 
-        def check(there: Episodes) -> None:
+        def refuse() -> None:
             # Episodes that do not even repeat here say nothing of the cluster.
-            if not _agree(here, there) and _agree(here, again()):
+            if here.resembles(again()):
                 raise InputError(
                     "the same episodes come out differently on the Ray cluster than on this "
                     "machine. Give all its nodes the same packages, data files and environment "
                     "variables, or run this command on one of them."
                 )
 
-        self._cluster.require(seeds, check)
+        self._cluster.require(seeds, here, refuse)
 
     def prepare(self, controller: Controller) -> None:
         """Bring up any cluster now, so that one that cannot play `controller` is refused early."""

@@ -111,12 +111,20 @@ class Place:
             failure, lost = str(error), new in self._workers and self._workers[new].was_killed
         return Played(Episodes.joined(blocks) if blocks else None, failure, lost)
 
-    def trial(self, controller: str, seeds: list[list[int]]) -> Played:
-        """`play` on new copies, whose worker is then ended, since it may not be needed again."""
+    def trial(self, controller: str, seeds: list[list[int]], expected: Episodes) -> Played:
+        """Play `seeds` on new copies. The result has episodes only if they are not the `expected`.
+
+        They must differ in the same way twice, since a simulator may also draw without its seed.
+        """
         played = self.play(controller, seeds, True)
+        first = None if played.failure else played.episodes
+        differs = False
+        if first and not first.resembles(expected):
+            played = self.play(controller, seeds, True)
+            differs = not played.failure and first.resembles(played.episodes or first)
         if workers := self._workers.pop(True, None):
-            workers.close()
-        return played
+            workers.close()  # It may not be needed again.
+        return played._replace(episodes=first if differs else None)
 
     def close(self) -> None:
         """Let the workers close their environments."""

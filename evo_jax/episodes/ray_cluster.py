@@ -39,11 +39,12 @@ class _Batch(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """Episodes that each place must play before any other, and a check that may refuse them."""
+    """Episodes that each place must play before any other, as the driver played them."""
 
     controller: Any
     seeds: Seeds
-    check: Callable[[Episodes], None]
+    expected: Episodes
+    on_difference: Callable[[], None]
 
 
 @dataclasses.dataclass(eq=False)
@@ -107,20 +108,20 @@ class Cluster:
                 answer = {"evo-jax": f"a failure ({str(error).strip().splitlines()[-1]})"}
             else:  # Its node was lost, and nothing failed in it.
                 answer = Played(None, None, lost=True)
-        slot.starting = None
         if not isinstance(answer, Played):
             self._check_versions(answer)
-            self._send_trial(slot)
         elif answer.lost:
             self._lost_trials += slot.tried
             if self._lost_trials > _MOST_LOSSES * self.count:
                 raise RunError("the Ray cluster keeps losing its processes. Check their memory.")
             self._replace(slot)
+            return
         elif answer.failure:
             raise RunError(answer.failure)
-        else:
-            assert self._trial is not None and answer.episodes is not None
-            self._trial.check(answer.episodes)
+        elif answer.episodes and self._trial:
+            self._trial.on_difference()
+        slot.starting = None  # Only now, so that a place that was refused stays refused.
+        self._send_trial(slot)
 
     def _check_versions(self, theirs: dict[str, str]) -> None:
         for name, ours in self._versions.items():
@@ -131,14 +132,17 @@ class Cluster:
                 )
 
     def _send_trial(self, slot: _Slot) -> None:
-        if self._trial and not (slot.tried or slot.starting):
-            columns = [column.tolist() for column in self._trial.seeds]
-            slot.starting = slot.actor.trial.remote(self._trial.controller, columns)
+        if (trial := self._trial) and not (slot.tried or slot.starting):
+            columns = [column.tolist() for column in trial.seeds]
+            slot.starting = slot.actor.trial.remote(trial.controller, columns, trial.expected)
             slot.tried = True
 
-    def require(self, seeds: Seeds, check: Callable[[Episodes], None]) -> None:
-        """Give no place work, now or later, until `check` has passed its episodes of `seeds`."""
-        self._trial = _Trial(self._loaded[1], seeds, check)
+    def require(self, seeds: Seeds, expected: Episodes, on_difference: Callable[[], None]) -> None:
+        """Give no place work, now or later, until it has played `seeds`.
+
+        If its episodes are not the `expected` ones, `on_difference` is called, and may raise.
+        """
+        self._trial = _Trial(self._loaded[1], seeds, expected, on_difference)
         for slot in self._slots:
             self._send_trial(slot)
         self._admit(wait=True)

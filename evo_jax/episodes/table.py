@@ -41,6 +41,11 @@ class Episodes:
         """Which episodes violate `limit`."""
         return violates(self.costs, limit, self.diverged)
 
+    def resembles(self, other: "Episodes") -> bool:
+        """Whether these are the same episodes, apart from another kind of processor's rounding."""
+        ours, theirs = ([one.returns, one.costs, one.lengths] for one in (self, other))
+        return np.allclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)
+
     def worst_first(self) -> np.ndarray:
         """The rows in order of falling cost. A blow-up is worse than any cost.
 

@@ -21,7 +21,7 @@ OUTCOMES = ("invalid", "missed", "likely", "met")  # From the least favourable.
 # New copies that a `met` is checked on. A fault of one copy in ten escapes them once in 40,000.
 _COPIES = 100
 FEW_REPLAYS = 6
-_LIFE = 100  # The episodes that each copy must last for, if state may survive its resets.
+_LIFE = 100  # If episodes do not repeat, a test is given one lasting copy for each this many.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +121,7 @@ class Sampler:
 
         It is replayed on this `share` of the new copies that a verdict is checked on.
         """
+        resumed = bool(self.journal.read(name))
         lasting = self._tested(controller, stream, name, new=False)
         if self.arena.is_pure(controller):
             return Sample(lasting)
@@ -139,24 +140,15 @@ class Sampler:
         renewed = self._tested(controller, stream, name, new=True)
         shared = min(len(lasting), len(renewed))
         repeatable &= np.array_equal(lasting.fingerprints[:shared], renewed.fingerprints[:shared])
-        if not repeatable and OUTCOMES[min(favour, self._favour(renewed))] == "met":
-            lasting = self._on_older_copies(controller, stream, name, lasting)
+        # On a wide cluster each copy may play one episode, and so show nothing that builds up from
+        # one to the next. An earlier command may have had more copies than this one.
+        width = max(len(lasting) // _LIFE, 1)
+        too_wide = resumed or self.arena.lasting_copies(controller) > width
+        if too_wide and not repeatable and OUTCOMES[min(favour, self._favour(renewed))] == "met":
+            narrow = self._tested(controller, stream, f"{name}-narrow", new=False, width=width)
+            lasting = min(narrow, lasting, key=self._favour)
         on_new_copies = self._favour(renewed) <= self._favour(lasting)
         return Sample(lasting, renewed, on_new_copies, 0, repeatable, modules_differ)
-
-    def _on_older_copies(
-        self, controller: Controller, stream: int, name: str, lasting: Episodes
-    ) -> Episodes:
-        """The test on fewer copies, if `lasting` was shared by so many that none grew old.
-
-        On a wide cluster each copy may play one episode, and so show nothing that builds up from
-        one to the next. The less favourable of the two tests is returned.
-        """
-        width = max(len(lasting) // _LIFE, 1)
-        if self.arena.lasting_copies(controller) <= width:
-            return lasting
-        narrow = self._tested(controller, stream, f"{name}-narrow", new=False, width=width)
-        return min(narrow, lasting, key=self._favour)
 
     def evidence(self, entry: Entry) -> Evidence:
         """The episodes of each of a candidate's ways of acting, all on the same ids."""

@@ -120,6 +120,8 @@ def test_a_setting_keeps_its_name_when_a_later_flag_has_it_too(version, cli, tmp
     run = evo_jax.load(tmp_path / "a")
     assert own.items() <= run.config.items() and not run.config["spec"]["memory_size"]
     assert run.metrics[["kept", "wide", "gain", "points"]].values.tolist() == [[7, 1, 2, 3]] * 2
+    judged = run._job_with(ray="local")
+    assert (judged.ray, judged.hyper.ray) == ("local", 3)
     assert new_job({"init_from": run.path, "memory": 9}).hyper.memory == 9
     assert new_job({"init_from": run.path, "algo": "cpo"}).memory is False
 

@@ -7,12 +7,13 @@ import subprocess
 import pandas as pd
 import psutil
 import pytest
-from toys import wait_for
+from toys import episodes_with, wait_for
 
 import evo_jax
 from evo_jax import InputError
 from evo_jax.episodes import ray_cluster
 from evo_jax.episodes.journal import Journal
+from evo_jax.episodes.ray_actor import Place, Played, Setup
 from evo_jax.episodes.ray_connection import without_usage_process
 from evo_jax.episodes.table import Episodes
 
@@ -186,3 +187,14 @@ def test_a_target_too_rare_to_count_is_refused(command, cli):
         *command, "--env=controlled:HostValve", "--violation_target=1e-17", "--cost_limit=0"
     )
     assert status == 2 and "at least 1e-08" in errors
+
+
+@pytest.mark.parametrize(
+    ("costs", "differs"), [([0], False), ([1, 0], False), ([1, 2], False), ([1, 1], True)]
+)
+def test_a_place_differs_only_if_it_repeats_its_difference(costs, differs, monkeypatch):
+    plays = (Played(episodes_with([cost])) for cost in costs)
+    monkeypatch.setattr(Place, "play", lambda *_: next(plays))
+    place = Place(Setup("", 1.0, True, ".", {}))
+    assert (place.trial("", [], episodes_with([0])).episodes is not None) == differs
+    place.close()

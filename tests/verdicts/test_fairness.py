@@ -178,12 +178,12 @@ def building_up(self):
 
 
 @pytest.mark.slow
-def test_what_builds_up_is_found_although_many_copies_share_the_episodes():
+def test_what_builds_up_is_found_although_many_copies_share_the_episodes(tmp_path):
     """Six copies play under 25 episodes each, where a single loop would violate in 15 of 40."""
-    verdict = judged(
-        drawing(building_up, uses=itertools.count), episodes=40, violation_target=0.1, workers=6
-    )
-    assert verdict["outcome"] == "missed" and verdict["violations"] >= 15
+    env = drawing(building_up, uses=itertools.count)
+    for given in ({"workers": 6}, {"workers": 1, "resume": True}):
+        verdict = judged(env, episodes=40, violation_target=0.1, out=tmp_path, **given)
+        assert verdict["outcome"] == "missed" and verdict["violations"] >= 15
 
 
 @pytest.mark.slow
