@@ -81,6 +81,11 @@ def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
     return given, options
 
 
+def _hashed_as_both(whole: Candidate, own: Candidate, base: Candidate) -> Candidate:
+    """`whole`, with a hash that covers both the correction `own` and the `base` under it."""
+    return whole._replace(sha256=digest([own.sha256, base.sha256]), python=base.python)
+
+
 def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate | None) -> Candidate:
     """`policy`, once it is known to fit `source`, and with the `base` that it corrects."""
     own = as_candidate(policy, name)
@@ -90,7 +95,7 @@ def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate |
     if base is None:
         return own
     whole = base if policy.passive else corrected(base, own, not source or source.has_own_state)
-    return whole._replace(name=name, sha256=digest([own.sha256, base.sha256]), python=base.python)
+    return _hashed_as_both(whole, own, base)._replace(name=name)
 
 
 def _any_kind(
@@ -150,7 +155,7 @@ def load_controller(
         raise InputError(f"{own.name} takes no controller's action. Drop --corrects.")
     base = load_controller(corrects, options, source, timeout)
     whole = corrected(base, own, not source or source.has_own_state)
-    return whole._replace(sha256=digest([own.sha256, base.sha256]), python=base.python)
+    return _hashed_as_both(whole, own, base)
 
 
 def _given(job: Job) -> Any:

@@ -121,10 +121,10 @@ class Sampler:
 
         It is replayed on this `share` of the new copies that a verdict is checked on.
         """
+        if self.arena.is_pure(controller):
+            return Sample(self._tested(controller, stream, name, new=False))
         resumed = bool(self.journal.read(name))
         lasting = self._tested(controller, stream, name, new=False)
-        if self.arena.is_pure(controller):
-            return Sample(lasting)
         favour = self._favour(lasting)
         copies = int(np.ceil(share * min(len(lasting), _COPIES)))
         if OUTCOMES[favour] in ("missed", "likely"):
@@ -148,7 +148,9 @@ class Sampler:
             narrow = self._tested(controller, stream, f"{name}-narrow", new=False, width=width)
             lasting = min(narrow, lasting, key=self._favour)
         on_new_copies = self._favour(renewed) <= self._favour(lasting)
-        return Sample(lasting, renewed, on_new_copies, 0, repeatable, modules_differ)
+        return Sample(
+            lasting, renewed, on_new_copies, repeatable=repeatable, modules_differ=modules_differ
+        )
 
     def evidence(self, entry: Entry) -> Evidence:
         """The episodes of each of a candidate's ways of acting, all on the same ids."""
