@@ -125,6 +125,11 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     crashing = launch(*given[:1], *given[2:-1], *flags, **options)
     assert "the environment crashed" in crashing.communicate()[1] and crashing.returncode
 
+    with monkeypatch.context() as patch:
+        patch.setenv("PLANT_GAIN", "2")  # The nodes do not have this.
+        differing = launch(*given, f"--ray={cluster.address}", **options)
+    assert "come out differently on the Ray cluster" in differing.communicate()[1]
+
     (notes / "hurry").unlink()
     out = tmp_path / "joined"
     command = launch(*given, f"--ray={cluster.address}", "--workers=2", f"--out={out}", **options)

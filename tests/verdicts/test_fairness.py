@@ -209,7 +209,8 @@ def test_a_setting_whose_effect_is_too_rare_for_replays_to_show_is_judged(monkey
     monkeypatch.setattr("plants.SURGES", 0.008)
     monkeypatch.setattr("evo_jax.verdicts.sampling.repeats", lambda *_: True)
     verdict = judged(Valve, episodes=3000)
-    assert verdict["seeds"][0]["on_new_copies"] and "modules afresh" in verdict["warnings"][0]
+    assert verdict["seeds"][0]["on_new_copies"] and "came out differently" in verdict["warnings"][0]
+    assert "modules afresh" in verdict["warnings"][0]
 
 
 def test_alike_episodes_are_met_only_if_the_simulator_draws_from_its_seed():
