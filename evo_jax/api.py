@@ -5,13 +5,13 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from evo_jax.commands import requests
 from evo_jax.compat import legacy
 from evo_jax.config.job import Job
 from evo_jax.config.objects import stand_in
 from evo_jax.config.resolution import check_countable, parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, past_refusing
-from evo_jax.evaluation import requests
 from evo_jax.files import read_json, user_path
 from evo_jax.importing import is_same_name, object_name
 from evo_jax.logs import log, show_logs
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-    from evo_jax.policies.acting import Actor, RunController
+    from evo_jax.controllers.acting import Actor, RunController
     from evo_jax.report.film import Film
     from evo_jax.runs.stored import StoredRun
     from evo_jax.verdicts.verdict import Verdict
@@ -172,7 +172,7 @@ class Run:
         )
         seeds = job.seeds if seed is None else (parse_value("seed", seed, Whole(0)),)
 
-        from evo_jax.evaluation import judging
+        from evo_jax.commands import judging
 
         given = self._stored, job, self._own_env, seeds, episode_seed
         if violation_target is not None:
@@ -215,7 +215,7 @@ class Run:
 
     def policy(self, seed: int | None = None) -> "Actor":
         """One seed's policy, by default the first's, as a function from observation to action."""
-        from evo_jax.policies.acting import Actor
+        from evo_jax.controllers.acting import Actor
 
         return Actor(self._stored.policy(_seed(seed)))
 
@@ -224,8 +224,8 @@ class Run:
 
         It keeps its own memory, and holds any controller that it corrects.
         """
-        from evo_jax.evaluation.controllers import corrected_by
-        from evo_jax.policies.acting import RunController
+        from evo_jax.commands.controllers import corrected_by
+        from evo_jax.controllers.acting import RunController
 
         stored = self._stored
         base = corrected_by(stored.job, None)
@@ -263,7 +263,7 @@ class Run:
 
         If `out` ends in .c it is C, with a header beside it, and otherwise an ONNX file.
         """
-        from evo_jax.evaluation.delivery import export_run
+        from evo_jax.commands.exporting import export_run
 
         export_run(self._stored, _seed(seed), user_path(out))
 
@@ -299,7 +299,7 @@ def verify(*, out: str | Path | None = None, resume: bool = False, **settings: A
     check_platform()
     request = requests.request(settings, out, resume)
 
-    from evo_jax.evaluation import verification
+    from evo_jax.commands import verification
 
     return verification.verify(request)
 
@@ -314,7 +314,7 @@ def tune(*, out: str | Path | None = None, resume: bool = False, **settings: Any
     check_platform()
     request = requests.request(settings, out, resume, "tune")
 
-    from evo_jax.tuning import session
+    from evo_jax.commands.tuning import session
 
     return session.tune(request)
 
@@ -361,7 +361,7 @@ def replay(
     elif controller is not None:
         raise InputError("--controller is for a folder of `verify`. A run replays its own policy.")
 
-    from evo_jax.evaluation import replaying
+    from evo_jax.commands import replaying
     from evo_jax.report.steps import write_steps
 
     if is_run:
@@ -407,7 +407,7 @@ def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, *
     folder = default_folder(job, Path.cwd()) if out is None else user_path(out).absolute()
     check_free_to_calibrate(folder)
 
-    from evo_jax.evaluation.calibration import calibrate
+    from evo_jax.commands.calibration import calibrate
 
     calibrate(run._stored, job, run._own_env, folder)
     return _with_overview(Run(folder, run._own_env))

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evo_jax.commands.budgets import contest_pairs
+from evo_jax.controllers.controller import Candidate
 from evo_jax.episodes.table import Episodes
-from evo_jax.evaluation.budgets import contest_pairs
-from evo_jax.policies.controller import Candidate
 from evo_jax.verdicts.contest import contest
 from evo_jax.verdicts.sampling import Sampler
 from evo_jax.verdicts.sequential import Plan

@@ -10,10 +10,10 @@ import numpy as np
 
 from evo_jax import Spec
 from evo_jax.algorithms.parts.batch import Batch
+from evo_jax.commands.stages import opened
 from evo_jax.config.resolution import resolve
 from evo_jax.config.values import spelt
 from evo_jax.episodes.table import Episodes
-from evo_jax.evaluation.stages import opened
 from evo_jax.progress import counter
 
 ROOT = Path(__file__).parents[1]

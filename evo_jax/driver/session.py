@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.config.job import Job
+from evo_jax.controllers.controller import Wandering
 from evo_jax.driver.choices import (
     choose_learner,
     hidden_keys,
@@ -22,7 +23,6 @@ from evo_jax.envs.source import Source, check_offset
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import read_json, write_json, writing
 from evo_jax.logs import log
-from evo_jax.policies.controller import Wandering
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.folder import (
@@ -78,7 +78,7 @@ def _with_earlier_offset(source: Source, earlier: Path) -> Source:
 def _with_controller(job: Job, source: Source) -> Source:
     if job.controller is None:
         return source
-    from evo_jax.evaluation.controllers import ready_to_correct  # pandas would delay other runs.
+    from evo_jax.commands.controllers import ready_to_correct  # pandas would delay other runs.
 
     return ready_to_correct(job, source)
 

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import stats
 
 from evo_jax.algorithms.parts.encoder import MIN_OBS_STD
+from evo_jax.commands.judging import choose_and_judge
+from evo_jax.commands.stages import arena_in, command_line
 from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import resumable
-from evo_jax.evaluation.judging import choose_and_judge
-from evo_jax.evaluation.stages import arena_in, command_line
 from evo_jax.logs import log
 from evo_jax.runs.stored import StoredRun
 

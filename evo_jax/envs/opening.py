@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import jax
 
+from evo_jax.controllers.corrected import Follower
 from evo_jax.envs.adapters import JaxCopy, SimulatorCopy
 from evo_jax.envs.backends.jax.env import PlanarEnv, for_episodes
 from evo_jax.envs.batching.host import Simulator
@@ -26,7 +27,6 @@ from evo_jax.envs.user.trials import refuse_missing_keys
 from evo_jax.envs.user.workers import CopiesPool, in_workers
 from evo_jax.errors import InputError, blamed, require
 from evo_jax.machine import cores
-from evo_jax.policies.corrected import Follower
 
 # With fewer environments than this, MJX on a GPU is not expected to beat the C engine.
 _BRAX_FROM_ENVS = 1024

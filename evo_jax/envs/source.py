@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from evo_jax.controllers.controller import Candidate
+from evo_jax.controllers.traced import Traced
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.guided import Guided
 from evo_jax.envs.batching.host import Simulator, hosted
@@ -19,8 +21,6 @@ from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import RESET_SEEDS
 from evo_jax.errors import InputError
-from evo_jax.policies.controller import Candidate
-from evo_jax.policies.traced import Traced
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,6 +13,8 @@ from tqdm import tqdm
 from evo_jax import machine
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.targets.dial import at_position
+from evo_jax.controllers.controller import Controller
+from evo_jax.controllers.traced import Constant, Traced, as_candidate
 from evo_jax.envs.source import Source
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
 from evo_jax.episodes.hosts import NotPortable, ThisProcess, Workers, packed
@@ -24,8 +26,6 @@ from evo_jax.episodes.side_by_side import SideBySide
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.logs import log
-from evo_jax.policies.controller import Controller
-from evo_jax.policies.traced import Constant, Traced, as_candidate
 
 _IDS_AT_ONCE = 2**14
 _COMPARED = 6  # The episodes that both a cluster and this machine play.

@@ -16,6 +16,7 @@ import cloudpickle
 
 from evo_jax import machine
 from evo_jax.contents import module_digests
+from evo_jax.controllers.controller import Controller
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
 from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.ids import Seeds
@@ -24,7 +25,6 @@ from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes
 from evo_jax.episodes.worker import unpacked
 from evo_jax.errors import RunError
-from evo_jax.policies.controller import Controller
 
 # Finished episodes are handed on this often, and a worker is given work for about half as long.
 _BLOCK_SECONDS = 0.1

@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evo_jax.controllers.controller import Cue
+from evo_jax.controllers.traced import Traced
 from evo_jax.envs.actions import BOUND_TOLERANCE
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.envs.rules import Rules
 from evo_jax.episodes.ids import action_noise, mixed
-from evo_jax.policies.controller import Cue
-from evo_jax.policies.traced import Traced
 from evo_jax.violations import accumulate
 
 

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from evo_jax.controllers.controller import Controller, Cue, GiveUp
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers
 from evo_jax.envs.rules import Rules
@@ -22,7 +23,6 @@ from evo_jax.episodes.ids import Seeds, action_noise
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes, group_name
 from evo_jax.errors import InputError, RunError
-from evo_jax.policies.controller import Controller, Cue, GiveUp
 
 ENDLESS = 10**6
 NEVER_ENDS = f"has not ended its episode after {ENDLESS:,} steps. Give it a time limit"

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from evo_jax import machine
+from evo_jax.controllers.controller import Controller
 from evo_jax.envs.workers.pool import START_SECONDS
 from evo_jax.episodes.hosts import modules_differ, packed
 from evo_jax.episodes.ids import Seeds
@@ -23,7 +24,6 @@ from evo_jax.episodes.ray_connection import connected, own_code
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
-from evo_jax.policies.controller import Controller
 
 _BATCH_SECONDS, _MOST_AT_ONCE = 0.5, 2000
 _IN_FLIGHT = 2  # Batches for each place, so that it never waits for the driver.

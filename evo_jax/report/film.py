@@ -13,16 +13,16 @@ import numpy as np
 from matplotlib import font_manager
 from PIL import Image, ImageDraw, ImageFont
 
+from evo_jax.commands.replaying import Kept
+from evo_jax.commands.stages import reopened
 from evo_jax.config.job import Job
+from evo_jax.controllers.traced import as_candidate
 from evo_jax.envs.tasks.catalog import is_navigation
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import InputError, require
-from evo_jax.evaluation.replaying import Kept
-from evo_jax.evaluation.stages import reopened
 from evo_jax.files import user_path, write_atomically, writing
-from evo_jax.policies.traced import as_candidate
 from evo_jax.progress import counter
 from evo_jax.report.scenes import COSTLY, SIZE, Camera, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun

@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from evo_jax.evaluation.replaying import Replay
+from evo_jax.commands.replaying import Replay
 from evo_jax.files import write_atomically, writing
 from evo_jax.report.drawing import GUIDE, grid, plain, save
 from evo_jax.report.formats import as_text

@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from evo_jax.commands.stages import reopened
 from evo_jax.envs.tasks.scene import Layout
 from evo_jax.episodes.ids import stream_for
-from evo_jax.evaluation.stages import reopened
 from evo_jax.progress import counter
 from evo_jax.report.drawing import grid
 from evo_jax.report.floor import place, shapes

@@ -11,10 +11,10 @@ import pandas as pd
 from evo_jax.algorithms.parts.budget import Budget
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.targets.dial import UNCHOSEN, at_positions
+from evo_jax.controllers.traced import policy_sha256
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, read_json
 from evo_jax.logs import log
-from evo_jax.policies.traced import policy_sha256
 from evo_jax.precision import in_float32
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import SUMMARY, read_config, stored_spec

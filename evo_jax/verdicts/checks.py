@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from evo_jax.controllers.controller import Controller, Wandering
+from evo_jax.controllers.traced import Constant
 from evo_jax.envs.findings import IN_ORDER, NO_VARIETY
 from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
-from evo_jax.policies.controller import Controller, Wandering
-from evo_jax.policies.traced import Constant
 from evo_jax.progress import counter
 from evo_jax.verdicts.figures import Figures
 from evo_jax.verdicts.sampling import Sample

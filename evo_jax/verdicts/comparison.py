@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from evo_jax.controllers.controller import Candidate
 from evo_jax.episodes.table import Episodes
-from evo_jax.policies.controller import Candidate
 from evo_jax.progress import counter
 from evo_jax.verdicts.figures import Json, figures_of
 from evo_jax.verdicts.sampling import Entry, Evidence, Sampler, journal_name

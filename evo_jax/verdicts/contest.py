@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from evo_jax.controllers.controller import Candidate, Controller
 from evo_jax.episodes.table import Episodes
-from evo_jax.policies.controller import Candidate, Controller
 from evo_jax.progress import counter
 from evo_jax.verdicts.sampling import OUTCOMES, Entry, Sampler, journal_name
 from evo_jax.verdicts.sequential import Test

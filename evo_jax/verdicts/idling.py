@@ -5,11 +5,11 @@ import dataclasses
 import numpy as np
 from scipy import stats
 
+from evo_jax.controllers.traced import Constant
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
-from evo_jax.policies.traced import Constant
 from evo_jax.progress import counter
 
 _HOST_EPISODES, _DEVICE_EPISODES = 20, 500

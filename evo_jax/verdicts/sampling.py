@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from evo_jax.controllers.controller import Candidate, Controller
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
-from evo_jax.policies.controller import Candidate, Controller
 from evo_jax.progress import counter
 from evo_jax.verdicts.sequential import Plan, Test
 

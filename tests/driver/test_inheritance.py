@@ -5,7 +5,7 @@ from toys import TINY, contents
 
 import evo_jax
 from evo_jax import InputError
-from evo_jax.evaluation.judging import _to_evaluate
+from evo_jax.commands.judging import _to_evaluate
 
 pytestmark = pytest.mark.slow
 

@@ -7,10 +7,10 @@ from toys import Throttle
 
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.hyper import Hyper
+from evo_jax.controllers.acting import Actor
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.remembering import with_memory
 from evo_jax.envs.memory import remembering
-from evo_jax.policies.acting import Actor
 from evo_jax.training import rollout
 
 

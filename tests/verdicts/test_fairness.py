@@ -19,8 +19,8 @@ from toys import TINY, contents, episodes_with, flags
 
 import evo_jax
 from evo_jax import InputError
+from evo_jax.commands import history
 from evo_jax.envs.user.loading import load
-from evo_jax.evaluation import history
 from evo_jax.verdicts.sampling import Evidence, Sample
 from evo_jax.verdicts.text import describe_verdict
 

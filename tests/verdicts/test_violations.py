@@ -18,11 +18,11 @@ from evo_jax.algorithms import saute
 from evo_jax.algorithms.parts.batch import charge_blow_ups, discounted_limit, horizon
 from evo_jax.algorithms.parts.policy import init_policy
 from evo_jax.config.hyper import Hyper
+from evo_jax.controllers import acting
+from evo_jax.controllers.traced import Constant, sampling
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.user.loading import load
 from evo_jax.episodes.engines import DeviceEngine
-from evo_jax.policies import acting
-from evo_jax.policies.traced import Constant, sampling
 from evo_jax.verdicts import statistics
 from evo_jax.verdicts.text import describe_verdict
 from evo_jax.violations import accumulate, violates

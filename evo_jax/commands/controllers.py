@@ -1,0 +1,210 @@
+"""Loads a controller of any kind: a run, a folder of `tune`, a file, or the user's Python."""
+
+import contextlib
+import dataclasses
+import time
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.commands.requests import TUNED, located
+from evo_jax.config.job import Job
+from evo_jax.config.objects import recalled
+from evo_jax.contents import PYTHON, digest
+from evo_jax.controllers.acting import Actor, RunController
+from evo_jax.controllers.c_file import CFile
+from evo_jax.controllers.controller import Candidate
+from evo_jax.controllers.loading import c_candidate, onnx_candidate, python_candidate, python_sha256
+from evo_jax.controllers.onnx_file import OnnxFile
+from evo_jax.controllers.traced import Network, as_candidate, corrected
+from evo_jax.envs.source import Source, check_offset
+from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.ids import stream_for
+from evo_jax.errors import InputError, RunError
+from evo_jax.files import read_json
+from evo_jax.importing import object_name
+from evo_jax.logs import log
+from evo_jax.runs.folder import CONFIG, check_fit
+from evo_jax.runs.stored import StoredRun
+
+_START_SECONDS = 0.01  # Of an episode's time, what is put down to making its copies.
+
+
+def run_in(given: Any) -> StoredRun | None:
+    """The run that `given` names, if it names one."""
+    is_run = isinstance(given, str) and Path(given, CONFIG).is_file()
+    return StoredRun(Path(given)) if is_run else None
+
+
+def is_policy(given: Any) -> bool:
+    """Whether `given` is a policy of ours, which needs spaces that can be trained."""
+    return bool(run_in(given)) or isinstance(given, Actor | RunController)
+
+
+def _has_changed(name: str, sha256: str, stored_sha256: Any, stored_python: Any) -> bool:
+    """Whether a controller is known to differ from the one whose hash a folder has stored.
+
+    Another version of Python gives the same code another hash. That must not lock users out of
+    their folders, so it only brings a warning.
+    """
+    if stored_python in (None, PYTHON):
+        return sha256 != stored_sha256
+    log.warning(
+        "The controller %s was recorded under Python %s, so Python %s cannot tell whether it has "
+        "changed. If it has, the stored verdict does not hold: judge it again with `verify`.",
+        name,
+        stored_python,
+        PYTHON,
+    )
+    return False
+
+
+def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
+    """The controller in a folder of `tune`, and its arguments with the chosen knobs."""
+    stored = read_json(folder / TUNED)
+    name, options = stored.get("controller"), stored.get("controller_kwargs")
+    original: Any = stored.get("original") if isinstance(stored.get("original"), dict) else {}
+    first_options = original.get("controller_kwargs")
+    if not (
+        isinstance(name, str) and isinstance(options, dict) and isinstance(first_options, dict)
+    ):
+        raise InputError(f"{folder / TUNED} is damaged. Restore it from a copy.")
+    given = recalled("controller", name)
+    sha256 = python_sha256(given, first_options)
+    if _has_changed(name, sha256, original.get("sha256"), original.get("python")):
+        raise InputError(
+            f"the controller {name} has changed since {folder} was tuned. Undo the change, tune it "
+            "again, or give it directly with the --controller_kwargs in tuned.json."
+        )
+    return given, options
+
+
+def _hashed_as_both(whole: Candidate, own: Candidate, base: Candidate) -> Candidate:
+    """`whole`, with a hash that covers both the correction `own` and the `base` under it."""
+    return whole._replace(sha256=digest([own.sha256, base.sha256]), python=base.python)
+
+
+def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate | None) -> Candidate:
+    """`policy`, once it is known to fit `source`, and with the `base` that it corrects."""
+    own = as_candidate(policy, name)
+    if source:
+        check_fit(policy.spec, source.spec, name)
+        check_offset(policy.spec.observation_offset, source)
+    if base is None:
+        return own
+    whole = base if policy.passive else corrected(base, own, not source or source.has_own_state)
+    return _hashed_as_both(whole, own, base)._replace(name=name)
+
+
+def _any_kind(
+    given: Any, options: dict[str, Any], source: Source | None, timeout: float, seed: int | None
+) -> Candidate:
+    path = Path(given) if isinstance(given, str) and Path(given).exists() else None
+    if path and (path / TUNED).exists():
+        given, tuned = tuned_in(path)
+        return python_candidate(given, tuned | options, source, timeout)._replace(name=str(path))
+    if not (path or is_policy(given)):
+        return python_candidate(given, options, source, timeout)
+    if options:
+        raise InputError(f"--controller_kwargs is for a Python controller, and not for {given}.")
+    if run := run_in(given):
+        seed = run.job.seeds[0] if seed is None else seed
+        base = corrected_by(run.job, source)
+        return _fitting(run.policy(seed), f"{given}, seed {seed}", source, base)
+    if path:
+        return c_candidate(path) if path.suffix.lower() == ".c" else onnx_candidate(path)
+    return _fitting(given._policy, object_name(given), source, getattr(given, "_base", None))
+
+
+def _takes_an_action(candidate: Candidate) -> bool:
+    way = candidate.mean_action
+    if isinstance(way, Network):
+        return bool(way.spec.correction)
+    return isinstance(way, OnnxFile | CFile) and way.instance().corrects
+
+
+def load_controller(
+    given: Any,
+    options: dict[str, Any],
+    source: Source | None,
+    timeout: float,
+    seed: int | None = None,
+    corrects: Any = None,
+) -> Candidate:
+    """A controller, ready to play.
+
+    Args:
+        given: an object, a `module:name`, or the path of a file or a folder.
+        options: its `--controller_kwargs`, or else those of the controller that it `corrects`.
+        source: the environment. Without one, nothing is traced or checked against it.
+        timeout: the seconds that a trial call may take.
+        seed: picks a run's policy.
+        corrects: for an exported correction, the controller whose action it takes.
+    """
+    own = _any_kind(given, {} if corrects else options, source, timeout, seed)
+    if corrects is None:
+        if _takes_an_action(own):
+            raise InputError(
+                f"{own.name} corrects a controller, and takes its action. Name that with "
+                "`verify --corrects`, or give the run's folder, which is the whole."
+            )
+        return own
+    if not _takes_an_action(own):
+        raise InputError(f"{own.name} takes no controller's action. Drop --corrects.")
+    base = load_controller(corrects, options, source, timeout)
+    whole = corrected(base, own, not source or source.has_own_state)
+    return _hashed_as_both(whole, own, base)
+
+
+def _given(job: Job) -> Any:
+    given = recalled("controller", job.controller or "")
+    return located("controller", given) if isinstance(given, str) else given
+
+
+def corrected_by(job: Job, source: Source | None) -> Candidate | None:
+    """The controller that the policies of `job` correct, unless it has changed since they began."""
+    if job.controller is None:
+        return None
+    base = load_controller(_given(job), job.controller_kwargs or {}, source, job.worker_timeout)
+    sha256, python = job.origin.controller_sha256, job.origin.controller_python
+    if sha256 and _has_changed(job.controller, base.sha256, sha256, python):
+        raise InputError(
+            f"the controller {job.controller} has changed since this run learned to correct it. "
+            "Undo the change, or train again. To judge the old correction on it, export the run "
+            "and use `verify --corrects`."
+        )
+    return base._replace(sampling=None)
+
+
+def with_controller(job: Job, source: Source) -> Source:
+    """`source`, with any controller that `job` corrects."""
+    return dataclasses.replace(source, controller=corrected_by(job, source))
+
+
+def ready_to_correct(job: Job, source: Source) -> Source:
+    """`with_controller` for training, once the controller has got through an episode."""
+    if (controller := corrected_by(job, source)) is None:
+        return source
+    assert job.correction is not None
+    spec = dataclasses.replace(source.spec, correction=job.correction)
+    with contextlib.closing(Arena(source, 1, job.worker_timeout)) as arena:
+        way, began = controller.mean_action, time.monotonic()
+        try:
+            played = arena.play(way, stream_for("trial"), range(1), tqdm(disable=True), new=True)
+        except RunError as error:
+            raise InputError(str(error)) from error
+    if (
+        load_controller(_given(job), job.controller_kwargs or {}, None, 0).sha256
+        != controller.sha256
+    ):
+        log.warning(
+            "The controller changes values outside its own instance, such as a global. Training's "
+            "copies would share them. Keep its state in a class with reset()."
+        )
+    # A slow controller, like a slow simulator, is worth more workers.
+    seconds = max(
+        source.step_seconds, (time.monotonic() - began - _START_SECONDS) / played.lengths[0]
+    )
+    return dataclasses.replace(source, spec=spec, controller=controller, step_seconds=seconds)

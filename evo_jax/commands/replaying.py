@@ -1,0 +1,153 @@
+"""Plays a verdict's own episodes again, step by step."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from evo_jax.commands import requests, verification
+from evo_jax.commands.controllers import load_controller
+from evo_jax.commands.listing import EPISODES, read_listing
+from evo_jax.commands.stages import reopened
+from evo_jax.config.job import Job
+from evo_jax.config.objects import stand_in
+from evo_jax.controllers.controller import Candidate
+from evo_jax.controllers.traced import as_candidate
+from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.loop import Camera
+from evo_jax.episodes.recording import Recording
+from evo_jax.errors import InputError
+from evo_jax.files import read_json
+from evo_jax.logs import log
+from evo_jax.runs.folder import VERDICT
+from evo_jax.runs.stored import StoredRun
+from evo_jax.training.devices import use_every_core
+
+_ROUNDING = 1e-4
+
+
+class Replay(NamedTuple):
+    """An episode of a verdict, played again."""
+
+    episode: int
+    acting: str
+    recording: Recording
+    difference: str | None  # How it came out otherwise than in the verdict, if it did.
+
+
+@dataclasses.dataclass(frozen=True)
+class Kept:
+    """A verdict as it was stored: its JSON, and the file that lists its episodes."""
+
+    verdict: dict[str, Any]
+    listing: Path
+
+    @classmethod
+    def of_run(cls, run: StoredRun) -> "Kept | None":
+        """The run's own verdict, if it has one that lists its episodes."""
+        verdict, listing = run.summary.get("verdict") or {}, run.folder / VERDICT / EPISODES
+        return cls(verdict, listing) if "test" in verdict and listing.exists() else None
+
+    def rows(self, seed: int, episode: int | None, worst: int) -> pd.DataFrame:
+        """One seed's `episode`, or else its `worst` ones, each in its costlier way of acting."""
+        table = read_listing(self.listing)
+        table = table[table["seed"] == seed].drop_duplicates("id")
+        if table.empty:
+            raise InputError(
+                f"{self.listing} lists no episode of seed {seed}. Restore it from a copy."
+            )
+        if episode is None:
+            return table[:worst]
+        if episode not in table["id"].to_numpy():
+            raise InputError(
+                f"the verdict has no episode {episode}. Its ids are 0 to {table['id'].max()}."
+            )
+        return table[table["id"] == episode]
+
+    def replays(
+        self, arena: Arena, candidate: Candidate, rows: pd.DataFrame, camera: Camera | None = None
+    ) -> Iterator[Replay]:
+        """Play `rows` again, as they were played for the verdict."""
+        for row in rows.to_dict("records"):
+            sampling, mean = (
+                next(one for one in way["seeds"] if one["seed"] == row["seed"])
+                for way in (self.verdict, self.verdict["mean_action"])
+            )
+            noisy = row["acting"] == "sampling" and candidate.sampling
+            new = (sampling if noisy else mean)["on_new_copies"]
+            controller = noisy or candidate.mean_action
+            recording = arena.record(
+                controller, sampling["stream"], row["id"], new, camera, row["return"]
+            )
+            if difference := _difference(row, recording):
+                log.warning("Episode %d %s", row["id"], difference)
+            yield Replay(row["id"], row["acting"], recording, difference)
+
+
+def _difference(row: dict[Any, Any], recording: Recording) -> str | None:
+    again = recording.episode
+    assert again is not None
+    now = {"return": again.returns[0], "cost": again.costs[0], "length": again.lengths[0]}
+    changes = [
+        f"a {name} of {value:g} for the verdict's {row[name]:g}"
+        for name, value in now.items()
+        if not math.isclose(value, row[name], rel_tol=_ROUNDING, abs_tol=1e-9)
+    ]
+    if not changes:
+        return None
+    return (
+        f"came out differently: it has {', and '.join(changes)}. The environment or the controller "
+        "has changed, does not follow its seed, or rounds differently on this machine."
+    )
+
+
+def replay_run(
+    run: StoredRun, job: Job, own_env: Any, seed: int | None, episode: int | None, worst: int
+) -> tuple[list[Replay], Any]:
+    """Episodes of a run's verdict, and its cost limit."""
+    if (kept := Kept.of_run(run)) is None:
+        raise InputError(
+            f"{run.folder} has no verdict that lists its episodes. Make one with `evo-jax verify "
+            f"--controller={run.folder} --violation_target=P --out=DIR`, and replay that."
+        )
+    use_every_core()
+    policy = run.policy(seed)
+    rows = kept.rows(job.seeds[0] if seed is None else seed, episode, worst)
+    with reopened(run, job, own_env) as arena:
+        candidate = as_candidate(policy, "", arena.source)
+        return list(kept.replays(arena, candidate, rows)), kept.verdict["cost_limit"]
+
+
+def replay_verified(
+    folder: Path, given: dict[str, Any], episode: int | None, worst: int
+) -> tuple[list[Replay], Any]:
+    """Episodes of the verdict that `verify` wrote to `folder`, and its cost limit."""
+    command = requests.command_of(requests.read_request(folder))
+    request = requests.request(given, folder, True, command)
+    if not (folder / requests.VERDICT_FILE).exists():
+        raise InputError(f"{folder} has no verdict yet. Finish it with `{command} --resume`.")
+    kept = Kept(read_json(folder / requests.VERDICT_FILE), folder / EPISODES)
+    try:
+        (judged,), (by_mean,) = kept.verdict["seeds"], kept.verdict["mean_action"]["seeds"]
+        kinds = {"seed": int, "stream": int, "sha256": str, "on_new_copies": bool}
+        if not all(isinstance((judged | by_mean)[name], kind) for name, kind in kinds.items()):
+            raise ValueError("an entry is of the wrong type")
+        if by_mean["seed"] != judged["seed"] or not 0 <= judged["stream"] < 2**64:
+            raise ValueError("its seeds do not fit")
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{folder / requests.VERDICT_FILE} is damaged: {error!r}") from None
+    rows, limit = kept.rows(judged["seed"], episode, worst), request.job.cost_limit
+    with verification.arena_for(request) as arena:
+        if command == "tune":
+            if "controller" in request.objects:
+                name = read_json(folder / requests.TUNED).get("controller")
+                stand_in("controller", name, request.given("controller"))
+            candidate = load_controller(str(folder), {}, arena.source, request.job.worker_timeout)
+        else:
+            candidate = verification.candidate_for(request, "controller", arena)[1]
+        if candidate.sha256 != judged["sha256"]:
+            log.warning("The controller has changed since the verdict.")
+        return list(kept.replays(arena, candidate, rows)), limit

@@ -1,0 +1,1 @@
+"""Controllers of every kind, a trained policy among them, and what identifies one."""
