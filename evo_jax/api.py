@@ -20,7 +20,6 @@ from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import (
     CONFIG,
     SUMMARY,
-    VERDICT,
     change_stamp,
     check_free_to_calibrate,
     read_config,
@@ -261,7 +260,7 @@ class Run:
     def export(self, out: str | Path, seed: int | None = None) -> None:
         """Write one seed's policy, by default the first's, with its verdict.
 
-        If `out` ends in .c it is C, with a header beside it, and otherwise an ONNX file.
+        `out` ends in .onnx, or in .c for C with a header beside it. Only an export is replaced.
         """
         from evo_jax.commands.exporting import export_run
 
@@ -342,17 +341,6 @@ def replay(
     episode = None if episode is None else parse_value("episode", episode, Whole(0))
     worst = parse_value("worst", 1 if worst is None else worst, Whole(1, 100))
     folder, table = user_path(path).absolute(), out and user_path(out).absolute()
-    if table and (
-        table.suffix.lower() != ".csv"
-        or table.is_dir()
-        or (
-            table.parent in (folder, folder / VERDICT)
-            and table.name in ("episodes.csv", "metrics.csv")
-        )
-    ):
-        raise InputError(
-            f"--out={out} must be a file that ends in .csv, and not one of the folder's own."
-        )
     is_run = (folder / CONFIG).exists()
     if not is_run:
         requests.read_request(folder)
@@ -362,8 +350,10 @@ def replay(
         raise InputError("--controller is for a folder of `verify`. A run replays its own policy.")
 
     from evo_jax.commands import replaying
-    from evo_jax.report.steps import write_steps
+    from evo_jax.report.steps import checked_figures, write_steps
 
+    if table:
+        checked_figures(table)
     if is_run:
         run = Run(folder, env)
         job = run._job_with(worker_timeout=worker_timeout)

@@ -157,3 +157,24 @@ def write_atomically(path: Path, content: str | bytes | Iterator[str]) -> None:
 def write_json(path: Path, content: Any) -> None:
     """Write `content` atomically as indented JSON. NaN and infinity raise `ValueError`."""
     write_atomically(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def holds(path: Path, mark: bytes) -> bool:
+    """Whether `path` is a readable file with the regular expression `mark` in its first 4 MiB."""
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return bool(re.search(mark, file.read(4 << 20)))
+    return False
+
+
+def refuse_foreign(path: Path, mark: bytes | None, command: str) -> None:
+    """Raise `InputError` if `path` exists without the `mark` by which `command` knows its files.
+
+    Call this for every output before writing the first. With no `mark`, `path` must not exist.
+    """
+    if os.path.lexists(path) and (mark is None or not holds(path, mark)):
+        raise InputError(
+            f"{path} is not from `evo-jax {command}`, and would be lost. "
+            "Move it, or choose another --out."
+        )

@@ -13,9 +13,9 @@ from evo_jax.files import write_atomically
 GUIDE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1}
 
 
-def render(figure: Figure, kind: str) -> bytes:
+def render(figure: Figure, kind: str, **options: Any) -> bytes:
     content = io.BytesIO()
-    figure.savefig(content, format=kind, dpi=130)
+    figure.savefig(content, format=kind, dpi=130, **options)
     return content.getvalue()
 
 

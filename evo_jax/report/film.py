@@ -22,7 +22,7 @@ from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import InputError, require
-from evo_jax.files import user_path, write_atomically, writing
+from evo_jax.files import refuse_foreign, user_path, write_atomically, writing
 from evo_jax.progress import counter
 from evo_jax.report.scenes import COSTLY, SIZE, Camera, Draw, camera, rendering_job
 from evo_jax.runs.stored import StoredRun
@@ -32,12 +32,14 @@ _MAX_FRAMES, _FPS = 200, 20  # The most frames for one episode, and the frames p
 _PANEL_HEIGHT, _MARGIN = 76, 10  # In pixels.
 _AMONG = 200  # The fresh episodes among which the worst are found.
 _MOST_BARS, _BAR_HEIGHT = 6, 18
+_MARK = "Written by evo-jax render"  # Every video has this comment near its start.
 
 
 def check_format(path: Path) -> Path:
-    """Return `path` if it names a .gif or an .mp4 file. For .mp4, require the `video` extra."""
-    if path.suffix.lower() not in (".gif", ".mp4") or path.is_dir():
+    """Return `path` if a video may be written there. An .mp4 requires the `video` extra."""
+    if path.suffix.lower() not in (".gif", ".mp4"):
         raise InputError(f"--out={path} must be a file that ends in .gif or .mp4")
+    refuse_foreign(path, _MARK.encode(), "render")
     if path.suffix.lower() == ".mp4":
         require("imageio_ffmpeg", "video")
     return path
@@ -54,7 +56,7 @@ class Film:
         return f"<film of {len(self.costs)} episodes, in {len(self.frames)} frames>"
 
     def _gif(self) -> bytes:
-        options: Any = {"save_all": True, "duration": 1000 // _FPS, "loop": 0}
+        options: Any = {"save_all": True, "duration": 1000 // _FPS, "loop": 0, "comment": _MARK}
         # With one palette for all frames, each frame needs to store only the pixels that changed.
         sample = Image.fromarray(
             np.vstack([*map(np.asarray, self.frames[:: -1 - len(self.frames) // 12])])
@@ -68,14 +70,17 @@ class Film:
         with tempfile.TemporaryDirectory() as folder:
             path, size = Path(folder, "film.mp4"), self.frames[0].size
             ffmpeg = require("imageio_ffmpeg", "video")
-            writer = ffmpeg.write_frames(str(path), size, fps=_FPS, quality=7, macro_block_size=2)
+            marked = ["-metadata", f"comment={_MARK}", "-movflags", "+faststart"]
+            writer = ffmpeg.write_frames(
+                str(path), size, fps=_FPS, quality=7, macro_block_size=2, output_params=marked
+            )
             for frame in (None, *map(np.asarray, self.frames)):
                 writer.send(frame)
             writer.close()
             return path.read_bytes()
 
     def save(self, path: str | Path) -> None:
-        """Write the video to `path`, which must end in .gif or .mp4."""
+        """Write the video to `path`, a .gif or .mp4. Only an earlier video is replaced."""
         path = check_format(user_path(path))
         content = self._gif() if path.suffix.lower() == ".gif" else self._mp4()
         with writing(path):

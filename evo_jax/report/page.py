@@ -2,15 +2,15 @@
 
 import html
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
 
 from evo_jax.envs.tasks.catalog import is_navigation
-from evo_jax.errors import InputError, past_refusing
-from evo_jax.files import file_stem, write_atomically, writing
+from evo_jax.errors import InputError
+from evo_jax.files import file_stem, holds, refuse_foreign, write_atomically, writing
 from evo_jax.logs import log
 from evo_jax.report import drawing, figures, markup, tables, tail_fits
 from evo_jax.report.aggregate import across_tasks
@@ -23,6 +23,13 @@ from evo_jax.runs.stored import StoredRun
 from evo_jax.verdicts.claims import OUTCOME_WORDS, silent_costs
 from evo_jax.verdicts.verdict import worst
 
+_PAGE, _TITLE = "index.html", "evo-jax report"
+_MARKS = {
+    ".html": f"<title>{_TITLE}</title>".encode(),
+    ".csv": rb"^(task,)?run,",
+    ".tex": rb"^\\begin{tabular}",
+}
+_Files = dict[str, str | bytes]  # The content of each file, by its name.
 _SHOWN_TABLES = {
     "verdicts": (
         tables.verdicts,
@@ -138,43 +145,52 @@ def _evidence(task: list[Series]) -> Iterator[str]:
                 yield from evidence_section(verdict)
 
 
-def _picture(figure: Figure, out: Path, name: str, caption: str) -> str:
-    picture = drawing.render(figure, "png")
-    write_atomically(out / f"{name}.png", picture)
-    drawing.save(figure, out / f"{name}.pdf")
+def _picture(figure: Figure, files: _Files, name: str, caption: str) -> str:
+    files[f"{name}.png"] = picture = drawing.render(figure, "png")
+    files[f"{name}.pdf"] = drawing.render(figure, "pdf")
     return markup.picture(picture, name, caption)
 
 
-def _aggregate(tasks: dict[str, list[Series]], out: Path) -> list[str]:
+def _aggregate(tasks: dict[str, list[Series]], files: _Files) -> list[str]:
     if (table := across_tasks(tasks)).empty:
         return []
-    write_atomically(out / "aggregate.csv", as_csv(table))
-    write_atomically(out / "aggregate.tex", as_latex(table))
+    files["aggregate.csv"], files["aggregate.tex"] = as_csv(table), as_latex(table)
     note = (
         "Interquartile means over tasks and seeds in the last fifth of training, with 95% "
         "stratified bootstrap intervals. A scaled return of 1 is the best mean on its task."
     )
     figure = figures.trade_off(table, f"Across {len(tasks)} tasks", "scaled_return")
-    return ["<h2>Across tasks</h2>", as_html(table), _picture(figure, out, "aggregate", note)]
+    return ["<h2>Across tasks</h2>", as_html(table), _picture(figure, files, "aggregate", note)]
+
+
+def _check(out: Path, names: Iterable[str]) -> None:
+    """Refuse to replace any of the files `names`, unless they are parts of a report in `out`."""
+    is_report = holds(out / _PAGE, _MARKS[".html"])
+    for name in names:
+        mark = _MARKS.get(Path(name).suffix, b"") if is_report else None
+        refuse_foreign(out / name, mark, "report")
 
 
 def write_report(runs: list[StoredRun], out: Path) -> Path:
     """Write the report on `runs` into the folder `out`, and return its page."""
-    tasks = group(runs)
-    answers = {name: list(_answer(task)) for name, task in tasks.items()}
+    _check(out, [_PAGE, "results.csv"])  # The likeliest clashes are found before any drawing.
+    _check(out, files := _files(group(runs)))
     with writing(out):
         out.mkdir(parents=True, exist_ok=True)
-    with past_refusing():
-        return _write_page(tasks, answers, out)
+    for name, content in files.items():
+        write_atomically(out / name, content)
+    return out / _PAGE
 
 
-def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], out: Path) -> Path:
+def _files(tasks: dict[str, list[Series]]) -> _Files:
+    """The report's files. The page comes first, so that it marks even an interrupted report."""
+    files: _Files = {}
     collected: dict[str, list[pd.DataFrame]] = defaultdict(list)
     body = []
-    for name, sentences in answers.items():
+    for name, task in tasks.items():
         body.append(f'<p class="answer"><b>{html.escape(name)}</b></p>')
-        body += [f'<p class="answer">{html.escape(sentence)}</p>' for sentence in sentences]
-    body += _aggregate(tasks, out)
+        body += [f'<p class="answer">{html.escape(sentence)}</p>' for sentence in _answer(task)]
+    body += _aggregate(tasks, files)
     for name, task in tasks.items():
         collected["seeds"] += [tables.by_seed(series) for series in task]
         collected["curves"].append(tables.curves(task))
@@ -184,14 +200,12 @@ def _write_page(tasks: dict[str, list[Series]], answers: dict[str, list[str]], o
                 collected[file].append(table)
                 shown.append(f"<h3>{title}</h3><p>{note}</p>{as_html(table)}")
         pictures = [
-            _picture(figure, out, f"{file_stem(name)}-{kind}", caption)
+            _picture(figure, files, f"{file_stem(name)}-{kind}", caption)
             for kind, figure, caption in _figures(task)
         ]
         if len(tasks) > 1:
             body.append(f"<h2>{html.escape(name)}</h2>")
         body += [*pictures[:2], *_evidence(task), *shown[:3], *pictures[2:], *shown[3:]]
-    for file, parts in collected.items():
-        write_atomically(out / f"{file}.csv", as_csv(pd.concat(parts)))
-    write_atomically(out / "results.tex", as_latex(pd.concat(collected["results"])))
-    write_atomically(page := out / "index.html", markup.document("evo-jax report", body))
-    return page
+    files |= {f"{file}.csv": as_csv(pd.concat(parts)) for file, parts in collected.items()}
+    files["results.tex"] = as_latex(pd.concat(collected["results"]))
+    return {_PAGE: markup.document(_TITLE, body), **files}

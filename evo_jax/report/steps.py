@@ -11,12 +11,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from evo_jax.commands.replaying import Replay
-from evo_jax.files import write_atomically, writing
-from evo_jax.report.drawing import GUIDE, grid, plain, save
+from evo_jax.errors import InputError
+from evo_jax.files import refuse_foreign, write_atomically, writing
+from evo_jax.report.drawing import GUIDE, grid, plain, render
 from evo_jax.report.formats import as_text
 
 _MOST_LINES = 10
 _PANELS = {"obs": "Observation", "action": "Action", "reward": "Reward", "info": "Info"}
+_TABLE_MARK, _FIGURE_MARK = rb"^episode,step,.*,cost_so_far\b", "Written by evo-jax replay"
 
 
 def steps_table(replay: Replay) -> pd.DataFrame:
@@ -95,6 +97,21 @@ def steps_figure(replay: Replay, table: pd.DataFrame, limit: Any) -> Figure:
     return figure
 
 
+def checked_figures(out: Path, later: Sequence[Replay] = ()) -> list[Path]:
+    """The paths of the first figure beside the table `out`, and of those of the `later` replays.
+
+    Raises `InputError` if writing them or the table would replace a file that is not a replay's.
+    """
+    if out.suffix.lower() != ".csv":
+        raise InputError(f"--out={out} must be a file that ends in .csv")
+    refuse_foreign(out, _TABLE_MARK, "replay")
+    ends = ["", *(f"-{replay.episode}" for replay in later)]
+    paths = [out.with_name(f"{out.stem}{end}.png") for end in ends]
+    for path in paths:
+        refuse_foreign(path, _FIGURE_MARK.encode(), "replay")
+    return paths
+
+
 def write_steps(replays: Sequence[Replay], limit: Any, out: Path | None) -> pd.DataFrame:
     """The steps of `replays`. With `out` they are written there, with a figure of each beside it.
 
@@ -104,13 +121,14 @@ def write_steps(replays: Sequence[Replay], limit: Any, out: Path | None) -> pd.D
     steps = pd.concat(tables, ignore_index=True)
     steps.attrs["differences"] = {one.episode: one.difference for one in replays if one.difference}
     if out:
+        figures = checked_figures(out, replays[1:])
         with writing(out):
             out.parent.mkdir(parents=True, exist_ok=True)
         texts = {
             name: as_text(steps[name]) for name in steps.select_dtypes(exclude=["number", "bool"])
         }
         write_atomically(out, steps.assign(**texts).to_csv(index=False))
-        for number, (replay, table) in enumerate(zip(replays, tables, strict=True)):
-            stem = f"{out.stem}-{replay.episode}" if number else out.stem
-            save(steps_figure(replay, table, limit), out.with_name(f"{stem}.png"))
+        for replay, table, path in zip(replays, tables, figures, strict=True):
+            figure = steps_figure(replay, table, limit)
+            write_atomically(path, render(figure, "png", metadata={"Comment": _FIGURE_MARK}))
     return steps
