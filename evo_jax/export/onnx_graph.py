@@ -8,11 +8,12 @@ import numpy as np
 
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.controllers.acting import circuit_of, described, visible_offset
-from evo_jax.errors import require
+from evo_jax.errors import InputError, require
 from evo_jax.export.circuit import Value
-from evo_jax.files import write_atomically, writing
+from evo_jax.files import refuse_foreign, write_atomically, writing
 
 _OPSET, _IR_VERSION = 17, 8
+_MARK = rb"^\x08.\x12\x07evo-jax"  # A model's first two fields: IR version and producer's name.
 _OPERATORS = {
     "logistic": "Sigmoid",
     "eq": "Equal",
@@ -134,6 +135,9 @@ def to_onnx(policy: Policy, metadata: dict[str, str] | None = None) -> Any:
 
 def export(policy: Policy, path: Path, metadata: dict[str, str]) -> None:
     """Write one seed's policy to the ONNX file `path`, with this `metadata`."""
+    if path.suffix.lower() != ".onnx":
+        raise InputError(f"--out={path} must be a file that ends in .onnx or .c")
+    refuse_foreign(path, _MARK, "export")
     content = to_onnx(policy, metadata).SerializeToString()
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
