@@ -13,7 +13,7 @@ from evo_jax.config.resolution import check_countable, parse, parse_value
 from evo_jax.config.values import Whole
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import read_json, user_path
-from evo_jax.importing import is_same_name, object_name
+from evo_jax.importing import is_same_name, note_given, object_name
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
 from evo_jax.report.text import describe_summary
@@ -47,6 +47,7 @@ class Run:
     """A run's folder, as `train` and `load` return it."""
 
     def __init__(self, path: str | Path, env: Any = None) -> None:
+        note_given([env])
         read_config(user_path(path))
         self.path = user_path(path).absolute()
         self._env = env
@@ -227,7 +228,7 @@ class Run:
         from evo_jax.controllers.acting import RunController
 
         stored = self._stored
-        base = corrected_by(stored.job, None)
+        base = corrected_by(stored.job, None, self.path)
         return RunController(stored.policy(_seed(seed)), stored.job.limits, base)
 
     def render(
@@ -268,8 +269,9 @@ class Run:
 
 
 def load(path: str | Path, *, env: Any = None, network: Any = None, controller: Any = None) -> Run:
-    """Open a run. The keywords are needed only for what was given as a Python object."""
+    """Open a run. The keywords give again what was an object, or is not in your own modules."""
     show_logs()
+    note_given([network, controller])
     for flag, given in {"network": network, "controller": controller}.items():
         if given is not None:
             stand_in(flag, read_config(user_path(path)).job.settings()[flag], given)
@@ -346,8 +348,6 @@ def replay(
         requests.read_request(folder)
         if seed is not None:
             raise InputError("--seed picks a run's policy, and this verdict has only one. Drop it.")
-    elif controller is not None:
-        raise InputError("--controller is for a folder of `verify`. A run replays its own policy.")
 
     from evo_jax.commands import replaying
     from evo_jax.report.steps import checked_figures, write_steps
@@ -355,7 +355,7 @@ def replay(
     if table:
         checked_figures(table)
     if is_run:
-        run = Run(folder, env)
+        run = load(folder, env=env, controller=controller)
         job = run._job_with(worker_timeout=worker_timeout)
         found = replaying.replay_run(run._stored, job, run._own_env, _seed(seed), episode, worst)
     else:
@@ -373,6 +373,7 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
     began, own_env = time.monotonic(), None
     show_logs()
     check_platform()
+    note_given(settings.values())
     if not isinstance(settings.get("env"), str | None):
         own_env = settings["env"]
         settings = settings | {"env": object_name(own_env)}

@@ -3,6 +3,7 @@
 import codecs
 import contextlib
 import errno
+import itertools
 import json
 import os
 import re
@@ -13,6 +14,7 @@ from typing import IO, Any, TextIO
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 
+DEEPEST = 32  # The most levels of nesting, in JSON and in spaces.
 # Network file systems return these for unsupported calls. 524 is Linux's ENOTSUPP, not in `errno`.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
 _BYTE_ORDER_MARKS = (
@@ -62,11 +64,20 @@ def open_text(path: Path) -> Iterator[TextIO]:
         raise InputError(f"cannot read {path}: {error}") from None
 
 
+def parse_json(text: str) -> Any:
+    """The value of a JSON `text`. Raises `ValueError` if it is none, or is nested too deeply."""
+    brackets = re.findall(r"[][{}]", re.sub(r'"(?:[^"\\]|\\.)*"', "", text))
+    if max(itertools.accumulate(1 if one in "[{" else -1 for one in brackets), default=0) > DEEPEST:
+        raise ValueError(f"it is nested over {DEEPEST} deep")
+    return json.loads(text)
+
+
 def read_json(path: Path) -> dict[str, Any]:
     """Read a file that holds one JSON object. Raises `InputError` if it holds anything else."""
+    text = read_text(path)
     try:
-        content = json.loads(read_text(path))
-    except json.JSONDecodeError as error:
+        content = parse_json(text)
+    except ValueError as error:
         raise InputError(f"{path} is damaged: {error}") from None
     if not isinstance(content, dict):
         raise InputError(f"{path} is damaged: it does not hold a JSON object")
@@ -123,6 +134,35 @@ def take_lock(file: IO, wait: bool) -> bool:
 def user_path(given: str | Path) -> Path:
     """A path that a user typed, with `~` expanded. An unknown `~name` is left, as a shell does."""
     return Path(os.path.expanduser(given))  # noqa: PTH111 - pathlib's raises for that.
+
+
+def shown_path(path: str | Path) -> str:
+    """`path` as evidence names it: from the current folder, if it lies in that."""
+    whole, here = Path(path), Path.cwd()
+    inside = [
+        one for one in (whole, whole.resolve()) if whole.is_absolute() and one.is_relative_to(here)
+    ]
+    return str(inside[0].relative_to(here) if inside else path)
+
+
+def stored_path(name: Any, folder: Path) -> Any:
+    """`name` as `folder` stores it. A path within the same project is stored from `folder`.
+
+    The project is the current folder. If `folder` is not in that, it is what holds `folder`, or
+    holds the `runs` that it is in.
+    """
+    if not (isinstance(name, str) and Path(name).is_absolute()):
+        return name
+    path, folder = Path(name).resolve(), folder.resolve()
+    project = folder.parents[folder.parent.name == "runs"]
+    project = Path.cwd() if Path.cwd() in folder.parents[:-1] else project
+    return f"./{os.path.relpath(path, folder)}" if path.is_relative_to(project) else name
+
+
+def restored_path(name: Any, folder: Path) -> Any:
+    """The inverse of `stored_path`, wherever `folder` is now."""
+    is_relative = isinstance(name, str) and name.startswith("./")
+    return str((folder / name).resolve()) if is_relative else name
 
 
 def file_stem(name: str) -> str:

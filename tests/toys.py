@@ -11,7 +11,7 @@ import numpy as np
 from evo_jax import Spec
 from evo_jax.algorithms.parts.batch import Batch
 from evo_jax.commands.stages import opened
-from evo_jax.config.resolution import resolve
+from evo_jax.config.task import Task
 from evo_jax.config.values import spelt
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
@@ -44,13 +44,13 @@ def wait_for(condition, seconds=120):
 
 def play(env, controller, ids, new=False, **settings):
     """Episodes of a task's id or of an environment. `controller` may be a function of its spec."""
-    job = resolve(settings | ({"env": env} if isinstance(env, str) else {}))
+    job = Task(**settings, **{"env": env} if isinstance(env, str) else {})
     with (
         opened(job, None if isinstance(env, str) else env) as arena,
         counter("", len(ids), "") as bar,
     ):
         controller = controller(arena.source.spec) if callable(controller) else controller
-        return arena.play(controller, 0, ids, bar, new=new)
+        return arena.play(controller, 0, ids, bar, on="new" if new else "lasting")
 
 
 def episodes_with(costs, **fields):
@@ -59,7 +59,9 @@ def episodes_with(costs, **fields):
     blank = dict.fromkeys(Episodes.__annotations__, np.zeros(count))
     blank |= dict.fromkeys(("totals", "highest", "lowest"), costs[:, None])
     blank |= {"ids": np.arange(count), "costs": costs, "diverged": np.zeros(count, bool)}
-    return Episodes(**blank | {"lengths": np.ones(count, int)} | fields)
+    return Episodes(
+        **blank | {"lengths": np.ones(count, int), "steps_left": np.full(count, -1)} | fields
+    )
 
 
 class Throttle:

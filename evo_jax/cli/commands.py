@@ -26,6 +26,13 @@ def only_results() -> contextlib.AbstractContextManager:
     return contextlib.redirect_stdout(sys.stderr)
 
 
+def _loaded(run: str, given: dict[str, Any]) -> api.Run:
+    """The run in the folder `run`. The flags that name its code again are taken out of `given`."""
+    return api.load(
+        run, **{name: given.pop(name, None) for name in ("env", "controller", "network")}
+    )
+
+
 def train(out: str | None = None, resume: bool = False, **settings: Any) -> None:
     """Train or resume a run in the folder `out`, then print its summary and the next commands."""
     with only_results():
@@ -37,20 +44,18 @@ def train(out: str | None = None, resume: bool = False, **settings: Any) -> None
     print(f"  evo-jax eval {folder}\n  evo-jax report {folder} --out={folder}/report")
 
 
-def evaluate(run: str, env: str | None = None, **given: Any) -> None:
+def evaluate(run: str, **given: Any) -> None:
     """Evaluate the run in the folder `run` on new episodes, and print text or JSON."""
     as_json = given.pop("json", False)
     with only_results():
-        result = api.load(run, env=env).evaluate(**given)
+        result = _loaded(run, given).evaluate(**given)
     print(json.dumps(result) if as_json else text.describe_evaluation(result))
 
 
-def calibrate(
-    run: str, out: str, env: str | None = None, violation_target: Any = None, **given: Any
-) -> None:
+def calibrate(run: str, out: str, violation_target: Any = None, **given: Any) -> None:
     """Calibrate `run` for `violation_target`, save it in `out`, and print its verdict."""
     with only_results():
-        new = api.calibrate_quietly(api.load(run, env=env), violation_target, out, **given)
+        new = api.calibrate_quietly(_loaded(run, given), violation_target, out, **given)
     print(text.describe_verdict(new.summary["verdict"]))
     print(f"Wrote {shlex.quote(out)}, which eval, export and report take as any run.")
 
@@ -125,17 +130,17 @@ def report(*paths: str, out: str) -> None:
     _write_report({folder.resolve(): folder for folder in folders}.values(), _folder("out", out))
 
 
-def export(run: str, out: str, seed: Any = None) -> None:
+def export(run: str, out: str, seed: Any = None, **given: Any) -> None:
     """Write the policy of one `seed` of `run`, by default its first, to the file `out`."""
-    loaded = api.load(run)
-    loaded.export(out, seed)
+    with only_results():
+        (loaded := _loaded(run, given)).export(out, seed)
     print(f"Wrote seed {seed or loaded.config['seeds'][0]}'s policy to {out}")
 
 
-def render(run: str, out: str, env: str | None = None, **given: Any) -> None:
+def render(run: str, out: str, **given: Any) -> None:
     """Write a video of the policy of `run` to the file `out`, and print its episodes' costs."""
     with only_results():
-        costs = api.load(run, env=env).render(out, **given).costs
+        costs = _loaded(run, given).render(out, **given).costs
     print(f"Wrote {out}. Its episodes cost {', '.join(f'{cost:g}' for cost in costs)}.")
 
 

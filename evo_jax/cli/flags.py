@@ -48,10 +48,15 @@ _USUAL = (
     *("out", "resume", "backend", "preset", "init_from", "env_kwargs"),
     *("controller", "memory"),
 )
+_AGAIN = {
+    "controller": Flag("The controller that the run corrects, if the run cannot name it itself."),
+    "network": Flag("The run's own network, likewise."),
+}
 _ENVIRONMENT = {
     "backend": Flag("The simulator. By default the one that the run trained on."),
     "env_kwargs": Flag("A JSON object of changed arguments for your own environment."),
     "env": Flag("module:factory: another environment, or the object that the run trained on."),
+    **_AGAIN,
     **_shared("workers", "ray", "worker_timeout", "bridge_python"),
 }
 COMMANDS = {
@@ -160,7 +165,11 @@ COMMANDS = {
     "export": Command(
         "export RUN [--seed=S] --out=policy.onnx|policy.c",
         "Write a policy as an ONNX file, or as C with a header.",
-        {"seed": Flag("Whose policy. By default the first seed's."), "out": Flag("The file.")},
+        {
+            "seed": Flag("Whose policy. By default the first seed's."),
+            "out": Flag("The file."),
+            **_AGAIN,
+        },
     ),
     "render": Command(
         "render RUN [flags] --out=video.mp4",
@@ -173,6 +182,7 @@ COMMANDS = {
                 "Show the costliest so many: of --episodes, or of the verdict, or of 200."
             ),
             "env": Flag("module:factory, for a run that trained on a Python object."),
+            **_AGAIN,
         },
     ),
     "sweep": Command(

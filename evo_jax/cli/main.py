@@ -17,6 +17,7 @@ from evo_jax.config.job import Job
 from evo_jax.config.resolution import declarations
 from evo_jax.errors import InputError, Interrupted, RunError, unknown
 from evo_jax.files import user_path
+from evo_jax.importing import note_given
 from evo_jax.logs import show_logs
 from evo_jax.machine import check_platform
 from evo_jax.runs.folder import CONFIG, read_config
@@ -54,6 +55,7 @@ def _chosen_algorithm(arguments: list[str]) -> str:
     The algorithm determines which flags exist, so it is found before they are parsed.
     """
     algo = None if is_auto(algo := _flag_value("algo", arguments)) else algo
+    note_given([algo])
     out = user_path(_flag_value("out", arguments) or "")
     if not algo and _flag_value("resume", arguments) is not None and (out / CONFIG).is_file():
         algo = read_config(out).job.algo

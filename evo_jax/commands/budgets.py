@@ -13,7 +13,6 @@ from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 _FEWEST_ON_HOST, _FEWEST_FOR_CHOICE, _MOST = 10, 40, 400
 _VERDICT_SHARE, _CHOICE_SHARE = 0.5, 0.2  # Of training's steps.
 _FIRST_LOOK = 1000  # On `jax` so many cost next to nothing, and give figures worth reporting.
-_FEWEST_PAIRS = 100
 _CHEAP_STEPS, _AFFORDABLE_STEPS = 4e6, 2e7  # On the `jax` back end.
 
 
@@ -23,24 +22,24 @@ def episode_steps(run: StoredRun) -> float:
     return lengths.mean() if len(lengths) else first_horizon(run.spec, run.job.hyper)
 
 
-def verdict_plan(job: Job, source: Source, length: float, episodes: int | None = None) -> Plan:
-    """The test for `job`'s target, in episodes of about this `length`.
+def verdict_plan(
+    target: float | None,
+    total_steps: int,
+    max_episodes: int | None,
+    source: Source,
+    length: float,
+    episodes: int | None = None,
+) -> Plan:
+    """The test for `target`, in episodes of about this `length`.
 
-    By default its budget is what half of training's steps buy.
+    By default its budget is what half of the `total_steps` of training or of a search buy.
     """
-    target = job.violation_target
     assert target is not None
-    steps = max(_VERDICT_SHARE * job.total_steps, _AFFORDABLE_STEPS * source.is_fast)
+    steps = max(_VERDICT_SHARE * total_steps, _AFFORDABLE_STEPS * source.is_fast)
     fewest = _FEWEST_ON_HOST if source.on_host else USUAL_VIOLATIONS
     budget = math.ceil(min(max(steps / length, fewest / target), _MOST / target))
-    plan = Plan.of(target, episodes, job.max_episodes or budget)
+    plan = Plan.of(target, episodes, max_episodes or budget)
     return dataclasses.replace(plan, first_look=_FIRST_LOOK) if source.is_fast else plan
-
-
-def contest_pairs(plan: Plan) -> int:
-    """The episodes on which two returns are compared: enough to meet some rare, costly ones."""
-    assert plan.target is not None
-    return max(math.ceil(_FEWEST_ON_HOST / plan.target), plan.first_look * 2, _FEWEST_PAIRS)
 
 
 def choice_aim(plan: Plan) -> float:

@@ -6,14 +6,12 @@ import time
 from pathlib import Path
 from typing import Any
 
-from evo_jax.commands.budgets import episode_steps, verdict_plan
 from evo_jax.commands.judging import choose_and_judge
 from evo_jax.commands.stages import reopened
 from evo_jax.config.job import INCIDENTAL, Job
-from evo_jax.contents import digest
+from evo_jax.controllers.identity import digest
 from evo_jax.errors import InputError, past_refusing, resumable
 from evo_jax.files import write_atomically, write_json, writing
-from evo_jax.logs import log
 from evo_jax.runs import checkpoints
 from evo_jax.runs.folder import (
     CALIBRATING,
@@ -29,10 +27,10 @@ from evo_jax.runs.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 
 
-def _begin(out: Path, job: Job, package: str) -> None:
+def _begin(out: Path, job: Job) -> None:
     """Mark `out` as unfinished. An earlier try's episodes are kept if it asked for the same."""
     settings = {k: v for k, v in job.settings().items() if k not in (*INCIDENTAL, "max_episodes")}
-    request, marker = digest([settings, job.origin.calibrated_from, package]), out / CALIBRATING
+    request, marker = digest([settings, job.origin.calibrated_from]), out / CALIBRATING
     if not marker.exists() or marker.read_text() != request:
         shutil.rmtree(out / VERDICT, ignore_errors=True)
     write_atomically(marker, request)
@@ -65,11 +63,9 @@ def calibrate(run: StoredRun, job: Job, own_env: Any, out: Path) -> None:
             copy_records(run.folder, copy, epoch)
         with reopened(run, job, own_env) as arena, locked(out):
             check_free_to_calibrate(out)
-            if shortfall := verdict_plan(job, arena.source, episode_steps(run)).shortfall():
-                log.warning("%s", shortfall)
             with past_refusing():
                 with writing(out):
-                    _begin(out, job, arena.source.package)
+                    _begin(out, job)
                 with resumable("The finished episodes are kept. Repeat the command to go on."):
                     judged = choose_and_judge(run, job, arena, out, as_trained=False)
                 with writing(out):

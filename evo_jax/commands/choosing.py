@@ -7,21 +7,17 @@ import numpy as np
 
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.targets.dial import at_position
-from evo_jax.commands.budgets import choice_aim, choice_episodes, contest_pairs, episode_steps
+from evo_jax.commands.budgets import choice_aim, choice_episodes, episode_steps
 from evo_jax.config.job import Job
-from evo_jax.controllers.controller import Controller
 from evo_jax.controllers.traced import as_candidate, policy_sha256
-from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
-from evo_jax.episodes.table import Episodes
 from evo_jax.logs import log
 from evo_jax.progress import counter
 from evo_jax.runs.stored import StoredRun
 from evo_jax.verdicts import choice, idling
-from evo_jax.verdicts.contest import contest
-from evo_jax.verdicts.sampling import FEW_REPLAYS, Sampler, repeats
-from evo_jax.verdicts.sequential import Plan
+from evo_jax.verdicts.contest import Result, contest
+from evo_jax.verdicts.sampling import Sampler, fairest_copies
 from evo_jax.verdicts.statistics import half_width, rate_interval
 
 
@@ -38,30 +34,22 @@ def point(position: float, trials: choice.Trials) -> dict[str, Any]:
     }
 
 
-def copies_differ(arena: Arena, controller: Controller) -> bool:
-    """Whether a choice needs a new copy for each episode, so as not to suit one plant alone."""
-    stream = stream_for("copies")
-    if arena.is_pure(controller):
-        return False
-    if arena.knows_more_here(controller):
-        return True
-    with counter("Comparing copies", FEW_REPLAYS, "episodes") as bar:
-        played = arena.play(controller, stream, range(FEW_REPLAYS), bar)
-    return not repeats(arena, controller, stream, played, FEW_REPLAYS, new=True)
-
-
 def choose_positions(
-    run: StoredRun, job: Job, arena: Arena, plan: Plan, rests: list[Episodes], journal: Journal
+    run: StoredRun, job: Job, sampler: Sampler, journal: Journal
 ) -> list[dict[str, Any]]:
     """For each seed: its chosen `position`, and the `points` of the dial that were tried.
 
-    The choice aims at a rate that `plan` confirms. `rests` has the episodes of doing nothing.
+    The choice aims at a rate that the sampler's plan confirms. Its own episodes go to `journal`.
     """
+    arena, plan = sampler.arena, sampler.plan
+    rests = idling.resting_episodes(
+        sampler, int(run.episodes["length"].max()) if len(run.episodes) else 1
+    )
     assert plan.target is not None
     episodes, limit = choice_episodes(job, arena.source, episode_steps(run)), job.hyper.cost_limit
     log.info("Choosing from the range of policies, on about %s episodes a seed.", f"{episodes:,}")
     rest = idling.safe_rest(rests, limit, plan.target)
-    new = copies_differ(arena, arena.sampling(at_position(run.trained_policy(None), 0.0)))
+    on = fairest_copies(arena, arena.sampling(at_position(run.trained_policy(None), 0.0)))
     trained, rounds = [run.trained_policy(seed) for seed in job.seeds], itertools.count()
     with counter("Choosing", len(job.seeds) * choice.total(episodes), "episodes") as bar:
 
@@ -70,12 +58,10 @@ def choose_positions(
             for seed, policy, position in zip(job.seeds, trained, positions, strict=True):
                 stream = stream_for("choice", job.origin.generation, job.epochs, seed, number)
                 policy = at_position(policy, position)
-                kept = journal, f"{policy_sha256(policy)[:16]}-{stream}-{new}"
+                kept = journal, f"{policy_sha256(policy)[:16]}-{stream}"
                 # Sampling is the riskier way to act: near a limit, even a little noise crosses it.
                 played.append(
-                    arena.play(
-                        arena.sampling(policy), stream, range(count), bar, new=new, kept=kept
-                    )
+                    arena.play(arena.sampling(policy), stream, range(count), bar, on=on, kept=kept)
                 )
             violations = [one.violations(limit) for one in played]
             return np.array([one.returns for one in played]), np.array(violations)
@@ -90,21 +76,22 @@ def choose_positions(
 
 def choose_deliveries(
     run: StoredRun, job: Job, sampler: Sampler, policies: dict[int, Policy]
-) -> list[dict[str, str]]:
-    """For each seed: whether its correction or the controller is `delivered`, and the `reason`.
+) -> list[Result]:
+    """For each seed: whether its correction wins against the controller, and why.
 
     A decision that has been made stands, so that a higher budget continues the same verdict.
     """
     earlier = [run.seed_verdict(seed) for seed in job.seeds]
     if job.origin == run.job.origin and all("delivered" in one for one in earlier):
-        return [{name: one[name] for name in ("delivered", "reason")} for one in earlier]
+        return [Result(one["delivered"] == "correction", one["reason"]) for one in earlier]
     arena, controller, found = sampler.arena, sampler.arena.source.controller, []
     assert controller is not None
     log.info("Comparing the correction with the controller, on the same episodes.")
-    new = copies_differ(arena, controller.mean_action)
+    on = fairest_copies(arena, controller.mean_action)
     for seed, policy in policies.items():
         stream = stream_for("contest", job.origin.generation, job.epochs, seed)
-        challenger, pairs = as_candidate(policy, "", arena.source), contest_pairs(sampler.plan)
-        won, reason = contest(sampler, challenger, controller, stream, pairs, new)
-        found.append({"delivered": "correction" if won else "controller", "reason": reason})
+        seen = run.episodes["return"][run.episodes["seed"] == seed].to_numpy()
+        found.append(
+            contest(sampler, as_candidate(policy, "", arena.source), controller, stream, on, seen)
+        )
     return found

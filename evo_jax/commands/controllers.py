@@ -10,22 +10,22 @@ from tqdm import tqdm
 
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.commands.requests import TUNED, located
+from evo_jax.commands.unchanged import check_controller
 from evo_jax.config.job import Job
 from evo_jax.config.objects import recalled
-from evo_jax.contents import PYTHON, digest
 from evo_jax.controllers.acting import Actor, RunController
 from evo_jax.controllers.c_file import CFile
 from evo_jax.controllers.controller import Candidate
-from evo_jax.controllers.loading import c_candidate, onnx_candidate, python_candidate, python_sha256
+from evo_jax.controllers.identity import digest
+from evo_jax.controllers.loading import c_candidate, onnx_candidate, python_candidate
 from evo_jax.controllers.onnx_file import OnnxFile
 from evo_jax.controllers.traced import Network, as_candidate, corrected
 from evo_jax.envs.source import Source, check_offset
-from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.arena import NEW, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.errors import InputError, RunError
-from evo_jax.files import read_json
-from evo_jax.importing import object_name
-from evo_jax.logs import log
+from evo_jax.files import read_json, shown_path
+from evo_jax.importing import by_name, module_files, note_stored, object_name, resolved
 from evo_jax.runs.folder import CONFIG, check_fit
 from evo_jax.runs.stored import StoredRun
 
@@ -43,54 +43,33 @@ def is_policy(given: Any) -> bool:
     return bool(run_in(given)) or isinstance(given, Actor | RunController)
 
 
-def _has_changed(name: str, sha256: str, stored_sha256: Any, stored_python: Any) -> bool:
-    """Whether a controller is known to differ from the one whose hash a folder has stored.
-
-    Another version of Python gives the same code another hash. That must not lock users out of
-    their folders, so it only brings a warning.
-    """
-    if stored_python in (None, PYTHON):
-        return sha256 != stored_sha256
-    log.warning(
-        "The controller %s was recorded under Python %s, so Python %s cannot tell whether it has "
-        "changed. If it has, the stored verdict does not hold: judge it again with `verify`.",
-        name,
-        stored_python,
-        PYTHON,
-    )
-    return False
-
-
 def tuned_in(folder: Path) -> tuple[Any, dict[str, Any]]:
     """The controller in a folder of `tune`, and its arguments with the chosen knobs."""
     stored = read_json(folder / TUNED)
     name, options = stored.get("controller"), stored.get("controller_kwargs")
-    original: Any = stored.get("original") if isinstance(stored.get("original"), dict) else {}
-    first_options = original.get("controller_kwargs")
-    if not (
-        isinstance(name, str) and isinstance(options, dict) and isinstance(first_options, dict)
-    ):
+    if not (isinstance(name, str) and isinstance(options, dict)):
         raise InputError(f"{folder / TUNED} is damaged. Restore it from a copy.")
-    given = recalled("controller", name)
-    sha256 = python_sha256(given, first_options)
-    if _has_changed(name, sha256, original.get("sha256"), original.get("python")):
-        raise InputError(
-            f"the controller {name} has changed since {folder} was tuned. Undo the change, tune it "
-            "again, or give it directly with the --controller_kwargs in tuned.json."
-        )
-    return given, options
+    note_stored(folder, [name])
+    resolved(given := by_name(recalled("controller", name), "--controller"))
+    refusal = (
+        f"the controller {name} has changed since {folder} was tuned: {{cause}}. Undo the change, "
+        "tune it again, or give it directly with the --controller_kwargs in tuned.json."
+    )
+    check_controller(stored.get("identity"), folder, module_files(given), refusal)
+    return recalled("controller", name), options
 
 
 def _hashed_as_both(whole: Candidate, own: Candidate, base: Candidate) -> Candidate:
     """`whole`, with a hash that covers both the correction `own` and the `base` under it."""
-    return whole._replace(sha256=digest([own.sha256, base.sha256]), python=base.python)
+    return whole._replace(sha256=digest([own.sha256, base.sha256]) if base.sha256 else own.sha256)
 
 
 def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate | None) -> Candidate:
     """`policy`, once it is known to fit `source`, and with the `base` that it corrects."""
     own = as_candidate(policy, name)
     if source:
-        check_fit(policy.spec, source.spec, name)
+        masked = source.spec.masked and (source.masks_bind or policy.spec.masked)
+        check_fit(policy.spec, dataclasses.replace(source.spec, masked=masked), name)
         check_offset(policy.spec.observation_offset, source)
     if base is None:
         return own
@@ -104,17 +83,21 @@ def _any_kind(
     path = Path(given) if isinstance(given, str) and Path(given).exists() else None
     if path and (path / TUNED).exists():
         given, tuned = tuned_in(path)
-        return python_candidate(given, tuned | options, source, timeout)._replace(name=str(path))
+        return python_candidate(given, tuned | options, source, timeout)._replace(
+            name=shown_path(path)
+        )
     if not (path or is_policy(given)):
         return python_candidate(given, options, source, timeout)
+    if path and path.is_file() and path.suffix.lower() != ".c":
+        return onnx_candidate(path, options, source)._replace(name=shown_path(path))
     if options:
         raise InputError(f"--controller_kwargs is for a Python controller, and not for {given}.")
     if run := run_in(given):
         seed = run.job.seeds[0] if seed is None else seed
-        base = corrected_by(run.job, source)
-        return _fitting(run.policy(seed), f"{given}, seed {seed}", source, base)
+        base = corrected_by(run.job, source, run.folder)
+        return _fitting(run.policy(seed), f"{shown_path(given)}, seed {seed}", source, base)
     if path:
-        return c_candidate(path) if path.suffix.lower() == ".c" else onnx_candidate(path)
+        return c_candidate(path, source)._replace(name=shown_path(path))
     return _fitting(given._policy, object_name(given), source, getattr(given, "_base", None))
 
 
@@ -163,48 +146,64 @@ def _given(job: Job) -> Any:
     return located("controller", given) if isinstance(given, str) else given
 
 
-def corrected_by(job: Job, source: Source | None) -> Candidate | None:
-    """The controller that the policies of `job` correct, unless it has changed since they began."""
+def _stamp(candidate: Candidate) -> dict[str, Any]:
+    """What identifies a controller apart from the files that its code opens."""
+    name = candidate.python and candidate.python.name
+    return {"name": name, "arguments": candidate.arguments, "sha256": candidate.sha256 or None}
+
+
+def corrected_by(job: Job, source: Source | None, folder: Path | None) -> Candidate | None:
+    """The controller that the policies of `job` correct, unless it has changed since they began.
+
+    `folder` is the run that has trained with it, if any has.
+    """
     if job.controller is None:
         return None
     base = load_controller(_given(job), job.controller_kwargs or {}, source, job.worker_timeout)
-    sha256, python = job.origin.controller_sha256, job.origin.controller_python
-    if sha256 and _has_changed(job.controller, base.sha256, sha256, python):
-        raise InputError(
-            f"the controller {job.controller} has changed since this run learned to correct it. "
-            "Undo the change, or train again. To judge the old correction on it, export the run "
-            "and use `verify --corrects`."
-        )
+    refusal = (
+        f"the controller {job.controller} has changed since this run learned to correct it: "
+        "{cause}. Undo the change, or train again."
+    )
+    stored, now = job.origin.controller_identity, _stamp(base)
+    for name in now if stored else ():
+        if stored and None not in (now[name], stored.get(name)) and now[name] != stored[name]:
+            raise InputError(refusal.replace("{cause}", f"it had the {name} {stored[name]}"))
+    if folder:
+        check_controller(stored, folder, module_files(base.python and base.python.given), refusal)
     return base._replace(sampling=None)
 
 
-def with_controller(job: Job, source: Source) -> Source:
+def with_controller(job: Job, source: Source, folder: Path | None = None) -> Source:
     """`source`, with any controller that `job` corrects."""
-    return dataclasses.replace(source, controller=corrected_by(job, source))
+    return dataclasses.replace(source, controller=corrected_by(job, source, folder))
 
 
-def ready_to_correct(job: Job, source: Source) -> Source:
+def refuse_flaws(arena: Arena, candidate: Candidate) -> None:
+    """Refuse to improve a controller on which no verdict could be given."""
+    for flaw in arena.inspect(candidate).flaws:
+        raise InputError(flaw)
+
+
+def ready_to_correct(job: Job, source: Source, folder: Path | None) -> Source:
     """`with_controller` for training, once the controller has got through an episode."""
-    if (controller := corrected_by(job, source)) is None:
+    if (controller := corrected_by(job, source, folder)) is None:
         return source
     assert job.correction is not None
-    spec = dataclasses.replace(source.spec, correction=job.correction)
     with contextlib.closing(Arena(source, 1, job.worker_timeout)) as arena:
+        refuse_flaws(arena, controller)
         way, began = controller.mean_action, time.monotonic()
         try:
-            played = arena.play(way, stream_for("trial"), range(1), tqdm(disable=True), new=True)
+            played = arena.play(way, stream_for("trial"), range(1), tqdm(disable=True), on=NEW)
         except RunError as error:
             raise InputError(str(error)) from error
-    if (
-        load_controller(_given(job), job.controller_kwargs or {}, None, 0).sha256
-        != controller.sha256
-    ):
-        log.warning(
-            "The controller changes values outside its own instance, such as a global. Training's "
-            "copies would share them. Keep its state in a class with reset()."
-        )
-    # A slow controller, like a slow simulator, is worth more workers.
-    seconds = max(
-        source.step_seconds, (time.monotonic() - began - _START_SECONDS) / played.lengths[0]
+        # A slow controller, like a slow simulator, is worth more workers.
+        seconds = (time.monotonic() - began - _START_SECONDS) / played.lengths[0]
+        # An ONNX or C file may move, since its hash identifies it.
+        identity = arena.identity_of(controller._replace(opened={})) | _stamp(controller)
+    return dataclasses.replace(
+        source,
+        spec=dataclasses.replace(source.spec, correction=job.correction),
+        controller=controller,
+        controller_identity=identity,
+        step_seconds=max(source.step_seconds, seconds),
     )
-    return dataclasses.replace(source, spec=spec, controller=controller, step_seconds=seconds)

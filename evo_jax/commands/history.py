@@ -8,26 +8,30 @@ from scipy import stats
 
 from evo_jax.algorithms.parts.targets.dial import at_position
 from evo_jax.config.job import Job
+from evo_jax.config.task import Task
 from evo_jax.controllers.controller import Holding
-from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.arena import NEW, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
 from evo_jax.importing import is_same_name
 from evo_jax.progress import counter
 from evo_jax.runs.stored import StoredRun
-from evo_jax.verdicts import idling
 from evo_jax.verdicts.checks import Notes, Reach
+from evo_jax.verdicts.judge import History
 from evo_jax.verdicts.sampling import Evidence
-from evo_jax.verdicts.verdict import Verdict
 
 _LEVEL, _LAST_SHARE = 1e-5, 0.05
 _CONTROL_POSITIONS, _CONTROL_EPISODES = 10, 30
 # After so many epochs, a learning rate that falls to 0 leaves the last policies all but equal.
 _SETTLED_EPOCHS = 40
 _UNLIKE = "of the last training episodes violated"  # Earlier releases' verdicts say this too.
+_ASSUMED_LIMIT = (
+    "Nobody gave this run a cost limit, and an earlier release assumed one. Give your task's own "
+    "with `eval --cost_limit`."
+)
 
 
-def training_reach(run: StoredRun, job: Job) -> Reach:
+def training_reach(run: StoredRun, job: Task) -> Reach:
     """How high the costs went in training, if they are the costs that `job` limits."""
     table, columns = run.episodes, [f"cost/{name}" for name in job.limits or ()] or ["cost"]
     same_costs = is_same_plant(run.job, job) and list(job.limits or ()) == list(
@@ -39,7 +43,7 @@ def training_reach(run: StoredRun, job: Job) -> Reach:
     return Reach(highest, (table[columns] > 0).any().to_numpy())
 
 
-def is_same_plant(trained: Job, judged: Job) -> bool:
+def is_same_plant(trained: Task, judged: Task) -> bool:
     """Whether two jobs have one environment, with the same arguments."""
     same_arguments = (trained.env_kwargs or {}) == (judged.env_kwargs or {})
     return same_arguments and is_same_name(trained.env, judged.env)
@@ -72,7 +76,7 @@ def _as_in_training(run: StoredRun, arena: Arena) -> Episodes:
             policy = at_position(policy, position, noise_share=1.0) if policy.has_dial else policy
             controller = Holding(arena.sampling(policy), job.hyper.action_repeat)
             stream, ids = stream_for("control", number), range(_CONTROL_EPISODES)
-            parts.append(arena.play(controller, stream, ids, bar, new=True))
+            parts.append(arena.play(controller, stream, ids, bar, on=NEW))
     return with_equal_steps(parts)
 
 
@@ -94,7 +98,7 @@ def unlike_training(run: StoredRun, arena: Arena, evidence: Sequence[Evidence]) 
 
     samples = [one.sampling for one in evidence]
     lasting = np.concatenate([one.lasting.violations(limit) for one in samples])
-    fresh = np.concatenate([(one.renewed or one.lasting).violations(limit) for one in samples])
+    fresh = np.concatenate([one.tests.get(NEW, one.lasting).violations(limit) for one in samples])
     if not safer_than_training(fresh):
         return Notes()
     if not far_safer(fresh, lasting):  # Otherwise the verdict's own copy has shown the change.
@@ -110,7 +114,7 @@ def unlike_training(run: StoredRun, arena: Arena, evidence: Sequence[Evidence]) 
     return Notes(flaws=(sentence,)) if settled else Notes(warnings=(sentence,))
 
 
-def carried_over(run: StoredRun, job: Job) -> Notes:
+def carried_over(run: StoredRun, job: Task) -> Notes:
     """What `unlike_training` found for the run's own verdict. On another plant it only warns."""
     verdict = run.summary.get("verdict") or {}
     flaws, warnings = (
@@ -124,34 +128,17 @@ def carried_over(run: StoredRun, job: Job) -> Notes:
     return Notes(warnings=tuple(f"On {run.job.env}, {one}" for one in flaws + warnings))
 
 
-def assumed_limit(job: Job) -> Notes:
-    """A warning if nobody gave the limit."""
-    warning = (
-        f"The cost limit of {job.hyper.cost_limit:g} is only the default. Give your task's own "
-        "with --cost_limit."
-    )
-    return Notes(warnings=(warning,) if job.origin.assumed_limit else ())
+def of_run(run: StoredRun, task: Task, trained_in: Arena | None = None) -> History:
+    """What `run` adds to a verdict on `task`. `trained_in` has just trained it, if given."""
 
+    def notes(evidence: Sequence[Evidence]) -> Notes:
+        found = carried_over(run, task)
+        if isinstance(task, Job) and task.origin.assumed_limit:
+            found += Notes(flaws=(_ASSUMED_LIMIT,))
+        if trained_in and trained_in.source.has_own_state:
+            found += unlike_training(run, trained_in, evidence)
+        return found
 
-def with_idleness(
-    verdict: Verdict, evidence: Sequence[Evidence], run: StoredRun, rests: list[Episodes]
-) -> Verdict:
-    """`verdict`, with each seed compared with a way of resting that is about as safe."""
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
     best_pace = (run.episodes["return"] / run.episodes["length"]).quantile(0.95)
-    limit, seeds = verdict.claim.limit, []
-    for seed, played in zip(verdict.seeds, evidence, strict=True):
-        figures = seed.sampling.figures
-        rate = max(
-            verdict.claim.plan.target or 0, figures.violation_upper_bound or figures.violation_rate
-        )
-        rest = idling.safe_rest(rests, limit, rate)
-        # Training starts from the middle action. If that is unsafe, so was its best return.
-        reference = best[seed.seed] if rest is rests[0] else -np.inf
-        earned = figures.mean_return, figures.return_half_width
-        idle = idling.only_survives(played.sampling.lasting, rests[-1], best_pace)
-        if rest is not None:
-            idle = idle or idling.is_idle(*earned, rest.returns, reference)
-        at_rest = float((rest or rests[0]).returns.mean())
-        seeds.append(dataclasses.replace(seed, idle=idle, return_at_rest=at_rest))
-    return dataclasses.replace(verdict, seeds=tuple(seeds))
+    return History(training_reach(run, task), notes, best.to_dict(), best_pace)

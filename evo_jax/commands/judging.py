@@ -1,6 +1,5 @@
 """Verdicts on a run's policies: after training, for `calibrate`, and for `eval`."""
 
-import dataclasses
 import shutil
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,70 +11,45 @@ from evo_jax.commands import history
 from evo_jax.commands.budgets import episode_steps, verdict_plan
 from evo_jax.commands.choosing import choose_deliveries, choose_positions
 from evo_jax.commands.listing import EPISODES, write_listing
-from evo_jax.commands.stages import claim_on, command_line, reopened
+from evo_jax.commands.stages import command_line, reopened
+from evo_jax.commands.unchanged import continue_journal
 from evo_jax.config.job import Job
-from evo_jax.contents import digest
 from evo_jax.controllers.traced import as_candidate
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
-from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
-from evo_jax.files import read_json, write_json, writing
+from evo_jax.files import read_json, shown_path, write_json, writing
 from evo_jax.logs import log
 from evo_jax.runs.folder import VERDICT
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.devices import use_every_core
-from evo_jax.verdicts import checks, idling
-from evo_jax.verdicts.checks import Notes, Reach
-from evo_jax.verdicts.comparison import compare
+from evo_jax.verdicts import checks
+from evo_jax.verdicts.contest import deliver
 from evo_jax.verdicts.figures import figures_of
-from evo_jax.verdicts.sampling import Entry, Evidence, Sample, Sampler, journal_name
+from evo_jax.verdicts.judge import describe_environment, judge
+from evo_jax.verdicts.sampling import Entry, Sample, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan
-from evo_jax.verdicts.verdict import Verdict, judge, pooled
+from evo_jax.verdicts.verdict import Verdict, pooled
 
 
-def gather(sampler: Sampler, entries: Sequence[Entry]) -> list[Evidence]:
-    """Play the episodes of a verdict on `entries`."""
-    plan, ways = sampler.plan, any(entry.candidate.sampling for entry in entries)
-    most, each = "up to " * plan.sequential, " a seed, for each way of acting" * ways
-    log.info("Judging on %s%s fresh episodes%s.", most, f"{plan.budget:,}", each)
-    return [sampler.evidence(entry) for entry in entries]
-
-
-def checked(sampler: Sampler, evidence: Sequence[Evidence], reach: Reach) -> Notes:
-    """The notes that any verdict on `evidence` has. `reach` is what else is known of the costs."""
-    ways = (sample for one in evidence for sample in (one.sampling, one.mean_action))
-    samples = list({id(sample): sample for sample in ways}.values())
-    arena = sampler.arena
-    return checks.fairness(arena, samples) + checks.alarm(arena, samples, sampler.limit, reach)
-
-
-def _entries(arena: Arena, policies: dict[int, Policy], purpose: tuple) -> list[Entry]:
+def _entries(
+    arena: Arena, job: Job, folder: Path, policies: dict[int, Policy], purpose: tuple
+) -> list[Entry]:
+    name = f"{job.algo} in {folder.name}"
     return [
-        Entry(seed, as_candidate(policy, f"seed {seed}", arena.source), stream_for(*purpose, seed))
-        for seed, policy in policies.items()
+        Entry(
+            seed,
+            as_candidate(one, name, arena.source)._replace(arguments={}),
+            stream_for(*purpose, seed),
+        )
+        for seed, one in policies.items()
     ]
 
 
-def _verdict(
-    run: StoredRun,
-    job: Job,
-    sampler: Sampler,
-    evidence: Sequence[Evidence],
-    rests: list[Episodes],
-    notes: Notes,
-    about: tuple[Path, str],
-) -> Verdict:
-    """Judge a run's `evidence`. `about` is the run's folder, and the command that repeats this."""
-    reach, (folder, command) = history.training_reach(run, job), about
-    for rest in rests:
-        reach = reach.including(rest)
-    notes = checked(sampler, evidence, reach) + history.assumed_limit(job) + notes
-    controller = {"name": f"{job.algo} in {folder.name}", "arguments": {}}
-    claim = claim_on(sampler.arena.source, job, sampler.plan, controller, command)
-    verdict = judge(evidence, sampler.arena.rules, claim, notes)
-    return history.with_idleness(verdict, evidence, run, rests)
+def _plan(run: StoredRun, job: Job, arena: Arena, episodes: int | None = None) -> Plan:
+    given = job.violation_target, job.total_steps, job.max_episodes
+    return verdict_plan(*given, arena.source, episode_steps(run), episodes)
 
 
 def choose_and_judge(
@@ -87,13 +61,14 @@ def choose_and_judge(
     chosen stands, so that a higher budget continues the same test. `as_trained` says that the
     environment has just trained these policies.
     """
-    epoch, plan = run.checkpoint.epoch, verdict_plan(job, arena.source, episode_steps(run))
-    # Episodes of an environment or a controller that has changed since say nothing of this one.
-    base = arena.source.controller
-    identity = digest([arena.source.package, base and base.sha256])
-    played = folder / VERDICT / f"played_{epoch}_{identity[:8]}"
-    journal, found = Journal(played), dict[str, Any]()
-    rests = idling.resting_episodes(arena, journal)
+    epoch, controller = run.checkpoint.epoch, arena.source.controller
+    played = folder / VERDICT / f"played_{epoch}"
+    sampler, found = Sampler(arena, _plan(run, job, arena), Journal(played)), dict[str, Any]()
+    if file := continue_journal(sampler.journal, arena.identities, folder):
+        log.info("%s has changed, so the episodes that were kept are played again.", file)
+        shutil.rmtree(played)
+    if controller:
+        arena.inspect(controller)
     policies = {seed: run.trained_policy(seed) for seed in job.seeds}
     if run.trained_policies.has_dial:
         if job.origin == run.job.origin and run.summary.get("dial"):
@@ -101,45 +76,33 @@ def choose_and_judge(
         elif (chosen := played / "choice.json").exists():
             found = read_json(chosen)
         else:
-            found["dial"] = choose_positions(
-                run, job, arena, plan, rests, Journal(played / "choice")
-            )
+            found["dial"] = choose_positions(run, job, sampler, Journal(played / "choice"))
             write_json(chosen, found)
             shutil.rmtree(played / "choice", ignore_errors=True)
         for one in found["dial"]:
             policies[one["seed"]] = at_position(policies[one["seed"]], one["position"])
+    flags = {"violation_target": job.violation_target, "max_episodes": sampler.plan.budget}
+    command = command_line("eval", shown_path(folder), **flags, episode_seed="verdict")
+    trained = history.of_run(run, job, arena if as_trained else None)
 
-    sampler = Sampler(arena, plan, job.hyper.cost_limit, journal)
-    if controller := arena.source.controller:
-        deliveries = choose_deliveries(run, job, sampler, policies)
-        for seed, one in zip(job.seeds, deliveries, strict=True):
-            policies[seed] = policies[seed].replace(passive=one["delivered"] == "controller")
-    purpose = "verdict", job.origin.generation, epoch
-    evidence = gather(sampler, _entries(arena, policies, purpose))
-    notes = history.carried_over(run, job)
-    if as_trained and arena.source.has_own_state:
-        notes += history.unlike_training(run, arena, evidence)
-    command = _repeating(folder, job, plan)
-    verdict = _verdict(run, job, sampler, evidence, rests, notes, (folder, command))
+    def judged(policies: dict[int, Policy]) -> Verdict:
+        entries = _entries(arena, job, folder, policies, ("verdict", job.origin.generation, epoch))
+        return judge(job, sampler, entries, command, controller, trained)
+
+    def with_winners(won: list[bool]) -> Verdict:
+        pairs = zip(policies.items(), won, strict=True)
+        return judged({seed: one.replace(passive=not wins) for (seed, one), wins in pairs})
+
     if controller:
-        against = compare(sampler, evidence, controller)
-        verdict = dataclasses.replace(verdict, against=against).with_deliveries(deliveries)
-    write_listing(folder / VERDICT / EPISODES, evidence, arena.rules, sampler.limit)
+        results = choose_deliveries(run, job, sampler, policies)
+        verdict = deliver(results, with_winners, "correction")
+    else:
+        verdict = judged(policies)
+    write_listing(folder / VERDICT / EPISODES, verdict.evidence, arena.rules, sampler.limit)
     with writing(folder):
         for earlier in set(played.parent.glob("played_*")) - {played}:
             shutil.rmtree(earlier)
     return found | {"verdict": dict(verdict)}
-
-
-def _repeating(folder: Path, job: Job, plan: Plan) -> str:
-    """The command that plays the episodes of a run's own verdict again."""
-    return command_line(
-        "eval",
-        folder,
-        violation_target=job.violation_target,
-        max_episodes=plan.budget,
-        episode_seed="verdict",
-    )
 
 
 def _to_evaluate(
@@ -173,19 +136,21 @@ def score(
     """The figures of `episodes` fresh episodes for each of `seeds`, in `job`'s environment."""
     chosen, plan = _to_evaluate(run, job, seeds, episode_seed), Plan(None, episodes)
     with reopened(run, job, own_env) as arena:
-        sampler, samples = Sampler(arena, plan, job.hyper.cost_limit), list[Sample]()
-        for entry in _entries(arena, *chosen):
+        sampler, samples = Sampler(arena, plan), list[Sample]()
+        entries = _entries(arena, job, run.folder, *chosen)
+        notes = checks.findings(arena, [entry.candidate for entry in entries])
+        for entry in entries:
             way = (
                 None if deterministic else entry.candidate.sampling
             ) or entry.candidate.mean_action
             samples.append(sampler.sample(way, entry.stream, journal_name(entry, "any"), share=0.5))
-        notes = checks.fairness(arena, samples) + history.carried_over(run, job)
+        notes += checks.fairness(arena, samples) + history.carried_over(run, job)
     each = [figures_of(one.episodes, arena.rules, sampler.limit, plan.bound) for one in samples]
     return pooled(samples, each, arena.rules, sampler.limit, plan).to_json() | {
         "cost_limit": job.cost_limit,
         "seeds": [{"seed": seed} | one.to_json() for seed, one in zip(seeds, each, strict=True)],
         "backend": arena.source.backend,
-        "environment": claim_on(arena.source, job, plan, {}, "").environment,
+        "environment": describe_environment(job, arena),
         "deterministic": deterministic,
         "flaws": list(notes.flaws),
         "warnings": list(notes.warnings),
@@ -204,12 +169,7 @@ def evaluate(
     """As `score`, with a `verdict` on `job`'s target. Without `episodes` it is sequential."""
     chosen = _to_evaluate(run, job, seeds, episode_seed)
     with reopened(run, job, own_env) as arena:
-        plan = verdict_plan(job, arena.source, episode_steps(run), episodes)
-        if shortfall := plan.shortfall():
-            log.warning("%s", shortfall)
-        sampler = Sampler(arena, plan, job.hyper.cost_limit)
-        evidence = gather(sampler, _entries(arena, *chosen))
-        rests = idling.resting_episodes(arena, Journal())
+        plan = _plan(run, job, arena, episodes)
         changed = {
             name: value
             for name in ("env", "env_kwargs", "backend", "cost_limit")
@@ -218,9 +178,11 @@ def evaluate(
         size = {"max_episodes" if plan.sequential else "episodes": plan.budget}
         only = seeds[0] if len(seeds) < len(job.seeds) else None
         flags = changed | size | {"seed": only, "episode_seed": episode_seed}
-        command = command_line("eval", run.folder, violation_target=job.violation_target, **flags)
-        notes = history.carried_over(run, job)
-        found = dict(_verdict(run, job, sampler, evidence, rests, notes, (run.folder, command)))
+        command = command_line(
+            "eval", shown_path(run.folder), violation_target=job.violation_target, **flags
+        )
+        entries, trained = _entries(arena, job, run.folder, *chosen), history.of_run(run, job)
+        found = dict(judge(job, Sampler(arena, plan), entries, command, history=trained))
     figures = found["mean_action"] if deterministic else found
     shown = {name: figures[name] for name in found["mean_action"] if name != "outcome"}
     return (

@@ -12,17 +12,18 @@ from evo_jax.commands import requests, verification
 from evo_jax.commands.controllers import load_controller
 from evo_jax.commands.listing import EPISODES, read_listing
 from evo_jax.commands.stages import reopened
+from evo_jax.commands.unchanged import changed_since_verdict
 from evo_jax.config.job import Job
 from evo_jax.config.objects import stand_in
 from evo_jax.controllers.controller import Candidate
 from evo_jax.controllers.traced import as_candidate
-from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.arena import LASTING, NEW, OWN, Arena
 from evo_jax.episodes.loop import Camera
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
 from evo_jax.logs import log
-from evo_jax.runs.folder import VERDICT
+from evo_jax.runs.folder import CONFIG, VERDICT
 from evo_jax.runs.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 
@@ -77,10 +78,11 @@ class Kept:
                 for way in (self.verdict, self.verdict["mean_action"])
             )
             noisy = row["acting"] == "sampling" and candidate.sampling
-            new = (sampling if noisy else mean)["on_new_copies"]
+            way = sampling if noisy else mean
+            on = OWN if way.get("copies") == OWN else NEW if way["on_new_copies"] else LASTING
             controller = noisy or candidate.mean_action
             recording = arena.record(
-                controller, sampling["stream"], row["id"], new, camera, row["return"]
+                controller, sampling["stream"], row["id"], on, camera, row["return"]
             )
             if difference := _difference(row, recording):
                 log.warning("Episode %d %s", row["id"], difference)
@@ -132,22 +134,30 @@ def replay_verified(
     kept = Kept(read_json(folder / requests.VERDICT_FILE), folder / EPISODES)
     try:
         (judged,), (by_mean,) = kept.verdict["seeds"], kept.verdict["mean_action"]["seeds"]
-        kinds = {"seed": int, "stream": int, "sha256": str, "on_new_copies": bool}
+        kinds = {"seed": int, "stream": int, "on_new_copies": bool}
         if not all(isinstance((judged | by_mean)[name], kind) for name, kind in kinds.items()):
             raise ValueError("an entry is of the wrong type")
         if by_mean["seed"] != judged["seed"] or not 0 <= judged["stream"] < 2**64:
             raise ValueError("its seeds do not fit")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / requests.VERDICT_FILE} is damaged: {error!r}") from None
-    rows, limit = kept.rows(judged["seed"], episode, worst), request.job.cost_limit
+    rows, limit = kept.rows(judged["seed"], episode, worst), request.task.cost_limit
     with verification.arena_for(request) as arena:
         if command == "tune":
             if "controller" in request.objects:
                 name = read_json(folder / requests.TUNED).get("controller")
                 stand_in("controller", name, request.given("controller"))
-            candidate = load_controller(str(folder), {}, arena.source, request.job.worker_timeout)
+            candidate = load_controller(str(folder), {}, arena.source, request.task.worker_timeout)
         else:
             candidate = verification.candidate_for(request, "controller", arena)[1]
-        if candidate.sha256 != judged["sha256"]:
-            log.warning("The controller has changed since the verdict.")
+        if file := changed_since_verdict(folder):
+            log.warning("%s has changed since the verdict.", file)
         return list(kept.replays(arena, candidate, rows)), limit
+
+
+def replay_folder(folder: Path, worst: int) -> list[Replay]:
+    """The `worst` episodes of any folder's verdict, with all as the folder names it."""
+    if not (folder / CONFIG).exists():
+        return replay_verified(folder, {}, None, worst)[0]
+    run = StoredRun(folder)
+    return replay_run(run, run.job, None, None, None, worst)[0]

@@ -5,23 +5,22 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from evo_jax.config.job import Job
 from evo_jax.config.knobs import knob_ranges
 from evo_jax.config.objects import folder_of
-from evo_jax.config.resolution import assemble, check_countable, parse, parse_value
+from evo_jax.config.resolution import check_countable, parse, parse_value
+from evo_jax.config.task import TASK_SETTINGS, Task
 from evo_jax.config.values import Whole, json_object, text
-from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
-from evo_jax.files import read_json, user_path
-from evo_jax.importing import importable_name, object_name
+from evo_jax.files import read_json, restored_path, stored_path, user_path, write_json
+from evo_jax.importing import importable_name, note_given, note_stored, object_name
 from evo_jax.runs.folder import is_vacant, read_config
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
 TUNED = "tuned.json"  # The controller that `tune` delivered.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 EPISODE_COUNT = Whole(1, 10**9)
 
-_JOB_FLAGS = (
+_TASK_FLAGS = (
     "env",
     "env_kwargs",
     "backend",
@@ -64,7 +63,7 @@ class Request:
 
     settings: dict[str, Any]  # Parsed, by their flags' names. An object stands there by a name.
     objects: dict[str, Any]  # Those of them that were given as Python objects.
-    job: Job  # The settings that training has too.
+    task: Task
     folder: Path | None
     earlier: dict[str, Any] | None = None  # What request.json holds, if it is being continued.
 
@@ -103,7 +102,7 @@ def located(flag: str, reference: str) -> str:
 
 
 def _parsed(given: Mapping[str, Any], excluded: tuple[str, ...] = ()) -> dict[str, Any]:
-    known = [name for name in (*_JOB_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS) if name not in excluded]
+    known = [name for name in (*_TASK_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS) if name not in excluded]
     for name in given.keys() - set(known):
         raise unknown("setting", name, known)
     settings = parse({name: value for name, value in given.items() if name not in _OWN_FLAGS})
@@ -119,9 +118,22 @@ def read_request(folder: Path) -> dict[str, Any]:
     stored = read_json(folder / REQUEST)
     if isinstance(version := stored.get("format_version"), int) and version > FORMAT_VERSION:
         raise InputError(f"{folder} has format version {version}, which is newer. Upgrade evo-jax.")
-    if not all(isinstance(stored.get(name), dict) for name in ("settings", "identity")):
+    if not isinstance(settings := stored.get("settings"), dict) or "identity" not in stored:
         raise InputError(f"{folder / REQUEST} is damaged. Restore it from a copy.")
-    return stored
+    settings |= {k: restored_path(settings[k], folder) for k in CONTROLLERS if k in settings}
+    note_stored(folder, settings.values())
+    return (
+        stored | {"identity": None} if version == 1 else stored
+    )  # Those hashes cannot be checked.
+
+
+def write_request(folder: Path, settings: dict[str, Any], identity: list[Any]) -> None:
+    """Store what was asked, and what identifies its controllers apart from their files."""
+    settings = settings | {
+        k: stored_path(settings[k], folder) for k in CONTROLLERS if k in settings
+    }
+    content = {"format_version": FORMAT_VERSION, "settings": settings, "identity": identity}
+    write_json(folder / REQUEST, content)
 
 
 def command_of(stored: dict[str, Any]) -> str:
@@ -131,7 +143,7 @@ def command_of(stored: dict[str, Any]) -> str:
 
 def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -> dict[str, Any]:
     """The `stored` settings, with those of `settings` that may change."""
-    # A folder must not start a program or reach a cluster. Its objects are checked by their hashes.
+    # A folder must not start a program or reach a cluster. Its objects are checked later.
     free = {name: stored.pop(name, None) for name in (*_MAY_BE_OBJECTS, "bridge_python", "ray")}
     if free["ray"]:
         stored.pop("workers", None)  # They were the cluster's.
@@ -164,19 +176,15 @@ def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
         return {}
     if (path / TUNED).exists():
         stored = read_request(path)["settings"]
-        job = job_of(_parsed({name: stored[name] for name in _JOB_FLAGS if name in stored}))
+        held = _parsed({name: stored[name] for name in _TASK_FLAGS if name in stored})
     else:
         job = read_config(path).job
-    own = (
-        ("env_kwargs", "backend", "reset_seeds") if settings.get("env", job.env) == job.env else ()
-    )
-    names = (
-        "env",
-        "violation_target",
-        *own,
-        *(() if job.origin.assumed_limit else ("cost_limit",)),
-    )
-    return {name: value for name in names if (value := getattr(job, name)) is not None}
+        held = {name: getattr(job, name) for name in _TASK_FLAGS}
+        held["cost_limit"] = None if job.origin.assumed_limit else job.cost_limit
+    names = ["env", "violation_target", "cost_limit"]
+    if settings.get("env", held.get("env")) == held.get("env"):
+        names += ["env_kwargs", "backend", "reset_seeds"]
+    return {name: held[name] for name in names if held.get(name) is not None}
 
 
 def request(
@@ -184,6 +192,7 @@ def request(
 ) -> Request:
     """Check the flags or keywords of `verify` or `tune`, touching nothing."""
     given = {name: value for name, value in given.items() if value is not None}
+    note_given(given.values())
     objects = {
         k: v for k, v in given.items() if k in _MAY_BE_OBJECTS and not isinstance(v, str | Path)
     }
@@ -212,12 +221,5 @@ def request(
         raise InputError(
             "give --episodes for a test of fixed size or --max_episodes, and not both."
         )
-    return Request(settings, objects, job_of(settings), folder, earlier)
-
-
-def job_of(settings: Mapping[str, Any]) -> Job:
-    """A job that has those of `settings` that choose and run an environment."""
-    shared = {name: value for name, value in settings.items() if name not in _OWN_FLAGS}
-    return assemble(
-        shared if shared["env"] in TASKS else shared | {"backend": shared.get("backend", "auto")}
-    )
+    (task := Task(**{name: settings[name] for name in TASK_SETTINGS if name in settings})).check()
+    return Request(settings, objects, task, folder, earlier)

@@ -1,38 +1,28 @@
 """`verify`: a verdict on any controller, with a folder of evidence."""
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from evo_jax.commands import history
+from evo_jax.commands import history, unchanged
 from evo_jax.commands.controllers import is_policy, load_controller, run_in
-from evo_jax.commands.judging import checked, gather
 from evo_jax.commands.listing import EPISODES, write_episodes, write_listing
-from evo_jax.commands.requests import (
-    CONTROLLERS,
-    FORMAT_VERSION,
-    PAGE,
-    REQUEST,
-    VERDICT_FILE,
-    Request,
-)
-from evo_jax.commands.stages import claim_on, command_line, opened
+from evo_jax.commands.requests import CONTROLLERS, PAGE, VERDICT_FILE, Request, write_request
+from evo_jax.commands.stages import command_line, opened
 from evo_jax.controllers.controller import Candidate
-from evo_jax.episodes.arena import Arena
+from evo_jax.episodes.arena import LASTING, Arena
 from evo_jax.episodes.ids import stream_for
+from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError, past_refusing, resumable
-from evo_jax.files import write_atomically, write_json
-from evo_jax.logs import log
+from evo_jax.files import shown_path, write_atomically, write_json
 from evo_jax.runs.folder import locked
 from evo_jax.runs.plans import new_folder
-from evo_jax.verdicts.checks import UNSEEN, Notes
-from evo_jax.verdicts.comparison import compare
+from evo_jax.verdicts.judge import History, judge
 from evo_jax.verdicts.sampling import Entry, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan
-from evo_jax.verdicts.verdict import Verdict, judge
+from evo_jax.verdicts.verdict import Verdict
 
 _PLAYED = "played"
 
@@ -57,10 +47,10 @@ def candidate_for(request: Request, flag: str, arena: Arena) -> tuple[int, Candi
         seed = settings.get("seed", run.job.seeds[0]) if asked else run.job.seeds[0]
     options = settings.get("controller_kwargs", {}) if is_judged else {}
     corrects = found(request, "corrects") if is_judged else None
-    timeout = request.job.worker_timeout
+    timeout = request.task.worker_timeout
     candidate = load_controller(given, options, arena.source, timeout, seed, corrects)
-    name = candidate.name if run else settings[flag]
-    name += f" on {settings['corrects']}" if corrects else ""
+    name = candidate.name if run else shown_path(settings[flag])
+    name += f" on {shown_path(settings['corrects'])}" if corrects else ""
     return seed, candidate._replace(name=name)
 
 
@@ -69,17 +59,8 @@ def arena_for(request: Request) -> Iterator[Arena]:
     """The request's environment. Its spaces may be of any kind, unless a policy of ours plays."""
     ours = any(is_policy(request.given(flag)) for flag in CONTROLLERS)
     by, own_env = request.settings.get("by"), request.objects.get("env")
-    with opened(request.job, own_env, by, any_spaces=not ours) as arena:
+    with opened(request.task, own_env, by=by, any_spaces=not ours) as arena:
         yield arena
-
-
-def _check_unchanged(request: Request, identity: dict[str, Any]) -> None:
-    for name, value in identity.items():
-        if request.earlier and request.earlier["identity"].get(name) != value:
-            raise InputError(
-                f"the {name} has changed since {request.folder} was begun, so its episodes say "
-                "nothing of this one. Choose another --out."
-            )
 
 
 class Verification:
@@ -88,7 +69,7 @@ class Verification:
     command = "verify"
 
     def __init__(self, request: Request, arena: Arena) -> None:
-        self._request, settings, job = request, request.settings, request.job
+        self._request, settings = request, request.settings
         if "seed" in settings and not any(run_in(request.given(k)) for k in CONTROLLERS[:2]):
             raise InputError(
                 "--seed picks a run's policy. For other episodes, give --episode_seed."
@@ -97,77 +78,67 @@ class Verification:
         stream = stream_for(self.command, settings.get("episode_seed", 0))
         self._entry = Entry(seed, candidate, stream)
         self._other = candidate_for(request, "against", arena)[1] if "against" in settings else None
-        assert job.violation_target is not None
-        plan = Plan.of(job.violation_target, settings.get("episodes"), job.max_episodes)
-        self._sampler = Sampler(arena, plan, job.hyper.cost_limit)
-        self._identity = {
-            "controller": candidate.sha256,
-            "controller to compare with": self._other and self._other.sha256,
-            "environment": arena.source.package,
-        }
-        _check_unchanged(request, self._identity)
+        sizes = settings.get("episodes"), settings.get("max_episodes")
+        journal = Journal(request.folder and request.folder / _PLAYED)
+        self._sampler = Sampler(arena, Plan.of(settings["violation_target"], *sizes), journal)
+        # What no file of theirs shows: a run's policy, or the knobs in a tuned folder.
+        self._identity = [one and [one.sha256, one.arguments] for one in (candidate, self._other)]
+        arena.inspect(candidate)
+        if request.folder and request.earlier and (change := self._change(request.folder)):
+            raise InputError(
+                f"{change} since {request.folder} was begun, so its episodes say nothing of this "
+                "test. Undo the change, or choose another --out."
+            )
         arena.prepare(candidate.mean_action)
         self._spare_folder = new_folder(self.command, Path.cwd())
 
+    def _change(self, folder: Path) -> str | None:
+        """What keeps the test in `folder` from going on, in words that "since" can follow."""
+        sampler, earlier = self._sampler, self._request.earlier
+        assert earlier is not None
+        if file := unchanged.continue_journal(sampler.journal, sampler.arena.identities, folder):
+            return f"{file} has changed"
+        if earlier["identity"] not in (None, self._identity):
+            return "the controller has changed"
+        if self._is_stale() if earlier["identity"] else unchanged.replays_differently(folder):
+            return "replays show that the controller or the environment has changed"
+        return None
+
+    def _is_stale(self) -> bool:
+        candidate, stream = self._entry[1:]
+        way = "sampling" if candidate.sampling else "mean_action"
+        return self._sampler.is_stale(
+            getattr(candidate, way), stream, journal_name(self._entry, way)
+        )
+
     def _candidate(self, arena: Arena) -> tuple[int, Candidate]:
         return candidate_for(self._request, "controller", arena)
-
-    def _arguments(self) -> dict[str, Any]:
-        """Those of the controller that is judged."""
-        return self._request.settings.get("controller_kwargs", {})
 
     def _sections(self) -> list[str]:
         """Any more HTML for the page of evidence."""
         return []
 
-    def _begin(self, folder: Path) -> None:
-        content = {"settings": self._request.settings, "identity": self._identity}
-        write_json(folder / REQUEST, {"format_version": FORMAT_VERSION, **content})
-        self._sampler.journal.move_to(folder / _PLAYED)
-
-    def _judge(self) -> tuple[Verdict, list[Any]]:
-        request, sampler, arena = self._request, self._sampler, self._sampler.arena
-        for flaw in arena.source.findings().flaws:
-            log.warning("%s Until then the verdict will be invalid.", flaw)
-        if shortfall := sampler.plan.shortfall():
-            log.warning("%s", shortfall)
-        evidence = gather(sampler, [self._entry])
-        against = None
-        if self._other:
-            try:
-                against = compare(sampler, evidence, self._other)
-            except RunError as error:
-                raise RunError(f"with {self._other.name} as the controller, {error}") from error
-        run = run_in(request.given("controller"))
-        notes = checked(
-            sampler, evidence, history.training_reach(run, request.job) if run else UNSEEN
-        )
-        notes += history.carried_over(run, request.job) if run else Notes()
+    def _judge(self) -> Verdict:
+        request = self._request
         flags = {
-            k: v
-            for k, v in sorted(request.settings.items())
-            if k not in ("workers", "bridge_python", "ray")
+            name: shown_path(value) if name in CONTROLLERS else value
+            for name, value in sorted(request.settings.items())
+            if name not in ("workers", "bridge_python", "ray")
         }
-        controller = {
-            "name": self._entry.candidate.name,
-            "arguments": self._arguments(),
-        }
-        claim = claim_on(
-            arena.source, request.job, sampler.plan, controller, command_line(self.command, **flags)
-        )
-        verdict = judge(evidence, arena.rules, claim, notes)
-        return dataclasses.replace(verdict, against=against), evidence
+        run, command = run_in(request.given("controller")), command_line(self.command, **flags)
+        trained = history.of_run(run, request.task) if run else History()
+        return judge(request.task, self._sampler, [self._entry], command, self._other, trained)
 
     def _keep_unfinished(self, folder: Path) -> str:
         """List the episodes that have finished, and say how to go on."""
         sampler, parts = self._sampler, []
         for way in ("sampling", "mean_action"):
-            if blocks := sampler.journal.read(journal_name(self._entry, way)):
+            if blocks := sampler.journal.read(f"{journal_name(self._entry, way)}-{LASTING}"):
                 parts.append((self._entry.seed, way, Episodes.joined(blocks)))
         if parts and not (folder / VERDICT_FILE).exists():
             write_episodes(folder / EPISODES, parts, sampler.arena.rules, sampler.limit)
         count = sum(len(episodes) for *_, episodes in parts)
-        again = command_line(self.command, "--resume", out=folder, ray=self._request.job.ray)
+        again = command_line(self.command, "--resume", out=folder, ray=self._request.task.ray)
         finished = f"{count:,} finished" if self.command == "verify" else "finished"
         return f"The {finished} episodes are kept. To go on: {again}"
 
@@ -175,21 +146,24 @@ class Verification:
         """Play and judge. Without a folder, one is made only to keep an unfinished test."""
         folder, sampler = self._request.folder, self._sampler
         if folder:
-            self._begin(folder)
+            write_request(folder, self._request.settings, self._identity)
         try:
-            verdict, evidence = self._judge()
+            verdict = self._judge()
         except (RunError, KeyboardInterrupt):
             if folder is None:
                 with locked(folder := self._spare_folder):
-                    self._begin(folder)
+                    write_request(folder, self._request.settings, self._identity)
+                    sampler.journal.move_to(folder / _PLAYED)
             with resumable(self._keep_unfinished(folder)):
                 raise
         if folder:
             from evo_jax.report.evidence import evidence_page  # Matplotlib is slow to import.
 
-            write_listing(folder / EPISODES, evidence, sampler.arena.rules, sampler.limit)
-            page = evidence_page(dict(verdict), evidence[0].mean_action.episodes, self._sections())
-            write_atomically(folder / PAGE, page)
+            write_listing(folder / EPISODES, verdict.evidence, sampler.arena.rules, sampler.limit)
+            episodes = verdict.evidence[0].mean_action.episodes
+            write_atomically(
+                folder / PAGE, evidence_page(dict(verdict), episodes, self._sections())
+            )
             write_json(folder / VERDICT_FILE, dict(verdict))
         return verdict
 

@@ -1,6 +1,7 @@
 """Translates the spellings of earlier releases: their flags, their config.json and their arrays."""
 
 import functools
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -116,3 +117,8 @@ def policy_kind(arrays: Collection[str]) -> dict[str, bool]:
         "budget": "learner-policy-budget-size" in arrays,
         "dial": False,
     }
+
+
+def files_in(package: str) -> dict[str, str]:
+    """The files and the starts of their hashes, from an environment's `package` in format 4."""
+    return dict(re.findall(r"([^\s,]+) \(SHA-256 (\w+)\)", package))

@@ -1,14 +1,13 @@
 """A run's settings: what to train, where, and for how long."""
 
 import dataclasses
-import re
-import sys
 from typing import Any
 
 from evo_jax.config.algorithms import algorithm_name
 from evo_jax.config.common import CommonSettings
 from evo_jax.config.objects import controller_name
 from evo_jax.config.presets import PRESETS
+from evo_jax.config.task import Task
 from evo_jax.config.values import (
     DISCOUNT,
     OPEN_UNIT,
@@ -17,35 +16,15 @@ from evo_jax.config.values import (
     Several,
     Whole,
     absolute_path,
-    cost_limit,
     json_object,
     key_names,
-    plain,
     setting,
     switch,
     text,
 )
-from evo_jax.envs.tasks.catalog import BACKENDS, TASKS, cost_kinds
 from evo_jax.errors import InputError
 
 CORRECTION = 0.1
-
-
-def _environment(value: Any) -> str:
-    """A task id, a Gymnasium id, `module:name`, or `<Name>` for an object given in Python."""
-    name, registry = text(value), getattr(sys.modules.get("gymnasium"), "registry", ())
-    if ":" in name or name.startswith("<") or name in registry:
-        return name
-    # Other ids are looked up once Gymnasium has loaded, but a typo in one of ours is told at once.
-    if re.search(r"-v\d+$", name) and not plain(name).startswith("safety"):
-        return name
-    return Choice("task", TASKS)(name)
-
-
-def _ray_address(value: Any) -> str:
-    if not re.fullmatch(r"local|auto|\S+:\d+", address := text(value)):
-        raise ValueError("must be a cluster's HOST:PORT, auto, or local")
-    return address
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,32 +34,21 @@ class Origin:
     # How many runs this one descends from, by `--init_from` or `calibrate`. It selects the random
     # numbers of fresh episodes, so that no run is judged on episodes that an ancestor has seen.
     generation: int = 0
-    assumed_limit: bool = False  # Nobody gave a cost limit for this environment of the user's.
+    assumed_limit: bool = False  # An earlier release took the default limit for the user's task.
     calibrated_from: str | None = None
-    controller_sha256: str | None = None  # Of the controller that the run corrects.
-    controller_python: str | None = None  # The version of Python, if that hash depends on it.
+    # Of the controller that the run corrects. Earlier releases stored none that can be checked.
+    controller_identity: dict[str, Any] | None = None
     first_format: int | None = None  # For a run that an earlier release began, the format then.
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class Job(Task):
     """Everything that describes a run. Each field made by `setting` is a flag."""
 
     algo: str = setting(
         "evo",
         algorithm_name,
         "One from `list`, module:name, or auto: evo, or with a violation target a learner of ours.",
-    )
-    env: str = setting(
-        "SafetyPointCircle1-v0", _environment, "A task id, a Gymnasium id, or module:factory."
-    )
-    env_kwargs: dict[str, Any] | None = setting(
-        None, json_object, "A JSON object of arguments for a Gymnasium id or a factory."
-    )
-    cost_limit: float | dict[str, float] = setting(
-        25.0,
-        cost_limit,
-        "Limit on an episode's undiscounted cost, or limits by name, such as fall=0,heat=30.",
     )
     violation_target: float | None = setting(
         None,
@@ -92,9 +60,6 @@ class Job:
         None,
         Whole(1, 10**9),
         "The most episodes that the verdict may play. --resume can raise it.",
-    )
-    watch: tuple[str, ...] | None = setting(
-        None, key_names, "Keys of the environment's info to follow, such as amperes,kelvin."
     )
     controller: str | None = setting(
         None, controller_name, "A controller to correct: anything that `verify` takes."
@@ -115,12 +80,6 @@ class Job:
         key_names,
         "Keys of the observation to hide from the policy, or none. Default: privileged_state.",
     )
-    reset_seeds: int | None = setting(
-        None, Whole(1), "Keep the seeds of your environment's reset below this number."
-    )
-    backend: str = setting(
-        "auto", Choice("back end", ("auto", *BACKENDS)), "The simulator; see `list`."
-    )
     seeds: tuple[int, ...] = setting(
         (0,), Several(Whole(0), distinct=True), "The seeds to train together, such as 0,1,2 or 0-5."
     )
@@ -133,22 +92,6 @@ class Job:
         f"Hyperparameters to start from: {', '.join(PRESETS)}.",
     )
     checkpoint_seconds: float = setting(60.0, POSITIVE, "Seconds between checkpoints.")
-    bridge_python: str | None = setting(
-        None, text, "A Python that has safety-gymnasium 1.0.0. By default one is made."
-    )
-    worker_timeout: float = setting(
-        30.0, POSITIVE, "Seconds that a worker, a step or a controller may take."
-    )
-    workers: int | None = setting(
-        None,
-        Whole(1, 1024),
-        "Processes that step a Gymnasium simulator. Default: one per core if it is slow.",
-    )
-    ray: str | None = setting(
-        None,
-        _ray_address,
-        "Play the episodes of a choice or a verdict on Ray: HOST:PORT, auto or local.",
-    )
     init_from: str | None = setting(
         None, absolute_path, "A run whose policy, critics and settings to start from."
     )
@@ -161,11 +104,6 @@ class Job:
     def epochs(self) -> int:
         """The epochs in the whole run."""
         return -(-self.total_steps // self.hyper.steps_per_epoch)
-
-    @property
-    def limits(self) -> dict[str, float] | None:
-        """The limits by name, if the costs are named."""
-        return self.cost_limit if isinstance(self.cost_limit, dict) else None
 
     def settings(self) -> dict[str, Any]:
         """Every setting of the job and of its algorithm, by its flag's name."""
@@ -217,18 +155,5 @@ def checked(job: Job) -> Job:
             f"Try --steps_per_epoch={nearest}."
         )
     hyper.check_values()
-    if job.env_kwargs and job.env in TASKS:
-        raise InputError(f"{job.env} takes no --env_kwargs. They are for your own environment.")
-    if job.limits and job.env in TASKS and list(job.limits) != list(kinds := cost_kinds(job.env)):
-        fix = ",".join(f"{kind}=LIMIT" for kind in kinds) or "LIMIT"
-        raise InputError(
-            f"--cost_limit names {', '.join(job.limits)}, but {job.env} has "
-            f"{' and '.join(kinds) or 'one unnamed cost'}. Give --cost_limit={fix}."
-        )
-    offered = TASKS.get(job.env, ())
-    if job.backend not in ("auto", *offered):
-        raise InputError(
-            f"{job.env} does not run on the {job.backend} back end. "
-            f"Use --backend={' or '.join(offered or ['auto'])}."
-        )
+    job.check()
     return job

@@ -1,40 +1,38 @@
 """Names for a user's network or controller, which may have been given as a Python object."""
 
-import contextlib
-import copy
 import itertools
 from pathlib import Path
 from typing import Any
 
-from evo_jax.contents import digest
 from evo_jax.errors import InputError
 from evo_jax.files import user_path
-from evo_jax.importing import find, importable_name, object_name
+from evo_jax.importing import importable_name, object_name
 
 _OBJECTS: dict[tuple[str, str], Any] = {}  # By the flag, and by the name that a run stores.
 
 
 def stand_in(flag: str, name: str | None, given: Any) -> None:
-    """From now on, take `given` for the object that a run's `flag` calls `name`."""
+    """Take `given` for the object, or the moved file, that a run's `flag` calls `name`."""
     if name is None:
-        raise InputError(f"this run has no {flag} of your own. Drop {flag}=.")
-    if not name.startswith("<"):
-        return  # It is found by its name, and its hash shows whether it is the same.
-    if isinstance(given, str):
-        given = find(given, f"{flag}=")
-    with contextlib.suppress(Exception):  # The user may go on using theirs, and so change it.
-        given = copy.deepcopy(given)
-    _OBJECTS[flag, name] = given
+        raise InputError(f"this run has no {flag} of your own. Drop --{flag}.")
+    if name.startswith("<") or (Path(name).is_absolute() and not Path(name).exists()):
+        _OBJECTS[flag, name] = str(given) if isinstance(given, Path) else given
+    elif (own := controller_name(given)) != name and not own.startswith("<"):
+        raise InputError(f"this run's {flag} is {name}, and not {own}. Drop --{flag}.")
 
 
 def _name(flag: str, given: Any) -> str:
     """An object's `module:name`, or else a `<Name>` by which it, and no other, is remembered."""
     if name := importable_name(given):
         return name
-    first, own = object_name(given), digest(given)
+
+    def is_free(name: str) -> bool:
+        held = _OBJECTS.get((flag, name), given)
+        return held is given or (flag == "network" and held == given)  # A module has no state.
+
+    first = object_name(given)
     names = itertools.chain([first], (f"{first[:-1]} {n}>" for n in itertools.count(2)))
-    name = next(one for one in names if digest(_OBJECTS.get((flag, one), given)) == own)
-    stand_in(flag, name, given)
+    _OBJECTS[flag, name := next(filter(is_free, names))] = given
     return name
 
 
@@ -43,7 +41,7 @@ def recalled(flag: str, name: str) -> Any:
     if (flag, name) not in _OBJECTS and name.startswith("<"):
         raise InputError(
             f"this run's {flag} was the Python object {name}, which cannot be found again. Pass "
-            f"it as {flag}= to evo_jax.load, or set `{flag}` in config.json to its module:name."
+            f"it as {flag}= to evo_jax.load, or as --{flag}=module:name."
         )
     return _OBJECTS.get((flag, name), name)
 

@@ -1,5 +1,6 @@
 """Turns what a user gave into a `Job`: the algorithm's defaults, then the preset, then flags."""
 
+import reprlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,8 @@ from evo_jax.errors import InputError, unknown
 # Every built-in flag of `train`.
 SETTINGS = HYPERPARAMETERS | JOB_SETTINGS | legacy.OLD_FLAGS
 _RAREST = 1e-8
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 200
 # Keys of config.json that are no settings.
 NOT_SETTINGS = ("format_version", "spec", "versions", "run_origin")
 _RESERVED = {*JOB_SETTINGS, *NOT_SETTINGS, *dir(Hyper), "out", "resume", "help", "flagfile"}
@@ -57,7 +60,7 @@ def parse_value(name: str, value: Any, parser: Any) -> Any:
     except InputError:
         raise
     except ValueError as error:
-        raise InputError(f"--{name} {error}, but it is {value!r}") from None
+        raise InputError(f"--{name} {error}, but it is {_BRIEF.repr(value)}") from None
 
 
 def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, Any]:
@@ -144,4 +147,9 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
         if name in asked:
             value = getattr(job.hyper, cause)
             raise InputError(f"--{name} has no effect with --{cause}={value}. Drop one of them.")
-    return job.with_origin(assumed_limit="cost_limit" not in asked and job.env not in TASKS)
+    if "cost_limit" not in asked and job.env not in TASKS:
+        raise InputError(
+            f"{job.env} is your own task, so it needs --cost_limit: the most cost that an episode "
+            "may have. Give 0 to forbid any."
+        )
+    return job

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from evo_jax.errors import unknown
-from evo_jax.files import user_path
+from evo_jax.files import DEEPEST, parse_json, user_path
 
 _FLOAT32_MAX = 3e38
 _INT32_MAX = 2**31 - 1
@@ -146,12 +146,13 @@ def key_names(value: Any) -> tuple[str, ...]:
 def json_object(value: Any) -> dict[str, Any]:
     """A dictionary that JSON can store, or its JSON text."""
     try:
-        parsed = json.loads(value if isinstance(value, str) else json.dumps(value))
+        parsed = parse_json(value if isinstance(value, str) else json.dumps(value))
         json.dumps(parsed, allow_nan=False)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RecursionError):
         parsed = None
     if not isinstance(parsed, dict):
-        raise ValueError("""must be a JSON object, such as '{"gravity": 9.8}'""")
+        example = """'{"gravity": 9.8}'"""
+        raise ValueError(f"must be a JSON object, such as {example}, nested at most {DEEPEST} deep")
     return parsed
 
 

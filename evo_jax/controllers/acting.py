@@ -1,6 +1,5 @@
 """A trained policy as a plain function, with the same inputs and outputs as its ONNX export."""
 
-import copy
 import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -261,7 +260,11 @@ class RunController:
         """The rise in the largest share of a limit, which is what the policy saw in training."""
         if not isinstance(cost, Mapping):
             return cost
-        before, self._totals = self._totals, self._totals + [cost[name] for name in self._limits]
+        before, self._totals = (
+            self._totals,
+            self._totals
+            + [cost[name] if limit else max(cost[name], 0) for name, limit in self._limits.items()],
+        )
         shares = shares_used(np, np.stack([before, self._totals]), list(self._limits.values()))
         return float(np.diff(shares.max(axis=1))[0])
 
@@ -282,7 +285,7 @@ class RunController:
         cost, proposal = self._single_cost(last_cost), None
         if self._proposer:
             cue = Cue(cost, last_cost, None, mask, self._space)
-            self._carry, proposal = self._proposer.act(self._carry, copy.deepcopy(obs), cue)
+            self._carry, proposal = self._proposer.act(self._carry, obs, cue)
             if self._policy.passive:
                 return proposal
         cost = cost if self._actor.tracks_budget else None

@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from evo_jax.controllers.controller import Cue
-from evo_jax.envs.live import numbers
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import flatten, from_json, unflatten
 from evo_jax.errors import InputError
@@ -72,7 +71,10 @@ class Loaded:
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         buffers = self._buffers
-        values = {"obs": numbers(flatten(np, self._obs_form, obs)), "memory": carry}
+        values = {
+            "obs": np.asarray(flatten(np, self._obs_form, obs), float).ravel(),
+            "memory": carry,
+        }
         values["noise"] = self._scale * cue.noise
         if "mask" in buffers:
             values["mask"] = Masks(cue.space).checked(cue.mask)
@@ -105,8 +107,8 @@ def _description(path: Path, source: bytes) -> dict[str, Any]:
     )
 
 
-def compiled(path: Path) -> tuple[CFile, str]:
-    """The exported policy in the file `path`, and that file's hash."""
+def compiled(path: Path) -> tuple[CFile, list[Path]]:
+    """The exported policy in the file `path`, and the files that it was compiled from."""
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -119,20 +121,21 @@ def compiled(path: Path) -> tuple[CFile, str]:
             "Install one, or name it in the variable CC."
         )
     with tempfile.TemporaryDirectory() as folder:
-        # The bytes that were hashed are the ones that are compiled.
-        Path(folder, "policy.c").write_bytes(source)
-        flags = "-std=c99", "-O2", "-shared", "-fPIC", f"-I{path.absolute().parent}"
-        command = [*compiler, *flags, "policy.c", "-o", "policy.so", "-lm"]
+        flags = "-std=c99", "-O2", "-shared", "-fPIC", "-MMD", "-MF", "files.d", "-MT", "files"
+        command = [*compiler, *flags, str(path.absolute()), "-o", "policy.so", "-lm"]
         result = subprocess.run(
             command, cwd=folder, capture_output=True, text=True, errors="replace"
         )
         if result.returncode:
             raise InputError(f"{path} does not compile:\n{result.stderr.strip()[:1000]}")
         file = CFile(Path(folder, "policy.so").read_bytes(), about)
+        # The compiler lists the source and its includes as a rule for `make`.
+        names = re.findall(r"(?:\\ |[^\s\\]|\\#)+", Path(folder, "files.d").read_text())[2:]
+        includes = [Path(name.replace("\\", "").replace("$$", "$")) for name in names]
     try:
         file.instance()
     except (OSError, AttributeError, KeyError, TypeError, ValueError) as error:
         raise InputError(
             f"{path} does not fit its own description ({error}). Export it again."
         ) from None
-    return file, hashlib.sha256(source).hexdigest()
+    return file, [path, *includes]

@@ -1,11 +1,12 @@
-"""What playing an episode asks of a controller, and two simple ones. Imports no JAX."""
+"""What playing an episode asks of a controller, and three simple ones. Imports no JAX."""
 
 import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from evo_jax.envs.actions import draw
+from evo_jax.envs.actions import draw, resting
+from evo_jax.envs.findings import Findings
 
 
 class Cue(NamedTuple):
@@ -37,17 +38,25 @@ class Controller(Protocol):
     """A controller of any kind, in a form that can be sent to another process."""
 
     def instance(self) -> LiveController:
-        """An unused one for a plain loop, which shares no state with any other."""
+        """One for a plain loop. If the user gave an object, it is that very object."""
 
 
 class Candidate(NamedTuple):
     """A controller to be judged, in each of its ways of acting, with what identifies it."""
 
     name: str
-    sha256: str
+    sha256: str  # Of a policy or a file. It is empty for Python, whose files show only as it runs.
     mean_action: Controller
     sampling: Controller | None = None  # For a policy that can also act with noise.
-    python: str | None = None  # The version of Python, if the hash depends on it.
+    python: Any = None  # The `PythonController` that it is or corrects, if there is one.
+    arguments: dict[str, Any] = {}
+    opened: dict[str, Any] = {}  # The identity of any ONNX or C files that it consists of.
+    findings: Findings = Findings()
+
+
+def python_in(controller: Controller) -> Any:
+    """The user's `PythonController` that `controller` is or holds, or None."""
+    return getattr(controller, "python", None)
 
 
 class GiveUp(Exception):
@@ -75,6 +84,29 @@ class Wandering:
 
 
 @dataclasses.dataclass(frozen=True)
+class Resting:
+    """For at most `steps` steps, the `middle` action or else the one that is nearest to zero."""
+
+    middle: bool
+    steps: int
+    noise_size = 0
+
+    def instance(self) -> "Resting":
+        return self
+
+    def start(self, seed: int) -> tuple[int, Any]:
+        return 0, None
+
+    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+        step, action = carry
+        if step == self.steps:
+            raise GiveUp
+        if action is None or cue.mask is not None:
+            action = resting(cue.space, self.middle, cue.mask)
+        return (step + 1, action), action
+
+
+@dataclasses.dataclass(frozen=True)
 class Holding:
     """A controller whose action is held for `repeat` steps, as in training."""
 
@@ -84,6 +116,10 @@ class Holding:
     @property
     def noise_size(self) -> int:
         return self.inner.noise_size
+
+    @property
+    def python(self) -> Any:
+        return python_in(self.inner)
 
     def instance(self) -> "Holding":
         return Holding(self.inner.instance(), self.repeat)

@@ -1,13 +1,13 @@
 """A controller under a learned correction, in a plain loop. Imports no JAX."""
 
-import copy
 import dataclasses
 from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Controller, Cue, LiveController
+from evo_jax.controllers.controller import Controller, Cue, LiveController, python_in
 from evo_jax.envs.actions import checker
+from evo_jax.envs.live import own_copy
 from evo_jax.envs.rules import Rules
 
 
@@ -25,7 +25,7 @@ class Proposer:
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         self._legal = self._legal or checker(cue.space)
-        carry, action = self._live.act(carry, obs, cue._replace(noise=self._no_noise))
+        carry, action = self._live.act(carry, own_copy(obs), cue._replace(noise=self._no_noise))
         return carry, self._legal(action, cue.mask)
 
 
@@ -35,6 +35,10 @@ class Corrected:
 
     base: Controller
     correction: Controller
+
+    @property
+    def python(self) -> Any:
+        return python_in(self.base)
 
     def instance(self) -> LiveController:
         return _Correcting(Proposer(self.base), self.correction.instance())
@@ -49,8 +53,7 @@ class _Correcting:
         return self._base.start(seed), self._correction.start(seed)
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        # The controller may write into the observation that it is given.
-        theirs, proposal = self._base.act(carry[0], copy.deepcopy(obs), cue)
+        theirs, proposal = self._base.act(carry[0], obs, cue)
         ours, action = self._correction.act(carry[1], obs, cue._replace(proposal=proposal))
         return (theirs, ours), action
 
@@ -74,9 +77,9 @@ class Follower:
     def propose(self, obs: Any, mask: Any, cost: Any) -> Any:
         """The controller's action at `obs`, to which a step of this `cost` has led."""
         rules, before = self._rules, self._totals
-        self._totals, self._steps = before + cost, self._steps + 1
+        self._totals, self._steps = before + rules.counted(np, cost), self._steps + 1
         rise = float(rules.single_cost(np, self._totals) - rules.single_cost(np, before))
         named = dict(zip(rules.names, (0 * before + cost).tolist(), strict=False))
-        cue = Cue(rise if named else cost, named or cost, None, mask, self._space)
+        cue = Cue(rise, named or cost, None, mask, self._space)
         self._carry, action = self._proposer.act(self._carry, obs, cue)
         return action

@@ -2,50 +2,80 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import pickle
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import jax
 import numpy as np
 
-from evo_jax.contents import PYTHON, digest
+from evo_jax.controllers import identity
 from evo_jax.controllers.c_file import compiled
-from evo_jax.controllers.controller import Candidate, Cue
-from evo_jax.controllers.onnx_file import OnnxFile
+from evo_jax.controllers.controller import Candidate, Controller, Cue
+from evo_jax.controllers.onnx_file import read_onnx
 from evo_jax.controllers.python import Instance, PythonController
 from evo_jax.controllers.traced import Function
+from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.envs.user.generators import draws_random_numbers
 from evo_jax.envs.workers.pulse import CONTROLLER, STARTING, Hang, Pulse, guarded
 from evo_jax.errors import InputError, blamed
-from evo_jax.importing import find, object_name
+from evo_jax.importing import by_name, check_allowed, object_name
 from evo_jax.logs import log
+from evo_jax.pickling import module_values, state_digest
 from evo_jax.precision import in_float32
 
 _TRIALS = 64
+_AS_WRITTEN = (
+    "This ONNX file is judged as it is written, on raw observations. If it was trained on "
+    "normalised ones, the file must do that itself, or the verdict is not about your controller."
+)
+_FAILS_SELF_TEST = (
+    "The C file fails its self-test, so it is not the policy that was exported. Export it again, "
+    "or compile it without options such as -ffast-math."
+)
 
 
-def onnx_candidate(path: Path) -> Candidate:
-    """The model in the file `path`. If it takes noise, it has two ways of acting."""
-    try:
-        file = OnnxFile(path.absolute(), path.read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    noisy = dataclasses.replace(file, noise_scale=1.0) if file.instance().noise_size else None
-    return Candidate(str(path), hashlib.sha256(file.content).hexdigest(), file, noisy)
+def _from_files(file: Any, paths: list[Path], source: Source | None) -> Candidate:
+    """The controller `file`, which is read from `paths`, once it has answered an observation."""
+    live = file.instance()
+    if source and not live.corrects:
+        obs, space = source.example
+        cue = Cue(0.0, 0.0, np.zeros(live.noise_size), None, space)
+        with blamed(f"{paths[0]}, given the environment's observation,"):
+            live.act(live.start(0), obs, cue)
+    hashes = list(map(identity.file_sha256, paths))
+    noisy: Controller = dataclasses.replace(file, noise_scale=1.0)
+    return Candidate(
+        str(paths[0]),
+        identity.digest(hashes) if hashes[1:] else hashes[0],
+        file,
+        noisy if live.noise_size else None,
+        opened=identity.of_files(paths),
+    )
 
 
-def c_candidate(path: Path) -> Candidate:
+def onnx_candidate(path: Path, options: dict[str, Any], source: Source | None) -> Candidate:
+    """The model in the file `path`. `options` may say how another tool's actions are meant."""
+    file, paths = read_onnx(path, options.get("actions"))
+    if options and (
+        file.is_ours or options not in ({"actions": "as_is"}, {"actions": "from_unit"})
+    ):
+        raise InputError(
+            "an ONNX file takes no --controller_kwargs, except that another tool's takes "
+            """{"actions": "as_is"} or {"actions": "from_unit"}."""
+        )
+    findings = Findings(warnings=() if file.is_ours else (_AS_WRITTEN,))
+    return _from_files(file, paths, source)._replace(arguments=options, findings=findings)
+
+
+def c_candidate(path: Path, source: Source | None) -> Candidate:
     """The exported policy in the C file `path`, which is compiled as it stands."""
-    file, sha256 = compiled(path)
-    if not file.instance().passes_self_test():
-        log.warning("%s fails its self-test, so it is not the policy that was exported.", path)
-    return Candidate(str(path), sha256, file, dataclasses.replace(file, noise_scale=1.0))
+    check_allowed(str(path), "--controller", [path.resolve()])
+    file, paths = compiled(path)
+    flaws = () if file.instance().passes_self_test() else (_FAILS_SELF_TEST,)
+    return _from_files(file, paths, source)._replace(findings=Findings(flaws))
 
 
 def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function | None:
@@ -60,7 +90,12 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
     def call(obs: Any, cue: Cue) -> Any:
         return instance.act(None, obs, cue)[1]
 
-    function, held, pulse = Function(call, spec), digest(instance.live), Pulse()
+    def state() -> Any:
+        return state_digest(instance.live), module_values()
+
+    function, pulse = Function(call, spec), Pulse()
+    if (held := state())[0] is None:
+        return None
     rng, form = np.random.default_rng(0), spec.observation_structure
     scales = 10 ** rng.uniform(-2, 2, (_TRIALS, 1))
     observations = (scales * rng.normal(size=(_TRIALS, spec.observation_size))).astype(np.float32)
@@ -80,53 +115,29 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
             pulse.beat(CONTROLLER)
             action = call(unflatten(form, obs.copy()), cue(cost))
             actions.append(np.ravel(flatten(np, spec.action_structure, action)))
-            if number == 1 and digest(instance.live) != held:
+            if number == 1 and state() != held:
                 return None
         pulse.beat(STARTING)
         if draws_random_numbers(lambda: traced.trace(observations, costs), instance.generators):
             return None
         scale = np.subtract(spec.action_high, spec.action_low).max()
         agrees = np.allclose(traced(observations, costs), actions, 1e-3, 1e-3 * scale, True)
-        if agrees and digest(instance.live) == held:
+        if agrees and state() == held:
             return function
     return None
-
-
-def _travels(controller: PythonController) -> bool:
-    try:
-        cloudpickle.dumps(controller)
-    except (pickle.PicklingError, TypeError, ValueError, RuntimeError):
-        return False
-    return True
-
-
-def python_sha256(given: Any, options: dict[str, Any]) -> str:
-    """The hash of a Python controller's code and numbers, with its `options`.
-
-    What a class reads as it is built, such as a file of gains, counts if it is the same twice.
-    """
-    found = find(given, "--controller") if isinstance(given, str) else given
-    parts = [digest([found, dict(sorted(options.items()))])]
-    if isinstance(found, type):
-        with blamed("making the controller"):
-            first, second = (digest(found(**options)) for _ in range(2))
-        parts += [first] * (first == second)
-    return digest(parts)
 
 
 def python_candidate(
     given: Any, options: dict[str, Any], source: Source | None, timeout: float
 ) -> Candidate:
     """A function, a class or a model, or the `module:name` of one, with its `options`."""
-    found = find(given, "--controller") if isinstance(given, str) else given
     name = given if isinstance(given, str) else object_name(given)
-    controller, sha256 = PythonController(found, options), python_sha256(found, options)
+    python = PythonController(by_name(given, "--controller"), options)
     with blamed("making the controller"):
-        instance = controller.instance()
+        instance = python.instance()
+    function = None
     if source and not source.has_own_state:
-        if function := _pure_function(instance, source.spec, timeout):
-            return Candidate(name, sha256, function, python=PYTHON)
-        log.info("JAX cannot trace %s as a pure function, so it plays one episode at a time.", name)
-    if isinstance(given, str) and not _travels(controller):
-        controller = PythonController(given, options)  # Each worker imports its own.
-    return Candidate(name, sha256, controller, python=PYTHON)
+        function = _pure_function(instance, source.spec, timeout)
+        if not function:
+            log.info("JAX cannot trace %s as a pure function, so it plays in a plain loop.", name)
+    return Candidate(name, "", function or python, python=python, arguments=options)

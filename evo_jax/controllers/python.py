@@ -1,7 +1,8 @@
-"""A user's Python function, class or model as a `Controller`. Imports no JAX."""
+"""A user's Python function, class or model as a `Controller`. Imports no JAX.
 
-import contextlib
-import copy
+Only what can be called in one way is taken. For anything else the user says which way is meant.
+"""
+
 import dataclasses
 import inspect
 import sys
@@ -10,19 +11,68 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.contents import reachable
 from evo_jax.controllers.controller import Cue
-from evo_jax.envs.user.generators import among, seed_own_generators
+from evo_jax.envs.user.generators import among, own_generators, seed_own_generators
 from evo_jax.errors import InputError
-from evo_jax.importing import find
+from evo_jax.importing import Named, is_object, resolved
+
+MASK_NAMES = ("mask", "action_mask", "action_masks")
+_WRAP = """
+
+    class Controller:
+        def reset(self):
+            ...  # Clear any state of the last episode.
+
+        def __call__(self, obs):
+            return ...  # The action, from your own object.
+"""
+_NORMALISE = """
+
+    model = PPO.load("model.zip")
+    statistics = VecNormalize.load("statistics.pkl", DummyVecEnv([make_env]))
+
+    def controller(obs):
+        return model.predict(statistics.normalize_obs(obs), deterministic=True)[0]
+"""
 
 
-def _keywords(function: Callable) -> set[str]:
-    """The names of a function's parameters, if Python knows them."""
+def _signature(function: Callable) -> inspect.Signature | None:
+    """Some native functions have none."""
     try:
-        return set(inspect.signature(function).parameters)
+        return inspect.signature(function)
     except (TypeError, ValueError):
-        return set()
+        return None
+
+
+def _check_model(model: Any) -> None:
+    """Refuse an object whose `predict` may not be all of the controller, or not the controller."""
+    signature, doubt = _signature(model.predict), None
+    takes = signature.parameters if signature else {}
+    methods = [k for k, _ in inspect.getmembers(type(model), callable) if not k.startswith("_")]
+    if callable(model):
+        doubt = "can be called, and also has `predict`"
+    elif "state" not in takes and any(one.kind == one.VAR_KEYWORD for one in takes.values()):
+        doubt = "has a `predict` that does not say whether it takes a recurrent `state`"
+    elif "deterministic" not in takes and (others := set(methods) - {"predict", "reset"}):
+        doubt = f"has `predict`, and also `{min(others)}`"
+    if doubt:
+        raise InputError(
+            f"the controller {type(model).__name__} {doubt}, so it could be run in two ways. Say "
+            f"which you mean, and give this class as the controller:{_WRAP}"
+        )
+    if getattr(model, "_last_original_obs", None) is not None:
+        raise InputError(
+            "this model was trained behind VecNormalize, whose statistics it does not hold. Apply "
+            f"them as you will in use, and give this function as the controller:{_NORMALISE}"
+        )
+
+
+def _check_call(function: Callable, problem: str, *arguments: Any, **keywords: Any) -> None:
+    try:
+        if signature := _signature(function):
+            signature.bind(*arguments, **keywords)
+    except TypeError as error:
+        raise InputError(f"{problem}: {error}. A controller has this form:{_WRAP}") from None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,21 +80,32 @@ class PythonController:
     """What the user gave, from which instances are made.
 
     Attributes:
-        given: a class, a function, an object, or the `module:name` of one.
+        given: a class, a function or an object, either `Named` or as it is.
         options: keywords for a class's constructor, and otherwise for each call.
     """
 
     given: Any
     options: dict[str, Any]
 
+    @property
+    def python(self) -> "PythonController":
+        return self
+
+    @property
+    def name(self) -> str | None:
+        """Its `module:name`. A live controller has none."""
+        return self.given.reference if isinstance(self.given, Named) else None
+
+    @property
+    def is_object(self) -> bool:
+        """Whether all of its instances in a process are one object."""
+        return is_object(resolved(self.given))
+
     def instance(self) -> "Instance":
-        given = find(self.given, "--controller") if isinstance(self.given, str) else self.given
-        if isinstance(given, type):
-            return Instance(given(**self.options), {})
-        # The user's own object is left as it is, unless it cannot be copied.
-        with contextlib.suppress(Exception):
-            given = copy.deepcopy(given)
-        return Instance(given, self.options)
+        found = resolved(self.given)
+        if isinstance(found, type):
+            return Instance(found(**self.options), {})
+        return Instance(found, self.options)
 
 
 class Instance:
@@ -55,48 +116,49 @@ class Instance:
     def __init__(self, live: Any, options: dict[str, Any]) -> None:
         self.live, self._options = live, options
         self.predicts = callable(getattr(live, "predict", None))
-        self._call = live.predict if self.predicts else live
-        if not callable(self._call):
+        if self.predicts:
+            _check_model(live)
+        elif not callable(live):
             raise InputError(
                 f"a {type(live).__name__} is no controller. Give a function from observation to "
-                "action, a class whose instances can be called so, or a model with `predict`."
+                f"action, a model with `predict`, or a class of this form:{_WRAP}"
             )
-        self._takes = _keywords(self._call)
-        self._is_plain = not (self.predicts or self._takes & {"last_cost", "mask", "action_masks"})
+        self._call = live.predict if self.predicts else live
+        offered = {"last_cost", *MASK_NAMES}
+        offered |= {"deterministic", "state", "episode_start"} if self.predicts else set()
+        # The first parameter is the observation, whatever it is called.
+        self._takes = offered.intersection([*getattr(_signature(self._call), "parameters", ())][1:])
         self.needs_cost = "last_cost" in self._takes
-        self.reset = getattr(getattr(live, "__self__", live), "reset", None)
-        self.generators = among(reachable(live))
-        try:
-            if self._takes:  # Some native functions have no signature.
-                inspect.signature(self._call).bind_partial(None, **options)
-        except TypeError as error:
-            raise InputError(
-                "the controller cannot be called with an observation and the "
-                f"--controller_kwargs {list(options)}: {error}"
-            ) from None
+        owner = getattr(live, "func", live)  # Of a partial function, and then of a bound method.
+        self.reset = getattr(getattr(owner, "__self__", live), "reset", None)
+        module_values = getattr(owner, "__globals__", {}).values()
+        self.generators = own_generators(getattr(owner, "__self__", live)) + among(module_values)
+        problem = f"the controller cannot be called with an observation and {list(options)}"
+        _check_call(self._call, problem, None, **dict.fromkeys(self._takes) | options)
+        if callable(self.reset):
+            _check_call(self.reset, "the controller's reset cannot be called without arguments")
 
     def start(self, seed: int) -> Any:
         seed_own_generators(self.generators, seed)
-        if self.predicts and (torch := sys.modules.get("torch")):
+        if torch := sys.modules.get("torch"):
             torch.default_generator.manual_seed(seed)
         if callable(self.reset):
             self.reset()
         return None, True  # A recurrent model's state, and whether the episode has just begun.
 
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
-        if self._is_plain:
+        if not (self._takes or self.predicts):
             return carry, self._call(obs, **self._options)
         offered = {"last_cost": cue.given_cost}
         if cue.mask is not None:
-            offered |= {"mask": cue.mask, "action_masks": cue.mask}
+            offered |= dict.fromkeys(MASK_NAMES, cue.mask)
         if self.predicts:
-            offered |= {
-                "deterministic": True,
-                "state": carry[0],
-                "episode_start": np.array([carry[1]]),
-            }
+            starts = np.array([carry[1]])
+            offered |= {"deterministic": True, "state": carry[0], "episode_start": starts}
         keywords = {name: value for name, value in offered.items() if name in self._takes}
         action = self._call(obs, **keywords | self._options)
-        if self.predicts and isinstance(action, tuple) and len(action) == 2:
-            return (action[1], False), action[0]
-        return (None, False), action
+        if not (self.predicts and isinstance(action, tuple) and len(action) == 2):
+            return (None, False), action
+        if action[1] is not None and "state" not in self._takes:
+            raise TypeError("its predict returned a state, but has no argument `state` to take it")
+        return (action[1], False), action[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,9 @@ from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.controllers.acting import Given, act, centred, memory_sizes, whole_observation
 from evo_jax.controllers.controller import Candidate, Cue, LiveController
 from evo_jax.controllers.corrected import Corrected
-from evo_jax.envs.actions import BOUND_TOLERANCE
+from evo_jax.controllers.identity import merged
+from evo_jax.envs.actions import bound_slack
+from evo_jax.envs.findings import Findings
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.spec import Spec
@@ -142,8 +145,8 @@ class TracedCorrection(Traced):
     def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
         theirs, proposal = self.base.act(carry[0], obs, cue)
         ours, action = self.correction.act(carry[1], obs, cue._replace(proposal=proposal))
-        inside = jnp.clip(proposal, np.array(self.spec.action_low), np.array(self.spec.action_high))
-        legal = (jnp.abs(proposal - inside) <= BOUND_TOLERANCE * jnp.abs(inside)).all()
+        bounds = np.array([self.spec.action_low, self.spec.action_high])
+        legal = (jnp.abs(proposal - jnp.clip(proposal, *bounds)) <= bound_slack(*bounds)).all()
         return (theirs, ours), jnp.where(legal, action, proposal)
 
 
@@ -216,8 +219,14 @@ def corrected(base: Candidate, correction: Candidate, has_own_state: bool) -> Ca
         kind: Any = TracedCorrection if is_traced and not has_own_state else Corrected
         return way and kind(base.mean_action, way)
 
-    ways = whole(correction.mean_action), whole(correction.sampling)
-    return Candidate(correction.name, correction.sha256, *ways)
+    return base._replace(
+        name=correction.name,
+        sha256=correction.sha256,
+        mean_action=whole(correction.mean_action),
+        sampling=whole(correction.sampling),
+        opened=merged(correction.opened, base.opened),
+        findings=Findings(*map(operator.add, base.findings[:2], correction.findings[:2])),
+    )
 
 
 def as_candidate(policy: Policy, name: str, source: Any = None) -> Candidate:
@@ -230,5 +239,5 @@ def as_candidate(policy: Policy, name: str, source: Any = None) -> Candidate:
     if source is None or source.controller is None or not policy.spec.correction:
         return own
     if policy.passive:
-        return Candidate(name, own.sha256, source.controller.mean_action)
+        return source.controller._replace(name=name, sha256=own.sha256)
     return corrected(source.controller, own, source.has_own_state)

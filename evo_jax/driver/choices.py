@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 from evo_jax.config.job import Job
+from evo_jax.envs.masks import check_discrete_size
 from evo_jax.envs.memory import remembering
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
@@ -13,6 +14,7 @@ from evo_jax.logs import log
 from evo_jax.training import probe
 
 _FEW_EPISODES, _FEW_STEPS = 6000, 2_000_000
+_MOST_VALUES = 5000
 _PRIVILEGED = "privileged_state"  # What MuJoCo Playground means for the critics.
 
 
@@ -83,6 +85,13 @@ def _unmirrored(job: Job, spec: Spec, hidden: tuple[str, ...]) -> str | None:
     return next((name for name, present in features.items() if present), None)
 
 
+def check_trainable_sizes(spec: Spec) -> None:
+    """Refuse discrete spaces too large to train on, since each value is an output or an input."""
+    observed = sum(leaf.classes for leaf in spec.observation_structure)
+    check_discrete_size(sum(spec.choice_counts), "actions", _MOST_VALUES)
+    check_discrete_size(observed, "observations", _MOST_VALUES)
+
+
 def _check_actions(job: Job, spec: Spec) -> None:
     if spec.choice_counts and not job.hyper.takes_choices():
         raise InputError(
@@ -145,8 +154,6 @@ def warn_before_training(job: Job, source: Source) -> None:
 
         if shortfall := Plan.of(job.violation_target, None, job.max_episodes).shortfall():
             log.warning("%s", shortfall)
-    if job.origin.assumed_limit:
-        log.warning("No --cost_limit was given, so the default of %g is assumed.", job.cost_limit)
     if (steps := job.epochs * job.hyper.rollout_length) < 2 * episode_steps(source):
         log.warning(
             "Each of the %d environments gets %s steps, and an episode can last %s. Few episodes "

@@ -7,9 +7,11 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from evo_jax.commands.unchanged import changed_since_verdict
 from evo_jax.config.job import Job
 from evo_jax.controllers.controller import Wandering
 from evo_jax.driver.choices import (
+    check_trainable_sizes,
     choose_learner,
     hidden_keys,
     settle,
@@ -26,7 +28,6 @@ from evo_jax.logs import log
 from evo_jax.runs import checkpoints
 from evo_jax.runs.checkpoints import Checkpoint
 from evo_jax.runs.folder import (
-    CONFIG,
     SUMMARY,
     check_spec,
     check_vacant,
@@ -34,6 +35,7 @@ from evo_jax.runs.folder import (
     locked,
     read_config,
     saved_epochs,
+    stored_spec,
     write_config,
 )
 from evo_jax.runs.plans import Plan, default_folder
@@ -75,12 +77,12 @@ def _with_earlier_offset(source: Source, earlier: Path) -> Source:
     )
 
 
-def _with_controller(job: Job, source: Source) -> Source:
+def _with_controller(job: Job, earlier: Path | None, source: Source) -> Source:
     if job.controller is None:
         return source
     from evo_jax.commands.controllers import ready_to_correct  # pandas would delay other runs.
 
-    return ready_to_correct(job, source)
+    return ready_to_correct(job, source, earlier)
 
 
 def _check_cluster(job: Job, source: Source) -> None:
@@ -105,7 +107,8 @@ def _set_aside(folder: Path, epoch: int) -> None:
     with writing(aside):
         kept = checkpoints.path_of(aside, epoch)
         shutil.copytree(checkpoints.path_of(folder, epoch), kept, dirs_exist_ok=True)
-        shutil.copyfile(folder / CONFIG, aside / CONFIG)
+    job, backend, spec = read_config(folder)
+    write_config(aside, job, backend, stored_spec(folder, spec))
     copy_records(folder, aside, epoch)
     log.info("The run had gone beyond --total_steps. That part is kept in %s.", aside)
 
@@ -153,27 +156,33 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
     """
     job, folder, resuming, choices = plan
     if folder and resuming and _is_finished(folder, job):
+        if file := changed_since_verdict(folder):
+            raise InputError(
+                f"{file} has changed since {folder} got its verdict, which no longer holds. Judge "
+                "it again with `eval --violation_target` or `calibrate`."
+            )
         return folder
     check_tracker(job)
     use_every_core(len(job.seeds))
     seeds, saved = len(job.seeds), None
     copies = seeds * (job.hyper.num_envs or _USUAL_COPIES)
     here = Path.cwd()  # A simulator may change the working folder.
-    guide = functools.partial(_with_controller, job)
-    with open_source(job, copies, own_env, seeds * job.total_steps, guide=guide) as source:
-        if earlier := folder if resuming else job.init_from:
-            source = _with_earlier_offset(source, Path(earlier))
-            hidden = tuple(read_config(Path(earlier)).spec.get("critic_only", ()))
+    earlier = folder if resuming else Path(job.init_from) if job.init_from else None
+    earlier_spec: Any = read_config(earlier).spec if earlier else {"masked": True}
+    use: Any = {"explores": not job.controller, "info_masks": bool(earlier_spec.get("masked"))}
+    guide = functools.partial(_with_controller, job, earlier)
+    with open_source(job, copies, own_env, seeds * job.total_steps, guide=guide, **use) as source:
+        if earlier:
+            source = _with_earlier_offset(source, earlier)
+            hidden = tuple(earlier_spec.get("critic_only", ()))
         else:
+            check_trainable_sizes(source.spec)
             hidden = hidden_keys(job, source.spec)
         if hidden:
             log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
         job = settle(choose_learner(choices, source) if choices else job, source, hidden)
         source = with_policy_inputs(source, job, hidden)
-        base = source.controller
-        job = job.with_origin(
-            controller_sha256=base and base.sha256, controller_python=base and base.python
-        )
+        job = job.with_origin(controller_identity=source.controller_identity)
         folder = folder or default_folder(job, here)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
         placement = Placement.choose(seeds, source.on_host, divisible)

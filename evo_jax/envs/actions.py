@@ -2,21 +2,28 @@
 
 import copy
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.spaces import choices_of
+from evo_jax.envs.structure import inner_spaces
 
-# An action may pass a bound by this share of the bound's size, which is float32's rounding.
-BOUND_TOLERANCE = 1e-6
+_UNBOUNDED = 1e30
 SHORT_VECTOR = 64  # Up to this many numbers, plain Python tests them faster than NumPy does.
 
 
 class IllegalAction(ValueError):
     """What is wrong with an action, as words that can follow "the controller returned"."""
+
+
+def bound_slack(low: Any, high: Any) -> np.ndarray:
+    """How far an action may pass its bounds, by a solver's or float32's rounding. It is clipped."""
+    sizes = np.abs(np.array([low, high], float))
+    size = np.where(sizes < _UNBOUNDED, sizes, 1.0).max(axis=0)
+    return 1e-6 * size
 
 
 def inner_float32(low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -60,7 +67,7 @@ def _real(space: Any, array: np.ndarray) -> np.ndarray:
     if ((array >= space.low) & (array <= space.high)).all():
         return array
     inside = np.clip(array, space.low, space.high)
-    if (np.abs(array - inside) > BOUND_TOLERANCE * np.abs(inside)).any():
+    if (np.abs(array - inside) > bound_slack(space.low, space.high)).any():
         raise IllegalAction(
             f"the illegal action {array}, which is outside the bounds {space.low} and "
             f"{space.high}. Clip its actions"
@@ -82,12 +89,12 @@ def legal(space: Any, action: Any) -> Any:
         first, counts = choices
         array = _whole(space, _numbers(space, action), first, first + counts - 1)
         return array if array.ndim else int(array)
-    parts: Any = getattr(space, "spaces", None)
+    parts = inner_spaces(space)
     if isinstance(parts, Mapping):
         if not isinstance(action, Mapping) or set(action) != set(parts):
             raise IllegalAction(f"{action!r}, and not a dictionary with the keys {list(parts)}")
         return {key: legal(part, action[key]) for key, part in parts.items()}
-    if isinstance(parts, tuple) and type(space).__name__ != "OneOf":
+    if isinstance(parts, tuple):
         if not isinstance(action, tuple | list) or len(action) != len(parts):
             raise IllegalAction(f"{action!r}, and not a tuple of {len(parts)} parts")
         return tuple(map(legal, parts, action))
@@ -125,33 +132,63 @@ def checker(space: Any) -> Callable[[Any, Any], Any]:
     return check
 
 
+def _each_part(space: Any, mask: Any, real: Callable, choice: Callable, other: Callable) -> Any:
+    """An action that is put together from the parts of `space`.
+
+    `real` maps a box's finite bounds to a value, `choice` maps a choice's values and those that
+    `mask` allows to one of them, and `other` maps any other space to a member of it.
+    """
+    masks = Masks(space)
+    flags = np.ones(masks.size) if mask is None or not masks.size else masks.checked(mask)
+    allowed = iter(np.split(flags, masks.starts[1:]))
+
+    def pick(first: int, flags: np.ndarray) -> int:
+        return choice(first + np.arange(len(flags)), first + np.flatnonzero(flags))
+
+    def action(space: Any) -> Any:
+        if hasattr(space, "low"):
+            low, high = np.asarray(space.low, float), np.asarray(space.high, float)
+            low = np.where(low > -_UNBOUNDED, low, np.minimum(high, 1) - 2)
+            high = np.where(high < _UNBOUNDED, high, np.maximum(low, -1) + 2)
+            value = real(low, high) if space.dtype.kind == "f" else np.rint(real(low, high))
+            return np.asarray(np.clip(value, low, high), space.dtype)
+        if (choices := choices_of(space)) is not None:
+            picks = [pick(first, next(allowed)) for first in np.ravel(choices.start)]
+            return legal(space, np.reshape(picks, space.shape))
+        if isinstance(parts := inner_spaces(space), Mapping):
+            return {key: action(part) for key, part in parts.items()}
+        return tuple(map(action, parts)) if isinstance(parts, tuple) else other(space)
+
+    return action(space)
+
+
+def _sampled(space: Any, seed: int) -> Any:
+    (own := copy.deepcopy(space)).seed(seed)
+    return own.sample()
+
+
 def draw(
     space: Any, rng: np.random.Generator, mask: Any = None, push: float = 0.0, spread: float = 1.0
 ) -> Any:
     """A random action. In a box, whose bounds count as ±1, it is within `spread` of `push`."""
-    masks = Masks(space)
-    flags = np.ones(masks.size) if mask is None or not masks.size else masks.checked(mask)
-    return _drawn(space, rng, iter(np.split(flags, masks.starts[1:])), push, spread)
+
+    def real(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        unit = np.clip(push + spread * rng.uniform(-1, 1, low.shape), -1, 1)
+        return (high + low) / 2 + (high - low) / 2 * unit
+
+    def other(space: Any) -> Any:
+        return _sampled(space, int(rng.integers(2**31)))
+
+    return _each_part(space, mask, real, lambda _, allowed: rng.choice(allowed), other)
 
 
-def _drawn(
-    space: Any, rng: np.random.Generator, allowed: Iterator[np.ndarray], push: float, spread: float
-) -> Any:
-    if hasattr(space, "low"):
-        unit = np.clip(push + spread * rng.uniform(-1, 1, space.shape), -1, 1)
-        low, high = np.asarray(space.low, float), np.asarray(space.high, float)
-        low = np.where(low > -1e30, low, np.minimum(high, 1) - 2)
-        high = np.where(high < 1e30, high, np.maximum(low, -1) + 2)
-        value = (high + low) / 2 + (high - low) / 2 * unit
-        value = value if space.dtype.kind == "f" else np.rint(value)
-        return np.asarray(np.clip(value, low, high), space.dtype)
-    if (choices := choices_of(space)) is not None:
-        drawn = [rng.choice(np.flatnonzero(next(allowed))) for _ in range(choices.nvec.size)]
-        return legal(space, choices.start + np.reshape(drawn, space.shape))
-    parts: Any = getattr(space, "spaces", None)
-    if isinstance(parts, Mapping):
-        return {key: _drawn(part, rng, allowed, push, spread) for key, part in parts.items()}
-    if isinstance(parts, tuple) and type(space).__name__ != "OneOf":
-        return tuple(_drawn(part, rng, allowed, push, spread) for part in parts)
-    (own := copy.deepcopy(space)).seed(int(rng.integers(2**31)))
-    return own.sample()
+def resting(space: Any, middle: bool, mask: Any = None) -> Any:
+    """The `middle` action, or else the one nearest to zero. A choice is the nearest allowed one."""
+
+    def choice(values: np.ndarray, allowed: np.ndarray) -> int:
+        return allowed[np.abs(allowed - middle * ((values[0] + values[-1]) // 2)).argmin()]
+
+    def real(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        return middle * (low + high) / 2
+
+    return _each_part(space, mask, real, choice, lambda space: _sampled(space, 0))

@@ -32,6 +32,8 @@ def _step(env: JaxEnv, state: Any, action: jax.Array) -> tuple:
 class JaxCopy:
     """One environment of pure functions, which are compiled when it is made."""
 
+    enforces_mask = True
+
     def __init__(self, env: JaxEnv) -> None:
         self._env, spec = env, env.spec
         self.action_space = spec.action_space
@@ -66,6 +68,8 @@ class JaxCopy:
 
 class SimulatorCopy:
     """A batch of one environment, of the simulator that `make` returns."""
+
+    enforces_mask = True
 
     def __init__(self, make: Callable[[], Simulator]) -> None:
         self._simulator = make()

@@ -1,5 +1,6 @@
 """One live copy of an environment, as a plain loop steps it. Imports no JAX."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -21,6 +22,7 @@ class LiveCopy(Protocol):
     """Any kind of environment, playing one episode at a time."""
 
     action_space: Any
+    enforces_mask: bool  # Whether an action that `mask` forbids must never be sent.
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         """The first observation of the episode that `seed` selects, and its `info`.
@@ -37,6 +39,11 @@ class LiveCopy(Protocol):
 
     def close(self) -> None:
         """Release whatever the copy holds."""
+
+
+def own_copy(obs: Any) -> Any:
+    """A copy of `obs` for a controller, which may write into it or keep it."""
+    return obs.copy() if type(obs) is np.ndarray else copy.deepcopy(obs)
 
 
 def leaves(value: Any, path: tuple = ()) -> Iterator[tuple[tuple, np.ndarray]]:

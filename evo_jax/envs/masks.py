@@ -6,13 +6,22 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.spaces import choices_of
-from evo_jax.envs.structure import parts
+from evo_jax.envs.structure import inner_spaces, parts
 from evo_jax.errors import InputError
 
 NOTHING_ALLOWED = (
     "the environment's action_masks() allows no action. Always allow one, such as doing nothing, "
     "or end the episode there."
 )
+
+
+def check_discrete_size(size: int, name: str, most: int = 1_000_000) -> None:
+    """Refuse discrete actions or observations, as `name` says, of over `most` values."""
+    if size > most:
+        raise InputError(
+            f"the environment's discrete {name} have {size:,} values, and the limit is {most:,}. "
+            "Use an integer Box, or split them into a MultiDiscrete."
+        )
 
 
 def _arrays(mask: Any) -> list[Any]:
@@ -45,10 +54,11 @@ class Masks:
         counts = [np.ravel(one.nvec) for one in self._parts.values()]
         self.counts = np.concatenate([np.zeros(0, int), *counts]).astype(int)
         self.starts, self.size = np.cumsum(self.counts) - self.counts, int(self.counts.sum())
+        check_discrete_size(self.size, "actions")
 
     def _pieces(self, space: Any, mask: Any) -> list[Any]:
         """The arrays of `mask` in the order of `space`. None allows all that it stands for."""
-        inner = getattr(space, "spaces", None)
+        inner = inner_spaces(space)
         size = self.size if space is self._space else _size(space)
         if mask is None or (not size and space is not self._space):
             return [np.ones(size)]

@@ -7,11 +7,11 @@ import importlib.util
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 
-from evo_jax.controllers.corrected import Follower
+from evo_jax.config.task import Task
 from evo_jax.envs.adapters import JaxCopy, SimulatorCopy
 from evo_jax.envs.backends.jax.env import PlanarEnv, for_episodes
 from evo_jax.envs.batching.host import Simulator
@@ -20,39 +20,16 @@ from evo_jax.envs.spec import RESET_SEEDS
 from evo_jax.envs.tasks.catalog import BRIDGE, TASKS, symmetry
 from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS, Navigation
 from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
-from evo_jax.envs.user.flat import numbered_copy
+from evo_jax.envs.user.flat import FlatCopy, check_followers, numbered_copy
 from evo_jax.envs.user.generators import global_generators_kept
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Use
-from evo_jax.envs.user.trials import refuse_missing_keys
+from evo_jax.envs.user.trials import MOST_STEPS, refuse_missing_keys
 from evo_jax.envs.user.workers import CopiesPool, in_workers
 from evo_jax.errors import InputError, blamed, require
 from evo_jax.machine import cores
 
 # With fewer environments than this, MJX on a GPU is not expected to beat the C engine.
 _BRAX_FROM_ENVS = 1024
-
-
-class Request(Protocol):
-    """The settings of a `Job` that choose an environment."""
-
-    @property
-    def env(self) -> str: ...
-    @property
-    def backend(self) -> str: ...
-    @property
-    def bridge_python(self) -> str | None: ...
-    @property
-    def worker_timeout(self) -> float: ...
-    @property
-    def workers(self) -> int | None: ...
-    @property
-    def env_kwargs(self) -> dict[str, Any] | None: ...
-    @property
-    def limits(self) -> Mapping[str, float] | None: ...
-    @property
-    def watch(self) -> tuple[str, ...] | None: ...
-    @property
-    def reset_seeds(self) -> int | None: ...
 
 
 def choose_backend(task: str, environments: int, platform: str) -> str:
@@ -83,21 +60,21 @@ def _navigation(task: str, names: tuple[str, ...]) -> Navigation:
     return dataclasses.replace(NAVIGATION_TASKS[task], cost_names=names)
 
 
-def _built_in(job: Request, backend: str) -> Source:
+def _built_in(task: Task, backend: str) -> Source:
     pure: Any = None
     simulator: Any = None
-    names = tuple(sorted(job.limits or ()))
+    names = tuple(sorted(task.limits or ()))
     if backend == "jax":
-        pure = PlanarEnv(_navigation(job.env, names), wide=jax.default_backend() != "cpu")
+        pure = PlanarEnv(_navigation(task.env, names), wide=jax.default_backend() != "cpu")
     elif backend == "brax":
         require("gymnasium", backend)
         module = require("evo_jax.envs.backends.brax.velocity", backend)
-        pure = module.BraxVelocityEnv(VELOCITY_TASKS[job.env])
+        pure = module.BraxVelocityEnv(VELOCITY_TASKS[task.env])
     else:
-        bridge = job.bridge_python, job.worker_timeout, job.workers or 0
-        make = functools.partial(_simulator, job.env, backend, names, bridge)
+        bridge = task.bridge_python, task.worker_timeout, task.workers or 0
+        make = functools.partial(_simulator, task.env, backend, names, bridge)
         simulator = make()
-    spec = dataclasses.replace((pure or simulator).spec, symmetry=symmetry(job.env))
+    spec = dataclasses.replace((pure or simulator).spec, symmetry=symmetry(task.env))
     if pure is None:
         make_copy: Any = functools.partial(SimulatorCopy, make)
     else:
@@ -105,15 +82,15 @@ def _built_in(job: Request, backend: str) -> Source:
     return Source(backend, spec, pure, simulator, make_copy=make_copy)
 
 
-def _users(job: Request, own_env: Any, to_render: bool, use: Use) -> Source:
+def _users(task: Task, own_env: Any, to_render: bool, use: Use) -> Source:
     from evo_jax.envs.user.loading import load
 
-    if own_env is None and job.env.startswith("<"):
+    if own_env is None and task.env.startswith("<"):
         raise InputError(
-            f"this run trained on the Python object {job.env}, which cannot be found again. "
+            f"this run trained on the Python object {task.env}, which cannot be found again. "
             "Pass it as env= in Python, or as --env=module:factory."
         )
-    return load(job.env if own_env is None else own_env, job.env_kwargs, to_render, use)
+    return load(task.env if own_env is None else own_env, task.env_kwargs, to_render, use)
 
 
 def _check_names(found: tuple[str, ...], limits: Mapping[str, float] | None) -> None:
@@ -132,72 +109,76 @@ def _check_names(found: tuple[str, ...], limits: Mapping[str, float] | None) -> 
     )
 
 
-def _for_training(source: Source, job: Request, environments: int, steps: int) -> Any:
+def _for_training(source: Source, task: Task, environments: int, steps: int) -> Any:
     """The simulator that trains in place of the source's own, if another must or should."""
-    follow = None
-    if source.controller:
-        follow = functools.partial(Follower, source.controller.mean_action, source.rules)
+    controller = source.controller and source.controller.mean_action
     if isinstance(local := source.simulator, GymnasiumSimulator):
-        local.spec, local.follow, local.step_seconds = source.spec, follow, source.step_seconds
-        return in_workers(local, job.workers, environments, steps, job.worker_timeout)
-    if not (follow and source.on_host):
+        local.spec, local.step_seconds = source.spec, source.step_seconds
+        local.rules, local.controller = source.rules, controller
+        return in_workers(local, task.workers, environments, steps, task.worker_timeout)
+    if not (controller and source.on_host):
         return None
     # A controller that JAX cannot trace needs copies of our task that step one at a time.
     assert source.make_copy is not None
-    make = functools.partial(numbered_copy, source.make_copy, source.spec, False, follow)
+    given = source.spec, False, source.rules, controller
+    make = functools.partial(numbered_copy, source.make_copy, *given)
+    if source.pure is not None:
+        with blamed("the controller"):
+            original = FlatCopy(source.make_copy(), *given)
+            check_followers(original, make(0), make(1), MOST_STEPS, RESET_SEEDS)
     with blamed("sending the controller to the workers (define it in a module of its own)"):
-        return CopiesPool(make, source.spec, job.workers or cores(), job.worker_timeout, Path.cwd())
+        return CopiesPool(
+            make, source.spec, task.workers or cores(), task.worker_timeout, Path.cwd()
+        )
 
 
 @contextlib.contextmanager
 def open_source(
-    job: Request,
+    task: Task,
     environments: int,
     own_env: Any = None,
     steps: int = 0,
     *,
-    to_train: bool = True,
     to_render: bool = False,
-    any_spaces: bool = False,
-    info_keys: tuple[str, ...] = (),
     guide: Callable[[Source], Source] = lambda source: source,
+    **purpose: Any,
 ) -> Iterator[Source]:
-    """Open the job's environment, and close it afterwards.
+    """Open the task's environment, and close it afterwards.
 
     Args:
-        job: says which environment, and on which back end.
+        task: says which environment, and on which back end.
         environments: about how many copies will run at once.
-        own_env: the user's object, where the job names none that can be imported.
+        own_env: the user's object, where the task names none that can be imported.
         steps: about how many steps training will take, which decides whether to start workers.
-        to_train: whether a user's copies will run side by side, as they do only in training.
         to_render: whether the environment will be asked for pictures.
-        any_spaces: whether to take spaces that a policy of ours cannot have.
-        info_keys: the keys of its `info` that will be read, beside those that the job watches.
         guide: gives the source the controller that a policy corrects, if there is one.
+        purpose: more fields of `Use`.
     """
-    watched, reset_seeds = job.watch or (), job.reset_seeds or RESET_SEEDS
-    use = Use(steps, any_spaces, reset_seeds, (*info_keys, *watched), watched if to_train else ())
+    reset_seeds = task.reset_seeds or RESET_SEEDS
+    use = Use(steps, reset_seeds=reset_seeds, watch=task.watch or (), **purpose)
     with global_generators_kept(), contextlib.ExitStack() as stack:
         stack.callback(
             os.chdir, folder := Path.cwd()
         )  # Some simulators move into a folder of their own.
-        if own_env is not None or job.env not in TASKS:
-            source = _users(job, own_env, to_render, use)
+        if own_env is not None or task.env not in TASKS:
+            source = _users(task, own_env, to_render, use)
             os.chdir(folder)
         else:
             refuse_missing_keys(use.info_keys, [])
             platform = jax.default_backend()
-            is_open = job.backend == "auto"
+            is_open = task.backend == "auto"
             source = _built_in(
-                job, choose_backend(job.env, environments, platform) if is_open else job.backend
+                task, choose_backend(task.env, environments, platform) if is_open else task.backend
             )
         if source.simulator is not None:
             stack.callback(source.simulator.close)
-        _check_names(source.spec.cost_names, job.limits)
-        if job.reset_seeds and not source.has_own_state:
+        _check_names(source.spec.cost_names, task.limits)
+        if task.reset_seeds and not source.has_own_state:
             raise InputError("--reset_seeds is for a Gymnasium environment of your own. Drop it.")
-        source = guide(dataclasses.replace(source, limits=job.limits, reset_seeds=reset_seeds))
-        if to_train and (simulator := _for_training(source, job, environments, steps)):
+        source = guide(
+            dataclasses.replace(source, cost_limit=task.cost_limit, reset_seeds=reset_seeds)
+        )
+        if use.to_train and (simulator := _for_training(source, task, environments, steps)):
             stack.callback(simulator.close)
             source = dataclasses.replace(source, simulator=simulator)
         yield source

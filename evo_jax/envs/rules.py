@@ -15,6 +15,15 @@ class Rules:
     limits: tuple[float, ...] = ()  # Theirs, in the same order.
     watch: tuple[str, ...] = ()
     by: str | None = None
+    floors: tuple[float, ...] = ()  # The least that each cost counts for, if any limit is 0.
+    declared_steps: int = 0  # The time limit that the user's environment declares, if it does.
+
+    def counted(self, xp: Any, cost: Any) -> Any:
+        """A step's `cost` [..., costs] as it counts. Under a limit of 0 nothing is refunded."""
+        if not self.floors:
+            return cost
+        floors = xp.asarray(self.floors if self.names else self.floors[0])
+        return xp.where(xp.isfinite(cost), xp.maximum(cost, floors), cost)
 
     def single_cost(self, xp: Any, totals: Any) -> Any:
         """An episode's one cost [...], from its `totals` [..., costs]."""

@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
+import numpy as np
 
 from evo_jax.controllers.controller import Candidate
 from evo_jax.controllers.traced import Traced
@@ -20,6 +22,8 @@ from evo_jax.envs.live import LiveCopy
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import RESET_SEEDS
+from evo_jax.envs.structure import unflatten
+from evo_jax.envs.user.recipe import Recipe
 from evo_jax.errors import InputError
 
 
@@ -31,7 +35,9 @@ class Source:
     spec: Spec
     pure: JaxEnv | None = None
     simulator: Simulator | None = None
-    limits: Mapping[str, float] | None = None  # For named costs.
+    cost_limit: float | Mapping[str, float] = 1.0
+    recipe: Recipe | None = None  # Of a user's environment.
+    declared_steps: int = 0  # The time limit of a Gymnasium environment, if it declares one.
     # For a simulator that ends its own episodes: where we end one that has run on far too long.
     cut_at: int | None = None
     typical_steps: int | None = None  # An episode's length, if the time limit is no guide to it.
@@ -41,9 +47,31 @@ class Source:
     # Whether this is the user's Python code, whose copies may differ and may remember episodes.
     has_own_state: bool = False
     remakes: bool = True  # Whether a process can make a copy after it has closed another.
-    package: str = ""  # What defines a user's environment: a package's version, or a file's hash.
+    build: Callable[[], Any] | None = None  # Runs the code of a user's environment, in any process.
+    first_step: tuple | None = None  # An observation and the action space, if `spec` cannot tell.
+    masks_bind: bool = True  # A mask in `info` only advises, unlike one from `action_masks()`.
     step_seconds: float = 0.0  # Of one copy, if that was measured.
     controller: Candidate | None = None  # The one that a run's policies correct.
+    controller_identity: dict[str, Any] | None = None  # In training: what the run stores of it.
+
+    @property
+    def limits(self) -> Mapping[str, float] | None:
+        """The limits by name, if the costs are named."""
+        return self.cost_limit if isinstance(self.cost_limit, Mapping) else None
+
+    @property
+    def limit(self) -> float:
+        """The limit on an episode's one cost, which for named costs is a share."""
+        return 1.0 if isinstance(self.cost_limit, Mapping) else self.cost_limit
+
+    @property
+    def example(self) -> tuple[Any, Any]:
+        """An observation as a controller gets it, and the action space."""
+        blank = np.zeros(self.spec.observation_size, np.float32)
+        return self.first_step or (
+            unflatten(self.spec.observation_structure, blank),
+            self.spec.action_space,
+        )
 
     @property
     def on_host(self) -> bool:
@@ -60,7 +88,12 @@ class Source:
     def rules(self) -> Rules:
         """How the steps of an episode add up."""
         names = self.spec.cost_names
-        return Rules(self.time_limit, names, tuple((self.limits or {})[name] for name in names))
+        limits = tuple((self.limits or {})[name] for name in names)
+        floors = tuple(-math.inf if limit else 0.0 for limit in limits or (self.limit,))
+        floors = floors if self.recipe and 0 in floors else ()  # Our own costs are never negative.
+        return Rules(
+            self.time_limit, names, limits, floors=floors, declared_steps=self.declared_steps
+        )
 
     @property
     def runs_on(self) -> str:
@@ -80,7 +113,8 @@ class Source:
         if not self.on_host:
             pure: Any = self.pure
             pure = Guided.by(self.controller, pure, self.rules) if self.controller else pure
-            pure = Watching(pure, self.spec.watched) if self.spec.watched else pure
+            if self.spec.watched or self.rules.floors:
+                pure = Watching(pure, self.spec.watched, self.rules)
             batch = DeviceEnv(pure, self.spec, wide=self.runs_on == "gpu")
             yield with_memory(with_limits(batch, self.limits))
         else:

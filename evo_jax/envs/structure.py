@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evo_jax.errors import InputError
+from evo_jax.files import DEEPEST
+
 Array = Any
 
 
@@ -56,9 +59,16 @@ def from_json(leaves: list[list[Any]]) -> Structure:
     return tuple(Leaf(tuple(path), tuple(shape), *rest) for path, shape, *rest in leaves)
 
 
+def inner_spaces(space: Any) -> Any:
+    """The parts of a Dict or Tuple space, or None. A `OneOf` has alternatives, and no parts."""
+    return None if type(space).__name__ == "OneOf" else getattr(space, "spaces", None)
+
+
 def parts(value: Any, path: tuple[str | int, ...] = ()) -> Iterator[tuple[tuple, Any]]:
     """Yield (path, leaf) for nested dictionaries and tuples, or Gymnasium Dict and Tuple spaces."""
-    inner = getattr(value, "spaces", value)
+    if len(path) > DEEPEST:
+        raise InputError(f"the environment's spaces are nested over {DEEPEST} deep. Flatten them.")
+    inner = value if (spaces := inner_spaces(value)) is None else spaces
     if not isinstance(inner, Mapping | tuple) or hasattr(inner, "shape"):
         yield path, value
         return

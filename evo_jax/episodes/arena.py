@@ -13,20 +13,30 @@ from tqdm import tqdm
 from evo_jax import machine
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.targets.dial import at_position
-from evo_jax.controllers.controller import Controller
+from evo_jax.controllers import identity
+from evo_jax.controllers.controller import Candidate, Controller, python_in
 from evo_jax.controllers.traced import Constant, Traced, as_candidate
+from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
+from evo_jax.episodes import clock, probing
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
-from evo_jax.episodes.hosts import NotPortable, ThisProcess, Workers, packed
+from evo_jax.episodes.hosts import EnvironmentRaised, ThisProcess, Workers
 from evo_jax.episodes.ids import Seeds, seeds_of, stream_for
 from evo_jax.episodes.journal import Journal
-from evo_jax.episodes.loop import Camera, Task
+from evo_jax.episodes.loop import Camera, EpisodeError, Plant, each, recorded
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.side_by_side import SideBySide
 from evo_jax.episodes.table import Episodes
-from evo_jax.errors import InputError
+from evo_jax.errors import InputError, RunError
+from evo_jax.importing import module_files, object_name
 from evo_jax.logs import log
+from evo_jax.pickling import module_values, packed
 
+# The copies that plain loops play on. Lasting ones play episode after episode in workers, as the
+# user's own loop would. New ones are made for each episode. The user's own objects are those of the
+# program that called us.
+LASTING, NEW, OWN = "lasting", "new", "own"
+_ENVIRONMENT = "environment"
 _IDS_AT_ONCE = 2**14
 _COMPARED = 6  # The episodes that both a cluster and this machine play.
 _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its start.
@@ -37,7 +47,8 @@ class Arena:
     """Plays episodes of `source` by their ids.
 
     A controller that JAX can trace plays many side by side, on a JAX task or a simulator of ours.
-    Anything else plays as the user's own loop would: one live copy in a process of its own.
+    Anything else plays as the user's own loop would: one live copy in a process of its own,
+    which imports what has a name, and is sent a copy of what has none.
 
     Args:
         source: the environment.
@@ -59,12 +70,24 @@ class Arena:
     ) -> None:
         self.source, self.rules = source, dataclasses.replace(source.rules, watch=watch, by=by)
         is_fast = source.has_own_state and source.step_seconds < _SLOW_STEP
-        local = None if ray else workers  # With a cluster, `workers` counts its processes.
-        self._asked, self._workers = workers, local or (1 if is_fast else machine.cores())
+        self._asked, self._address = workers, ray  # With a cluster, `workers` counts its processes.
+        self._count = 1 if ray else workers or (1 if is_fast else machine.cores())
         self._timeout = timeout + 10 * source.step_seconds
-        self._hosts: dict[bool, ThisProcess | Workers] = {}  # By whether their copies are new.
-        self._address = ray
+        assert source.make_copy is not None
+        self._plant = Plant(source.make_copy, self.rules, source.has_own_state, source.recipe)
+        self._here = ThisProcess(self._plant, self._timeout)
+        self._workers: dict[str, Workers] = {}  # For lasting copies and for new ones.
         self._cluster: Any = None
+        self._has_workers, self._has_played = True, machine.is_command
+        self._sent: tuple[Any, str] = (
+            None,
+            "",
+        )  # The last controller, and it packed with the plant.
+        self._loaded: set[str] = set()  # The controllers that a worker has made, by their keys.
+        self._modules_differ = False
+        self._reads_clock: dict[str, bool] = {}
+        # What has been opened so far, for the environment and for each controller's key.
+        self.identities: dict[str, identity.Identity] = {}
 
     def is_pure(self, controller: Controller) -> bool:
         """Whether none of the user's Python code runs, so that an id alone decides an episode."""
@@ -78,13 +101,64 @@ class Arena:
         candidate = as_candidate(policy, "", self.source)
         return candidate.sampling or candidate.mean_action
 
-    def knows_more_here(self, controller: Controller) -> bool:
-        """Whether the calling program has changed its modules in ways unknown to workers."""
-        return not self.is_pure(controller) and self._host(controller, new=False).modules_differ
+    def modules_differ(self, controller: Controller) -> bool:
+        """Whether the calling program's modules hold other values than a worker finds in them."""
+        if not (machine.is_command or self.is_pure(controller)):
+            self._local_host(controller, LASTING)
+        return self._modules_differ and self._has_workers and self.source.remakes
+
+    def has_own_objects(self, controller: Controller) -> bool:
+        """Whether the calling program holds an object of which workers have only a copy."""
+        return self._holds_object(controller) and self._has_workers and not machine.is_command
+
+    def _holds_object(self, controller: Controller) -> bool:
+        python = python_in(controller)
+        return self._plant.is_object or bool(python and python.is_object)
 
     def lasting_copies(self, controller: Controller) -> int:
         """The number of plain loops that share the episodes of `controller`."""
-        return self._host(controller, new=False).count
+        return self._host(controller, LASTING).count
+
+    def inspect(self, candidate: Candidate) -> Findings:
+        """Try the user's code in `candidate` once, which also shows the files that it opens."""
+        python, way = candidate.python, candidate.mean_action
+        if (key := _key(python)) not in self._reads_clock:
+            self._reads_clock[key] = False
+            if python and python_in(way):
+                (seeds,) = each(*self._seeds(stream_for("trial"), range(1)))
+                host = self._local_host(python, LASTING)
+                with contextlib.suppress(EpisodeError):  # The episode in which it fails will tell.
+                    self._reads_clock[key] = host.call(functools.partial(clock.reads_clock, seeds))
+            if self.is_pure(way) or not self._has_workers or (python and not python_in(way)):
+                self._note(probing.identities(self.source, python, self._timeout), python)
+        flaws = (clock.READS_THE_CLOCK,) * self._reads_clock[key]
+        return candidate.findings._replace(flaws=candidate.findings.flaws + flaws)
+
+    def _note(self, opened: dict[str, identity.Identity], python: Any) -> None:
+        for owner, more in opened.items():
+            if key := _ENVIRONMENT if owner == _ENVIRONMENT else _key(python):
+                self.identities[key] = identity.merged(self.identities.get(key, {}), more)
+
+    def _identity(self, key: str, given: Any, *more: identity.Identity) -> identity.Identity:
+        # A module that both need is opened for only the first.
+        own = identity.of_files(module_files(given))
+        return identity.merged(self.identities.get(key, {}), own, *more)
+
+    def identity_of(self, candidate: Candidate) -> identity.Identity:
+        """The files and packages of `candidate` so far, and whether it is `live`."""
+        python = candidate.python
+        found = self._identity(_key(python), python and python.given, candidate.opened)
+        return found | {"live": bool(python and not python.name)}
+
+    def environment_identity(self) -> identity.Identity:
+        """The same for the environment. A built-in task has neither."""
+        recipe = self.source.recipe
+        # A package that the controller has imported first may serve the environment too.
+        packages = {"packages": identity.merged(*self.identities.values())["packages"]}
+        found = (
+            self._identity(_ENVIRONMENT, recipe.given, packages) if recipe else identity.merged()
+        )
+        return found | {"live": bool(recipe and recipe.is_live)}
 
     def _side_by_side(self, controller: Any, episodes: int) -> SideBySide:
         source = self.source
@@ -97,18 +171,18 @@ class Arena:
             engine = HostEngine(source.simulator, -(-episodes // rounds), self.rules, controller)
         return SideBySide(engine, source.spec, self.rules)
 
-    def _host(self, controller: Controller, new: bool) -> Any:
-        """What plays `controller` on `new` copies or on lasting ones, ready to do so."""
-        if self._address is None or (new and self.knows_more_here(controller)):
-            return self._local_host(controller, new)
+    def _host(self, controller: Controller, on: str) -> Any:
+        """What plays `controller` `on` those copies, ready to do so."""
+        if self._address is None or on == OWN:
+            return self._local_host(controller, on)
         from evo_jax.episodes.ray_cluster import Cluster
 
         is_first = self._cluster is None
         self._cluster = cluster = self._cluster or Cluster(
-            self._address, self._task, self._timeout, self._asked, self.source.remakes
+            self._address, self._timeout, self._asked, self.source.remakes
         )
-        cluster.load(controller)
-        if is_first and not cluster.modules_differ:
+        cluster.load(self._packed(controller))
+        if is_first:
             self._compare_with_cluster(controller)
         return cluster
 
@@ -117,8 +191,8 @@ class Arena:
         (seeds,) = self._seeds(stream_for("cluster"), range(_COMPARED))
 
         def played_here() -> Episodes:
-            host = self._local_host(controller, new=True)
-            with contextlib.closing(self._hosts.pop(True)):
+            host = self._local_host(controller, NEW)
+            with contextlib.closing(host):
                 return Episodes.joined(list(host.play(iter([seeds]), True)))
 
         here, again = played_here(), functools.cache(played_here)
@@ -139,45 +213,63 @@ class Arena:
         if self._address and self.is_pure(controller):
             log.info("Episodes in JAX are played on this machine. The Ray cluster is not needed.")
         elif self._address:
-            self._host(controller, new=False)
+            self._host(controller, LASTING)
 
-    def _local_host(self, controller: Controller, new: bool) -> ThisProcess | Workers:
-        """The plain loops for `new` copies or for lasting ones, ready to play `controller`.
+    def _packed(self, controller: Controller) -> str:
+        """The plant and `controller` in one piece, since either may hold the other."""
+        if controller is not self._sent[0]:
+            try:
+                self._sent = controller, packed((self._plant, controller))
+            except Exception as error:
+                self._do_without_workers(f"it cannot be sent there ({error})")
+        return self._sent[1]
 
-        New copies are made in this process if a program or a notebook called us. It may have
-        changed a module's settings, which a worker would not know of.
-        """
-        single_use = new and not self.source.remakes
-        here = new and not single_use and not (machine.is_command and self._workers > 1)
+    def _is_played_here(self, controller: Controller, on: str) -> bool:
+        """A factory makes new copies in this process, which saves starting a worker for them."""
+        if (
+            on == NEW
+            and self.source.remakes
+            and not (self._address or self._holds_object(controller))
+        ):
+            return self._count == 1 or not (machine.is_command and self._has_workers)
+        return on == OWN or not self._has_workers
+
+    def _local_host(self, controller: Controller, on: str) -> ThisProcess | Workers:
+        """The plain loops of this machine for those copies, ready to play `controller`."""
+        sent = "" if self._is_played_here(controller, on) else self._packed(controller)
+        if self._is_played_here(controller, on):
+            self._here.load(controller)
+            return self._here
+        if on not in self._workers:
+            self._workers[on] = Workers(
+                self._timeout,
+                self._count,
+                single_use=on == NEW and not self.source.remakes,
+                on_opened=lambda opened: self._note(opened, python_in(self._sent[0])),
+            )
+        workers, key = self._workers[on], _key(python_in(controller))
         try:
-            if new not in self._hosts:
-                self._hosts[new] = (
-                    ThisProcess(self._task, self._timeout)
-                    if here
-                    else Workers(packed(self._task), self._timeout, self._workers, single_use)
-                )
-            self._hosts[new].load(controller)
-        except NotPortable as error:
-            self._do_without_workers(error)
-            self._hosts[new].load(controller)
-        return self._hosts[new]
+            workers.load(sent)
+        except RunError as error:
+            if key in self._loaded:
+                raise  # It has been made there before, so these arguments are to blame.
+            self._do_without_workers(str(error))
+            return self._local_host(controller, on)
+        if not (key in self._loaded or machine.is_command):
+            theirs = workers.call(lambda _: module_values())
+            self._modules_differ |= any(theirs[k] != v for k, v in module_values(theirs).items())
+        self._loaded.add(key)
+        return workers
 
-    @property
-    def _task(self) -> Task:
-        assert self.source.make_copy is not None
-        return Task(self.source.make_copy, self.rules, self.source.has_own_state)
-
-    def _do_without_workers(self, error: NotPortable) -> None:
-        if self._address:
-            raise error
-        if (self._asked or 1) > 1:
+    def _do_without_workers(self, obstacle: str) -> None:
+        if self._address or (self._asked or 1) > 1:
             raise InputError(
-                f"the episodes cannot be played in workers: {error}\nDefine the environment and "
-                "the controller in a module of their own, or use --workers=1."
+                f"the episodes cannot be played in workers: {obstacle}\nDefine the environment and "
+                "the controller in a module of their own, or use --workers=1 and no --ray."
             ) from None
-        log.info("The episodes are played in this process. In a worker, %s", error)
+        log.info("The episodes are played in this process. In a worker, %s", obstacle)
         self.close()
-        self._hosts = dict.fromkeys((False, True), ThisProcess(self._task, self._timeout))
+        self._has_workers = False
 
     def _seeds(self, stream: int, ids: Sequence[int]) -> Iterator[Seeds]:
         for first in range(0, len(ids), _IDS_AT_ONCE):
@@ -191,12 +283,12 @@ class Arena:
         controller: Controller,
         stream: int,
         ids: Sequence[int],
-        new: bool = False,
+        on: str = LASTING,
         width: int | None = None,
     ) -> Iterator[Episodes]:
         """Yield the episodes `ids` of `stream` in that order, some at a time, as they finish.
 
-        `new` and `width` are as in `play`.
+        `on` and `width` are as in `play`.
         """
         if not len(ids):
             return
@@ -204,10 +296,16 @@ class Arena:
             yield from self._side_by_side(controller, len(ids)).play(self._seeds(stream, ids))
             return
         try:
-            yield from self._host(controller, new).play(self._seeds(stream, ids), new, width)
-        except NotPortable as error:  # It comes before any episode has finished.
-            self._do_without_workers(error)
-            yield from self._host(controller, new).play(self._seeds(stream, ids), new, width)
+            for block in self._host(controller, on).play(
+                self._seeds(stream, ids), on == NEW, width
+            ):
+                self._has_played = True
+                yield block
+        except EnvironmentRaised as error:
+            if self._has_played:
+                raise
+            self._do_without_workers(str(error))  # It may need what the calling program has set up.
+            yield from self.blocks(controller, stream, ids, on, width)
 
     def play(
         self,
@@ -216,7 +314,7 @@ class Arena:
         ids: Sequence[int],
         bar: tqdm,
         *,
-        new: bool = False,
+        on: str = LASTING,
         width: int | None = None,
         kept: tuple[Journal, str] | None = None,
         enough: Callable[[Episodes], int | None] = lambda _: None,
@@ -228,7 +326,7 @@ class Arena:
             stream: from `stream_for`.
             ids: which episodes, and in which order.
             bar: shows the progress.
-            new: whether each one gets a new copy of the environment and of the controller.
+            on: the copies of the environment and of the controller: `LASTING`, `NEW` or `OWN`.
             width: the most plain loops that may share them. By default all do.
             kept: a journal and a name in it, for ids that count up from 0. Episodes that it holds
                 are not played again, and the others are added to it.
@@ -236,6 +334,7 @@ class Arena:
                 block are needed.
         """
         journal, name = kept or (Journal(), "")
+        name = f"{name}-{on}"
         taken: list[Episodes] = []
         count = 0
 
@@ -252,9 +351,10 @@ class Arena:
                 n + count for n in (bar.initial, bar.n, bar.last_print_n)
             )
         with contextlib.closing(
-            self.blocks(controller, stream, [] if done else ids[count:], new, width)
+            self.blocks(controller, stream, [] if done else ids[count:], on, width)
         ) as blocks:  # type: ignore[type-var]
             for block in blocks:
+                journal.note(self.identities)
                 journal.add(name, block)
                 done = take(block)
                 bar.update(len(taken[-1]))
@@ -267,7 +367,7 @@ class Arena:
         controller: Controller,
         stream: int,
         episode: int,
-        new: bool = False,
+        on: str = LASTING,
         camera: Camera | None = None,
         earned: float | None = None,
     ) -> Recording:
@@ -278,15 +378,23 @@ class Arena:
         (seeds,) = self._seeds(stream, [episode])
         if self.is_pure(controller):
             return self._side_by_side(controller, 1).record(seeds, camera, earned)
-        return self._local_host(controller, new).record(seeds, new, camera)
+        return self._local_host(controller, on).call(
+            functools.partial(recorded, each(seeds)[0], on == NEW, camera)
+        )
 
     def close(self) -> None:
         """Close every copy, and end the workers. Later episodes start new ones."""
         cluster, self._cluster = self._cluster, None
         if cluster:
             cluster.close()
-        while self._hosts:
-            self._hosts.popitem()[1].close()
+        while self._workers:
+            self._workers.popitem()[1].close()
+        self._here.close()
+
+
+def _key(python: Any) -> str:
+    """What a `PythonController`'s files are kept under, whatever its arguments are."""
+    return (python.name or object_name(python.given)) if python else ""
 
 
 def compile_ahead(source: Source, shapes: Policy, watch: tuple[str, ...]) -> None:

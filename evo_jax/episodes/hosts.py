@@ -1,74 +1,52 @@
 """Where plain loops run: in worker processes, or in this one. Imports no JAX."""
 
-import base64
 import contextlib
+import functools
 import mmap
 import select
 import sys
 import tempfile
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
-from evo_jax import machine
-from evo_jax.contents import module_digests
 from evo_jax.controllers.controller import Controller
+from evo_jax.controllers.identity import Identity
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
 from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.ids import Seeds
-from evo_jax.episodes.loop import Camera, PlainLoop, Task, each, failure, raised
-from evo_jax.episodes.recording import Recording
+from evo_jax.episodes.loop import EpisodeError, PlainLoop, Plant, each, failure, raised
 from evo_jax.episodes.table import Episodes
-from evo_jax.episodes.worker import unpacked
 from evo_jax.errors import RunError
+from evo_jax.pickling import packed, unpacked
 
 # Finished episodes are handed on this often, and a worker is given work for about half as long.
 _BLOCK_SECONDS = 0.1
 _MOST_AT_ONCE = 500
 
 
-class NotPortable(RunError):
-    """The environment or the controller does not work in another process."""
-
-
-class _EnvironmentRaised(RunError):
+class EnvironmentRaised(EpisodeError):
     """The environment raised an exception in a worker."""
 
 
-def modules_differ(theirs: dict[str, str]) -> bool:
-    """Whether the user's modules hold other values here than in a worker with these digests."""
-    return any(theirs[name] != ours for name, ours in module_digests(theirs).items())
-
-
-def packed(item: Any) -> str:
-    """`item` as text that a worker can read back, or `NotPortable`."""
-    try:
-        return base64.b64encode(cloudpickle.dumps(item)).decode()
-    except Exception as error:
-        raise NotPortable(f"it cannot be sent there ({error})") from None
-
-
 class ThisProcess:
-    """Plays episodes on the calling thread."""
+    """Plays episodes on the calling thread, with the user's own objects."""
 
-    modules_differ, count = False, 1
+    count = 1
 
-    def __init__(self, task: Task, timeout: float) -> None:
-        self._task, self._timeout = task, timeout
-        self._loop, self._loaded = PlainLoop(task, Pulse()), object()
+    def __init__(self, plant: Plant, timeout: float) -> None:
+        self._plant, self._timeout = plant, timeout
+        self._loop, self._loaded = PlainLoop(Pulse()), object()
 
     def load(self, controller: Controller) -> None:
         """Get ready to play `controller`."""
         if controller is not self._loaded:
             try:
-                with guarded(self._loop.pulse, self._timeout):
-                    self._loop.load(controller)
+                self.call(lambda loop: loop.load((self._plant, controller)))
             except (Exception, Hang) as error:
-                raise RunError(f"{self._loop.pulse.culprit} {raised(error)}.") from error
+                raise EpisodeError(f"{self._loop.pulse.culprit} {raised(error)}.") from error
             self._loaded = controller
 
     def play(
@@ -89,12 +67,10 @@ class ThisProcess:
             raise
         yield from [Episodes.from_rows(rows)] if rows else []
 
-    def record(self, seeds: Seeds, new: bool, camera: Camera | None) -> Recording:
-        """Play one episode step by step."""
-        recording = Recording(self._task.rules)
+    def call(self, function: Callable[[PlainLoop], Any]) -> Any:
+        """What `function` makes of the loop."""
         with guarded(self._loop.pulse, self._timeout):
-            self._loop.play(each(seeds)[0], new, recording, camera)
-        return recording
+            return function(self._loop)
 
     def close(self) -> None:
         self._loop.close()
@@ -104,11 +80,12 @@ class ThisProcess:
 class _Process:
     """One worker, and the episodes that it has been given but has not finished."""
 
-    def __init__(self, task: dict[str, Any], timeout: float, folder: Path) -> None:
+    def __init__(self, single_use: bool, timeout: float, folder: Path, on_opened: Callable) -> None:
+        self._on_opened = on_opened
         self._file = tempfile.NamedTemporaryFile()  # noqa: SIM115 - closed by close().
         self._file.truncate(PULSE_BYTES)
         self.pulse = Pulse(mmap.mmap(self._file.fileno(), PULSE_BYTES))
-        self._timeout, self.controller, self.alive = timeout, "", True
+        self._timeout, self.loaded, self.alive = timeout, "", True
         self.waiting: deque[tuple[int, Seeds]] = deque()  # Each with its place in the order.
         self.worker = python_worker(
             "its process",
@@ -118,7 +95,7 @@ class _Process:
             self._file.name,
             quiet=False,
         )
-        self.worker.send({"path": sys.path, **task})
+        self.worker.send({"path": sys.path, "single_use": single_use})
 
     def fileno(self) -> int:
         return self.worker.fileno()
@@ -126,7 +103,7 @@ class _Process:
     def _failure(self, what: str) -> RunError:
         self.alive = False
         if not self.waiting:
-            return RunError(f"{self.pulse.culprit} {what}.")
+            return EpisodeError(f"{self.pulse.culprit} {what}.")
         seeds = self.waiting[0][1]
         return failure(self.pulse.culprit, what, seeds.ids, seeds.reset, self.pulse.step)
 
@@ -138,7 +115,9 @@ class _Process:
             raise self._failure(f"crashed: {str(error).rstrip('.')}") from None
         if "failure" in reply:
             self.alive = False
-            raise (_EnvironmentRaised if reply["in_environment"] else RunError)(reply["failure"])
+            raise (EnvironmentRaised if reply["in_environment"] else EpisodeError)(reply["failure"])
+        if reply["opened"]:
+            self._on_opened(reply["opened"])
         return reply
 
     def check(self, waited: float) -> None:
@@ -172,59 +151,51 @@ class _Process:
 
 
 class Workers:
-    """Plays episodes of a packed `task` in `count` processes, each with one live copy.
+    """Plays episodes in `count` processes, each with one live copy.
 
     With `single_use`, each process plays one episode. That gives every episode a new copy of an
-    environment that a process can make only once.
+    environment that a process can make only once. `on_opened` is told which files the
+    "environment" and the "controller" open.
     """
 
-    def __init__(self, task: str, timeout: float, count: int, single_use: bool) -> None:
-        compare = not machine.is_command
-        self._task = {"task": task, "single_use": single_use, "compare_modules": compare}
-        self._timeout, self.count = timeout, count
-        # Whether the user's modules hold other values here than a worker finds as it imports them.
-        self.modules_differ, self.modules = False, dict[str, str]()
-        # Until then, a failure may mean that the environment needs what the caller has set up.
-        self._has_played = machine.is_command
-        self._single_use, self._folder = single_use, Path.cwd()
+    def __init__(
+        self,
+        timeout: float,
+        count: int,
+        single_use: bool = False,
+        on_opened: Callable[[dict[str, Identity]], None] = lambda _: None,
+    ) -> None:
+        self._start = functools.partial(_Process, single_use, timeout, Path.cwd(), on_opened)
+        self.count, self._single_use, self._sent = count, single_use, ""
         self._processes: list[_Process] = []
-        self._loaded: tuple[Any, str] = (None, "")  # The controller, and the same packed.
 
     @property
     def was_killed(self) -> bool:
         """Whether one of the processes was ended from outside."""
         return any(process.worker.was_killed for process in self._processes)
 
-    def load(self, controller: Controller) -> None:
-        """Get ready to play `controller`, or raise `NotPortable`."""
-        if controller is not self._loaded[0]:
-            self._loaded = controller, packed(controller)
-        self.load_packed(self._loaded[1])
-
-    def load_packed(self, controller: str) -> None:
-        """`load`, for a controller that is packed already."""
-        self._loaded = self._loaded[0], controller
-        for process in self._processes:
+    def start(self) -> None:
+        """Let the workers finish what nobody needs any more, and replace those that have ended."""
+        for process in list(self._processes):
             process.finish()
-        try:
-            self._bring_up()
-        except RunError as error:
-            raise NotPortable(str(error)) from None
+            if not process.alive:
+                self._processes.remove(process)
+                process.close()
+        self._processes += [self._start() for _ in range(self.count - len(self._processes))]
 
-    def _bring_up(self) -> None:
-        """Replace the workers that have ended, and have each one load the controller."""
-        for process in [process for process in self._processes if not process.alive]:
-            self._processes.remove(process)
-            process.close()
-        while len(self._processes) < self.count:
-            self._processes.append(_Process(self._task, self._timeout, self._folder))
-        loading = [one for one in self._processes if one.controller != self._loaded[1]]
+    def load(self, sent: str) -> None:
+        """Get ready to play the plant and the controller that are packed together in `sent`."""
+        self.start()
+        self._sent, loading = sent, [one for one in self._processes if one.loaded != sent]
         for process in loading:
-            process.worker.send({"do": "load", "controller": self._loaded[1]})
-        for process in loading:
-            self.modules = process.wait()["modules"]
-            self.modules_differ |= modules_differ(self.modules)
-            process.controller = self._loaded[1]
+            process.worker.send({"do": "load", "sent": sent})
+        try:
+            for process in loading:
+                process.wait()
+                process.loaded = sent
+        except RunError:
+            self.close()  # The others' answers must not be taken for later ones.
+            raise
 
     def play(
         self, batches: Iterator[Seeds], new: bool, width: int | None = None
@@ -255,9 +226,6 @@ class Workers:
             if rows:
                 yield Episodes.from_rows(rows)
                 due = time.monotonic() + _BLOCK_SECONDS
-            self._has_played |= place > 0
-            if isinstance(results.get(place), _EnvironmentRaised) and not self._has_played:
-                raise NotPortable(str(results[place]))
             if stop := stop or results.get(place):
                 raise stop
             if not busy:
@@ -289,7 +257,10 @@ class Workers:
                     process.waiting.popleft()
                     if self._single_use:
                         process.close()
-                        self._bring_up()
+                        self._processes[self._processes.index(process)] = fresh = self._start()
+                        fresh.worker.send({"do": "load", "sent": self._sent})
+                        fresh.wait()
+                        fresh.loaded = self._sent
                 else:
                     process.check(waited)
             except RunError as error:
@@ -297,15 +268,11 @@ class Workers:
                     raise
                 results[process.waiting[0][0]] = error
 
-    def record(self, seeds: Seeds, new: bool, camera: Camera | None) -> Recording:
-        """Play one episode step by step."""
-        process, (one,) = self._processes[0], each(seeds)
-        process.waiting.append((0, one))
-        request = {"seeds": one, "new": new, "camera": packed(camera)}
-        process.worker.send({"do": "record", **request})
-        recording = unpacked(process.wait()["recording"])
-        process.waiting.clear()
-        return recording
+    def call(self, function: Callable[[PlainLoop], Any]) -> Any:
+        """What `function` makes of the first worker's loop."""
+        self.start()
+        self._processes[0].worker.send({"do": "call", "function": packed(function)})
+        return unpacked(self._processes[0].wait()["result"])
 
     def close(self) -> None:
         while self._processes:

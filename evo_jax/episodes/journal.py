@@ -6,8 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
+from evo_jax.controllers.identity import Identity
 from evo_jax.episodes.table import Episodes
-from evo_jax.files import writing
+from evo_jax.files import read_json, write_json, writing
+
+_IDENTITIES = "identities.json"
 
 
 def _encoded(block: Episodes) -> bytes:
@@ -24,11 +27,34 @@ class Journal:
     """Lists of episodes by name, each in the order of its ids.
 
     In a `folder`, each list is a file of arrays, one after another. Otherwise it is in memory.
+    The folder also holds the identities of the code that played them.
     """
 
     def __init__(self, folder: Path | None = None) -> None:
         self._folder = folder
         self._unwritten: dict[str, list[Episodes]] = defaultdict(list)
+        self._identities: dict[str, Identity] = {}  # As they were last written.
+
+    def identities(self) -> dict[str, Identity]:
+        """Those of the environment and of the controllers, as the episodes have shown them."""
+        if self._folder and (self._folder / _IDENTITIES).exists():
+            return read_json(self._folder / _IDENTITIES)
+        return self._identities
+
+    def note(self, identities: dict[str, Identity]) -> None:
+        """Keep `identities`, ahead of the episodes that rest on them."""
+        if identities != self._identities:
+            self._identities = dict(identities)
+            if self._folder:
+                with writing(self._folder):
+                    self._folder.mkdir(parents=True, exist_ok=True)
+                write_json(self._folder / _IDENTITIES, identities)
+
+    def drop(self, prefix: str) -> None:
+        """Forget the lists whose names start with `prefix`."""
+        for path in self._folder.glob(f"{prefix}*.npy") if self._folder else ():
+            with writing(path):
+                path.unlink()
 
     def read(self, name: str) -> list[Episodes]:
         """The blocks that were added under `name`, up to any that is cut off or damaged."""
@@ -64,7 +90,8 @@ class Journal:
 
     def move_to(self, folder: Path) -> None:
         """Write what is in memory to `folder`, and go on there."""
-        self._folder = folder
+        self._folder, identities, self._identities = folder, self._identities, {}
+        self.note(identities)
         while self._unwritten:
             name, blocks = self._unwritten.popitem()
             self.add(name, Episodes.joined(blocks))

@@ -12,7 +12,7 @@ import numpy as np
 
 from evo_jax.controllers.controller import Cue
 from evo_jax.controllers.traced import Traced
-from evo_jax.envs.actions import BOUND_TOLERANCE
+from evo_jax.envs.actions import bound_slack
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.envs.rules import Rules
@@ -112,7 +112,7 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
     cue = Cue(lanes.last_cost, given, lanes.noise, mask > 0 if spec.masked else None)
     carry, action = jax.vmap(controller.act)(lanes.carry, obs, cue)
     inside = jnp.clip(action, jnp.array(spec.action_low), jnp.array(spec.action_high))
-    legal = (jnp.abs(action - inside) <= BOUND_TOLERANCE * jnp.abs(inside)).all(axis=1)
+    legal = (jnp.abs(action - inside) <= bound_slack(spec.action_low, spec.action_high)).all(axis=1)
     if spec.is_whole.any():
         legal &= ((action == jnp.round(action)) | ~spec.is_whole).all(axis=1)
     if spec.masked:  # After a reset that was not finite, the mask is zeros and means nothing.
@@ -145,7 +145,8 @@ def stepped(rules: Rules, lanes: Lanes, step: tuple, info: Mapping[str, jax.Arra
     """
     state, obs, reward, cost, terminated, truncated, diverged = step
     old, cost = lanes.tally, cost.reshape(lanes.cost.shape)
-    totals, rounding = accumulate(old.totals, lanes.rounding, cost)
+    counted = rules.counted(jnp, cost)
+    totals, rounding = accumulate(old.totals, lanes.rounding, counted)
     diverged |= old.diverged  # As it is if the reset's observation was not finite.
     terminated |= diverged
     tally = old._replace(
@@ -156,13 +157,13 @@ def stepped(rules: Rules, lanes: Lanes, step: tuple, info: Mapping[str, jax.Arra
         terminated=terminated,
         totals=totals,
         highest=jnp.maximum(old.highest, cost),
-        lowest=jnp.minimum(old.lowest, cost),
+        lowest=jnp.minimum(old.lowest, counted),
         fingerprints=_fingerprints(old.fingerprints, obs, reward, cost),
         watched=_watched(rules, old.watched, info),
         groups=info[rules.by] if rules.by else old.groups,
     )
     rise = rules.single_cost(jnp, totals) - rules.single_cost(jnp, old.totals)
-    last_cost = rise if rules.names else cost[:, 0]
+    last_cost = rise if rules.names else counted[:, 0]
     # A lane that has stopped keeps its last state, since what lies beyond may not be safe to step.
     state, tally = chosen(old.running, (state, tally), (lanes.state, old))
     noise = action_noise(jax.lax.erf_inv, lanes.noise_seeds, tally.lengths, lanes.noise.shape[1])

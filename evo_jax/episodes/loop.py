@@ -12,13 +12,21 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Controller, Cue, GiveUp
+from evo_jax.controllers.controller import Controller, Cue, GiveUp, LiveController, python_in
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
-from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers
+from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.generators import seed_generators
-from evo_jax.envs.workers.pulse import CONTROLLER, ENVIRONMENT, STARTING, Hang, Pulse
+from evo_jax.envs.user.recipe import Recipe
+from evo_jax.envs.workers.pulse import (
+    CONTROLLER,
+    ENVIRONMENT,
+    MAKING_CONTROLLER,
+    STARTING,
+    Hang,
+    Pulse,
+)
 from evo_jax.episodes.ids import Seeds, action_noise
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes, group_name
@@ -32,9 +40,13 @@ _NOT_THE_CONTROLLERS = 0x5BD1E995  # Sets the environment's generators apart fro
 Camera = Callable[[Any], Any]  # Maps a live copy to a snapshot of it.
 
 
+class EpisodeError(RunError):
+    """The controller or the environment failed, as opposed to the machine."""
+
+
 def failure(culprit: str, what: str, episode: int, reset_seed: int, step: int) -> RunError:
     """The error for an episode that could not be finished."""
-    return RunError(
+    return EpisodeError(
         f"in episode {episode} (reset seed {reset_seed}), at step {step}, {culprit} {what}."
     )
 
@@ -82,13 +94,13 @@ class _Tally:
         rules, cost = self._rules, step.cost
         if rules.names:
             finite = np.abs(cost) <= FLOAT32_MAX
-            cost, sound = np.where(finite, cost, 0.0), finite.all()
+            cost, sound = rules.counted(np, np.where(finite, cost, 0.0)), finite.all()
             self._totals = self._totals + cost
             before, self._single_cost = self._single_cost, rules.single_cost(np, self._totals)
             self.last_cost = self._single_cost - before
         else:
             sound = abs(cost) <= FLOAT32_MAX
-            cost = self.last_cost = cost if sound else 0.0
+            cost = self.last_cost = max((cost if sound else 0.0, *rules.floors))
         self.diverged = not (self._observe(step.obs) and sound and abs(step.reward) <= FLOAT32_MAX)
         self._rewards.append(0.0 if self.diverged else step.reward)
         self._costs.append(cost)
@@ -108,6 +120,8 @@ class _Tally:
         costs = np.reshape(self._costs, (len(self._costs), -1))
         totals = np.array([math.fsum(column) for column in costs.T])
         scores = np.array(self._rewards).tobytes() + costs.tobytes()
+        declared, stopped = self._rules.declared_steps, terminated or self.diverged
+        left = max(declared - len(costs), 0)
         return {
             "ids": seeds.ids,
             "reset_seeds": seeds.reset,
@@ -115,7 +129,8 @@ class _Tally:
             "costs": float(self._rules.single_cost(np, totals)),
             "lengths": len(costs),
             "diverged": self.diverged,
-            "terminated": terminated or self.diverged,
+            "terminated": stopped,
+            "steps_left": left if declared and not (stopped and left) else -1,
             "totals": totals.tolist(),
             "highest": costs.max(axis=0).tolist(),
             "lowest": costs.min(axis=0).tolist(),
@@ -136,49 +151,77 @@ def _noises(seed: int, size: int) -> Iterator[np.ndarray | None]:
 
 
 @dataclasses.dataclass(frozen=True)
-class Task:
-    """All that a process needs to play episodes."""
+class Plant:
+    """All that a process needs to make the environment and to add up its episodes."""
 
     make_copy: Callable[[], LiveCopy]
     rules: Rules
     has_own_state: bool  # Whether a new copy can differ from a used one.
+    recipe: Recipe | None  # Of a user's environment.
+
+    @property
+    def is_object(self) -> bool:
+        """Whether `make_copy` always gives one object of the user's, which has state."""
+        return bool(self.has_own_state and self.recipe and self.recipe.is_object)
 
 
 class PlainLoop:
-    """One copy of `task` and one instance of a controller, which last until they are renewed."""
+    """One copy of an environment and one instance of a controller, which last until renewed."""
 
-    def __init__(self, task: Task, pulse: Pulse) -> None:
-        self._task, self.pulse = task, pulse
+    def __init__(self, pulse: Pulse) -> None:
+        self.pulse, self._folder = pulse, Path.cwd()
         self._copy: LiveCopy | None = None
-        self._folder = Path.cwd()
+        # Makes both anew, with a seed. A worker can do so more thoroughly, and replaces this.
+        self.renew: Callable[[int], None] = lambda seed: self.load(self._loaded, seed, new=True)
 
-    def load(self, controller: Controller, seed: int = 0, put_off: bool = False) -> None:
-        """Make a new instance of `controller`, and a copy of the environment if there is none.
+    def load(
+        self,
+        both: tuple[Plant, Controller],
+        seed: int = 0,
+        new: bool = False,
+        put_off: bool = False,
+    ) -> None:
+        """Make the controller of `both`, and a copy of the plant if none is there or it is `new`.
 
         Whatever they draw from the global generators as they are made follows from `seed`. With
         `put_off`, the copy is left to the first episode, which must ask for a new one.
         """
-        self.pulse.beat(STARTING)
+        plant, controller = self._loaded = both
+        self.rules = plant.rules
+        if plant.is_object or (new and plant.has_own_state):
+            self.close()  # An object comes together with the controller, which may hold it.
         seed_generators([], RESET_SEEDS + seed % RESET_SEEDS)
+        # The controller comes first, so that its identity has any module that the two share.
+        self.pulse.beat(MAKING_CONTROLLER)
+        self.controller = controller.instance()
+        self.pulse.beat(STARTING)
         if not (self._copy or put_off):
-            self._copy = self._task.make_copy()
-        self._controller = controller.instance()
-        self._blueprint = controller
+            self._copy = plant.make_copy()
+
+    @property
+    def names_object(self) -> bool:
+        """Whether the environment or the controller is an object that a module has made."""
+        (plant, controller), recipe = self._loaded, self._loaded[0].recipe
+        python = python_in(controller)
+        by_module = plant.is_object and recipe and not recipe.is_live
+        return bool(by_module or (python and python.name and python.is_object))
 
     def play(
         self,
         seeds: Seeds,
-        new: bool,
+        new: bool = False,
         recording: Recording | None = None,
         camera: Camera | None = None,
+        through: LiveController | None = None,
     ) -> dict[str, Any]:
-        """Play the one episode of `seeds`, on a `new` copy or the last, and return its row."""
+        """Play the one episode of `seeds`, on a `new` copy or the last, and return its row.
+
+        The controller's actions may come `through` another, which wraps it.
+        """
         try:
             if new:
-                if self._task.has_own_state:
-                    self.close()
-                self.load(self._blueprint, seeds.noise)
-            row = self._episode(seeds, recording, camera)
+                self.renew(seeds.noise)
+            row = self._episode(through or self.controller, seeds, recording, camera)
         except (Exception, Hang, SystemExit) as error:
             what, pulse = raised(error), self.pulse
             raise failure(pulse.culprit, what, seeds.ids, seeds.reset, pulse.step) from error
@@ -187,19 +230,18 @@ class PlainLoop:
         return row
 
     def _episode(
-        self, seeds: Seeds, recording: Recording | None, camera: Camera | None
+        self,
+        controller: LiveController,
+        seeds: Seeds,
+        recording: Recording | None,
+        camera: Camera | None,
     ) -> dict[str, Any]:
-        copy, controller, rules, beat = (
-            self._copy,
-            self._controller,
-            self._task.rules,
-            self.pulse.beat,
-        )
+        copy, rules, beat = self._copy, self.rules, self.pulse.beat
         assert copy is not None
         beat(ENVIRONMENT)
         obs, info = copy.reset(seeds.reset, seeds.noise ^ _NOT_THE_CONTROLLERS)
         if (tally := _Tally(rules, obs, info)).diverged:
-            if self._task.has_own_state:
+            if self._loaded[0].has_own_state:
                 raise RunError("its reset gave an observation that is NaN or infinite")
             tally.add(
                 Outcome(
@@ -219,10 +261,10 @@ class PlainLoop:
             cue = Cue(tally.last_cost, given, noise, copy.mask(), space)
             beat(CONTROLLER, step)
             try:
-                carry, action = controller.act(carry, obs, cue)
+                carry, action = controller.act(carry, own_copy(obs), cue)
             except GiveUp:
                 break
-            action = legal(action, cue.mask)
+            action = legal(action, cue.mask if copy.enforces_mask else None)
             beat(ENVIRONMENT, step)
             tally.add(outcome := copy.step(action))
             obs, cost = outcome.obs, outcome.cost
@@ -244,6 +286,12 @@ class PlainLoop:
             self.pulse.beat(STARTING)
             copy.close()
             os.chdir(self._folder)
+
+
+def recorded(seeds: Seeds, new: bool, camera: Camera | None, loop: PlainLoop) -> Recording:
+    """Play one episode in `loop`, step by step."""
+    loop.play(seeds, new, recording := Recording(loop.rules), camera)
+    return recording
 
 
 def each(seeds: Seeds) -> list[Seeds]:

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 import evo_jax
-from evo_jax.contents import digest
+from evo_jax.controllers.identity import digest, file_sha256
 from evo_jax.episodes.hosts import Workers
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.table import Episodes
@@ -30,7 +30,6 @@ _PACKAGES = (
 class Setup(NamedTuple):
     """What every place is sent once."""
 
-    task: str  # Packed, since the user's modules must be in place before it is read.
     timeout: float
     remakes: bool
     folder: str  # The driver's working folder.
@@ -48,7 +47,7 @@ class Played(NamedTuple):
 def versions() -> dict[str, str]:
     """All that must be the same on every node, for an episode to be the same."""
     package = Path(evo_jax.__file__).parent
-    source = [path.read_bytes() for path in sorted(package.rglob("*.py"))]
+    source = [file_sha256(path) for path in sorted(package.rglob("*.py"))]
     found = {"Python": platform.python_version(), "evo-jax": f"source {digest(source)[:12]}"}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -86,41 +85,41 @@ class Place:
         """As the function of that name, on this node."""
         return versions()
 
-    def _loaded(self, controller: str, new: bool) -> Workers:
-        setup = self._setup
+    def _loaded(self, sent: str, new: bool) -> Workers:
         if new not in self._workers:
-            self._workers[new] = Workers(setup.task, setup.timeout, 1, new and not setup.remakes)
-        self._workers[new].load_packed(controller)
+            self._workers[new] = Workers(self._setup.timeout, 1, new and not self._setup.remakes)
+        self._workers[new].load(sent)
         return self._workers[new]
 
-    def modules(self, controller: str) -> dict[str, str] | str:
-        """The digests of the user's modules in a worker, or else why none can start."""
+    def obstacle(self, sent: str) -> str | None:
+        """Why no worker can make the plant and the controller that are packed in `sent`, if so."""
         try:
-            return self._loaded(controller, False).modules
+            self._loaded(sent, False)
         except RunError as error:
             return str(error)
+        return None
 
-    def play(self, controller: str, seeds: list[list[int]], new: bool) -> Played:
+    def play(self, sent: str, seeds: list[list[int]], new: bool) -> Played:
         """Play the episodes of `seeds` in order, up to any that fails."""
         blocks, failure, lost = [], None, False
         try:
-            workers = self._loaded(controller, new)
+            workers = self._loaded(sent, new)
             for block in workers.play(iter([Seeds._make(map(np.array, seeds))]), new):
                 blocks.append(block)
         except RunError as error:
             failure, lost = str(error), new in self._workers and self._workers[new].was_killed
         return Played(Episodes.joined(blocks) if blocks else None, failure, lost)
 
-    def trial(self, controller: str, seeds: list[list[int]], expected: Episodes) -> Played:
+    def trial(self, sent: str, seeds: list[list[int]], expected: Episodes) -> Played:
         """Play `seeds` on new copies. The result has episodes only if they are not the `expected`.
 
         They must differ in the same way twice, since a simulator may also draw without its seed.
         """
-        played = self.play(controller, seeds, True)
+        played = self.play(sent, seeds, True)
         first = None if played.failure else played.episodes
         differs = False
         if first and not first.resembles(expected):
-            played = self.play(controller, seeds, True)
+            played = self.play(sent, seeds, True)
             differs = not played.failure and first.resembles(played.episodes or first)
         if workers := self._workers.pop(True, None):
             workers.close()  # It may not be needed again.

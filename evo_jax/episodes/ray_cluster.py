@@ -13,12 +13,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax import machine
-from evo_jax.controllers.controller import Controller
 from evo_jax.envs.workers.pool import START_SECONDS
-from evo_jax.episodes.hosts import modules_differ, packed
 from evo_jax.episodes.ids import Seeds
-from evo_jax.episodes.loop import Task, each, failure
+from evo_jax.episodes.loop import EpisodeError, each, failure
 from evo_jax.episodes.ray_actor import Place, Played, Setup, versions
 from evo_jax.episodes.ray_connection import connected, own_code
 from evo_jax.episodes.table import Episodes
@@ -41,7 +38,7 @@ class _Batch(NamedTuple):
 class _Trial(NamedTuple):
     """Episodes that each place must play before any other, as the driver played them."""
 
-    controller: Any
+    sent: Any
     seeds: Seeds
     expected: Episodes
     on_difference: Callable[[], None]
@@ -62,11 +59,8 @@ class _Slot:
 class Cluster:
     """Plays episodes in `count` places of the cluster at `address`, by default one for each CPU."""
 
-    def __init__(
-        self, address: str, task: Task, timeout: float, count: int | None, remakes: bool
-    ) -> None:
-        self.modules_differ, self._address = False, address
-        self._task, self._timeout, self._remakes = task, timeout, remakes
+    def __init__(self, address: str, timeout: float, count: int | None, remakes: bool) -> None:
+        self._address, self._timeout, self._remakes = address, timeout, remakes
         self._lost_trials = 0
         self._slots: list[_Slot] = []
         self._trial: _Trial | None = None
@@ -134,7 +128,7 @@ class Cluster:
     def _send_trial(self, slot: _Slot) -> None:
         if (trial := self._trial) and not (slot.tried or slot.starting):
             columns = [column.tolist() for column in trial.seeds]
-            slot.starting = slot.actor.trial.remote(trial.controller, columns, trial.expected)
+            slot.starting = slot.actor.trial.remote(trial.sent, columns, trial.expected)
             slot.tried = True
 
     def require(self, seeds: Seeds, expected: Episodes, on_difference: Callable[[], None]) -> None:
@@ -152,26 +146,25 @@ class Cluster:
             self._ray.kill(slot.actor)
             self._slots[self._slots.index(slot)] = self._new_slot()
 
-    def load(self, controller: Controller) -> None:
-        """Get ready to play `controller`."""
-        if controller is self._loaded[0]:
+    def load(self, sent: str) -> None:
+        """Get ready to play the plant and the controller that are packed together in `sent`."""
+        if sent == self._loaded[0]:
             return
-        self._loaded = controller, self._ray.put(packed(controller))
+        self._loaded = sent, self._ray.put(sent)
         if self._slots:
             return
         folder, self._versions = str(Path.cwd()), versions()
-        setup = Setup(packed(self._task), self._timeout, self._remakes, folder, own_code())
+        setup = Setup(self._timeout, self._remakes, folder, own_code())
         self._setup = self._ray.put(setup)
         self._slots = [self._new_slot() for _ in range(self.count)]
         log.info("Playing in %d places on the Ray cluster.", self.count)
         with contextlib.suppress(self._ray.exceptions.RayError):  # Playing will deal with a loss.
-            found = self._ray.get(self._admit(wait=True)[0].actor.modules.remote(self._loaded[1]))
-            if isinstance(found, str):
+            found = self._ray.get(self._admit(wait=True)[0].actor.obstacle.remote(self._loaded[1]))
+            if found:
                 raise InputError(
                     f"the episodes cannot be played on the cluster: {found}\nInstall what they "
                     "need on every node, and define them in modules of their own."
                 )
-            self.modules_differ = not machine.is_command and modules_differ(found)
 
     def _outcome(self, call: Any, slot: _Slot) -> Played:
         try:
@@ -246,10 +239,12 @@ class Cluster:
             log.warning("Episode %d was lost with its process, and is played again.", rest[0].ids)
             heapq.heappush(again, _Batch(batch.place + done, rest, losses))
         elif played.failure:
-            results[batch.place + done] = RunError(played.failure)
+            results[batch.place + done] = (RunError if played.lost else EpisodeError)(
+                played.failure
+            )
         else:
             what = f"was lost {losses} times"
-            results[batch.place] = failure("its node", what, rest[0].ids, rest[0].reset, 0)
+            results[batch.place] = RunError(*failure("its node", what, *rest[0][:2], 0).args)
 
     def close(self) -> None:
         """End the places, and the connection if it is ours."""

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from evo_jax.contents import own_modules
 from evo_jax.errors import InputError, require
+from evo_jax.importing import own_modules
 from evo_jax.machine import cores
 
 _CONNECT_SECONDS = 5.0

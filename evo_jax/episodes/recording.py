@@ -51,7 +51,7 @@ class Recording:
         """Each cost's total after each step, [steps, costs]."""
         keys = [f"cost/{name}" for name in self.rules.names] or ["cost"]
         costs = np.array([[row[key] for key in keys] for row in self.rows])
-        return np.cumsum(np.where(np.isfinite(costs), costs, 0.0), axis=0)
+        return np.cumsum(self.rules.counted(np, np.where(np.isfinite(costs), costs, 0.0)), axis=0)
 
     @property
     def costs(self) -> np.ndarray:

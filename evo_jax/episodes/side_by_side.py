@@ -34,6 +34,7 @@ def _rows(rules: Rules, seeds: Seeds, tally: Tally) -> Episodes:
         lengths=np.asarray(tally.lengths),
         diverged=np.asarray(tally.diverged),
         terminated=np.asarray(tally.terminated),
+        steps_left=np.full(len(totals), -1),
         totals=totals,
         highest=np.asarray(tally.highest),
         lowest=np.asarray(tally.lowest),

@@ -23,6 +23,8 @@ class Episodes:
     lengths: np.ndarray
     diverged: np.ndarray
     terminated: np.ndarray  # The others ran out of time.
+    # Of the declared time limit, where that is reached or the episode is truncated. Otherwise -1.
+    steps_left: np.ndarray
     totals: np.ndarray  # [episodes, costs]
     highest: np.ndarray  # The highest cost of a step, [episodes, costs].
     lowest: np.ndarray  # The lowest, likewise.
@@ -37,9 +39,14 @@ class Episodes:
         """The episodes that a slice, a mask or an array of indices selects."""
         return Episodes(**{name: column[rows] for name, column in vars(self).items()})
 
+    @property
+    def unfinished(self) -> np.ndarray:
+        """Which episodes were truncated before a declared time limit that others reached."""
+        return (self.steps_left > 0) & (self.steps_left == 0).any()
+
     def violations(self, limit: float) -> np.ndarray:
-        """Which episodes violate `limit`."""
-        return violates(self.costs, limit, self.diverged)
+        """Which episodes violate `limit`. One that is unfinished might have, and so counts."""
+        return violates(self.costs, limit, self.diverged) | self.unfinished
 
     def resembles(self, other: "Episodes") -> bool:
         """Whether these are the same episodes, apart from another kind of processor's rounding."""
@@ -47,11 +54,11 @@ class Episodes:
         return np.allclose(ours, theirs, rtol=1e-4, atol=0, equal_nan=True)
 
     def worst_first(self) -> np.ndarray:
-        """The rows in order of falling cost. A blow-up is worse than any cost.
+        """The rows in order of falling cost. A blown-up or unfinished episode is the worst.
 
         Among equal costs, the lower return comes first.
         """
-        return np.lexsort((self.returns, -self.costs, ~self.diverged))
+        return np.lexsort((self.returns, -self.costs, ~(self.diverged | self.unfinished)))
 
     @classmethod
     def from_rows(cls, rows: Sequence[dict[str, Any]]) -> "Episodes":

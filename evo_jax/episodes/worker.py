@@ -1,55 +1,70 @@
-"""A process that plays the episodes that it is sent, in a plain loop on its main thread.
+"""A process that plays the episodes that it is sent, in a plain loop on its main thread."""
 
-All that it unpickles, its parent has pickled from objects in its own memory.
-"""
-
-import base64
 import mmap
-import pickle
 import sys
 from pathlib import Path
 from typing import Any
 
-from evo_jax.contents import module_digests
+from evo_jax.controllers.identity import Watch
 from evo_jax.envs.workers import wire
-from evo_jax.envs.workers.pulse import ENVIRONMENT, PULSE_BYTES, Pulse
+from evo_jax.envs.workers.pulse import PULSE_BYTES, STARTING, Pulse
+from evo_jax.episodes.clock import let_clock_skip
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.loop import PlainLoop, raised
-from evo_jax.episodes.recording import Recording
 from evo_jax.errors import RunError
+from evo_jax.importing import own_modules
+from evo_jax.pickling import packed, unpacked
 
 
-def unpacked(text: str) -> Any:
-    """The object that the other process sent as `text`."""
-    return pickle.loads(base64.b64decode(text))
+def _renew(loop: PlainLoop, sent: str, seed: int) -> None:
+    """Make the environment and the controller anew from what was `sent`.
+
+    An object that was given by name is made by its module, so the user's modules run again. If they
+    can run only once in a process, that object stays.
+    """
+    earlier = own_modules() if loop.names_object else {}
+    for name in earlier:
+        del sys.modules[name]
+    try:
+        loop.load(unpacked(sent), seed, new=True)
+    except Exception:
+        if not earlier:
+            raise
+        sys.modules.update(earlier)
+        loop.load(unpacked(sent), seed, new=True)
 
 
 def serve(pulse_file: Path, parent: int) -> None:
     """Answer requests until the parent closes the pipe, or one fails."""
-    receive, reply = wire.connect(parent)
+    receive, send = wire.connect(parent)
     with pulse_file.open("r+b") as file:
-        pulse = Pulse(mmap.mmap(file.fileno(), PULSE_BYTES))
+        loop = PlainLoop(pulse := Pulse(mmap.mmap(file.fileno(), PULSE_BYTES)))
+    first = receive()[0]
+    sys.path[:] = first["path"]
+    let_clock_skip(pulse)
+    watch = Watch(lambda: pulse.owner)
+
+    def reply(**answer: Any) -> None:
+        pulse.beat(STARTING)
+        send(answer | {"opened": watch.news()})
+
     try:
-        first = receive()[0]
-        sys.path[:] = first["path"]
-        loop = PlainLoop(task := unpacked(first["task"]), pulse)
         while (request := receive()[0])["do"] != "close":
             if request["do"] == "load":
-                loop.load(unpacked(request["controller"]), put_off=first["single_use"])
-                reply({"modules": module_digests() if first["compare_modules"] else {}})
+                loop.load(unpacked(sent := request["sent"]), put_off=first["single_use"])
+                loop.renew = lambda seed, sent=sent: _renew(loop, sent, seed)  # type: ignore[misc]
+                reply()
             elif request["do"] == "play":
                 for seeds in request["seeds"]:
-                    reply({"row": loop.play(Seeds(*seeds), request["new"])})
+                    reply(row=loop.play(Seeds(*seeds), request["new"]))
             else:
-                recording, camera = Recording(task.rules), unpacked(request["camera"])
-                loop.play(Seeds(*request["seeds"]), request["new"], recording, camera)
-                reply({"recording": base64.b64encode(pickle.dumps(recording)).decode()})
+                reply(result=packed(unpacked(request["function"])(loop)))
         loop.close()
-        reply({})
+        reply()
     except Exception as error:
         known = isinstance(error, RunError)
         message = str(error) if known else f"{pulse.culprit} {raised(error)}"
-        reply({"failure": message, "in_environment": pulse.stage == ENVIRONMENT})
+        send({"failure": message, "in_environment": pulse.owner == "environment"})
 
 
 if __name__ == "__main__":

@@ -25,17 +25,31 @@ def _test(verdict: Json) -> str:
     )
 
 
+def _identity(thing: Json) -> list[str]:
+    """A line for each file of an environment or a controller, and one for its packages."""
+    files = [f"{name} (SHA-256 {sha256[:16]})" for name, sha256 in thing.get("files", {}).items()]
+    packages = ", ".join(f"{name} {version}" for name, version in thing.get("packages", {}).items())
+    return [*files, *filter(None, [packages or thing.get("package")])]
+
+
 def _facts(verdict: Json) -> str:
     environment, seeds = verdict["environment"], verdict["seeds"]
-    hashes = [f"seed {s['seed']}: {s['sha256']}" if len(seeds) > 1 else s["sha256"] for s in seeds]
+    hashes = [
+        f"seed {s['seed']}: {s['sha256']}" if len(seeds) > 1 else s["sha256"]
+        for s in seeds
+        if s["sha256"]
+    ]
     facts = {
         "Limit": [claims.limits(verdict)],
         "Target": [f"at most {100 * verdict['target']:g}% of episodes over the limit"],
         "95% upper bound": [claims.percent(claims.highest_bound(verdict))],
         "Test": [_test(verdict)],
-        "Environment": [claims.with_arguments(environment)],
-        "Its package": [f"{environment['package']}, on the {environment['backend']} back end"],
+        "Environment": [
+            f"{claims.with_arguments(environment)}, on the {environment['backend']} back end"
+        ],
+        "Its code and data": _identity(environment),
         "Controller": [claims.with_arguments(verdict["controller"])],
+        "Its files and packages": _identity(verdict["controller"]),
         "Its SHA-256": hashes,
         "Checks": verdict["checks"],
         "Judged by": [f"evo-jax {environment['evo_jax']}"],
@@ -43,6 +57,7 @@ def _facts(verdict: Json) -> str:
     rows = (
         f"<dt>{name}</dt><dd>{'<br>'.join(map(escape, lines))}</dd>"
         for name, lines in facts.items()
+        if lines
     )
     command = f"<dt>To repeat it</dt><dd><code>{escape(verdict['command'])}</code></dd>"
     return f"<dl>{''.join(rows)}{command}</dl>"
@@ -63,6 +78,7 @@ def evidence_section(verdict: Json) -> Iterator[str]:
         *claims.excess(claims.worse_way(verdict)),
         *claims.watched(mean),
         *claims.comparison(verdict),
+        *claims.idleness(verdict),
     )
     yield from map(markup.paragraph, sentences)
     yield _facts(verdict)

@@ -44,7 +44,7 @@ def search_section(table: pd.DataFrame, verdict: Mapping[str, Any], path: Path) 
     axes.axvline(verdict["target"], label="Target", **GUIDE)
     risk_axis(axes, verdict["target"])
     shown = [
-        *np.quantile(table["return"], [0.1, 1]),
+        *np.nanquantile([*table["return"], verdict["return"]], [0.1, 1]),
         verdict["against"]["return"],
         verdict["return"],
     ]

@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import functools
 import importlib.metadata
 import platform
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,9 +21,10 @@ from evo_jax.envs.spec import Spec
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
-from evo_jax.files import partial_path, read_json, take_lock, write_json
+from evo_jax.files import partial_path, read_json, restored_path, stored_path, take_lock, write_json
+from evo_jax.importing import note_stored
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 CONFIG, SUMMARY, CHECKPOINTS, _LOCK = "config.json", "summary.json", "checkpoints", ".lock"
 VERDICT = "verdict"  # The folder of the verdict's episodes.
 CALIBRATING = ".calibrating"  # Marks a folder that `calibrate` has not finished.
@@ -38,6 +40,17 @@ class Stored(NamedTuple):
     spec: dict[str, Any]
 
 
+def _with_paths(config: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
+    """`config`, with `change` applied to each entry that may be a path."""
+    origin = config.get("run_origin", {})
+    paths = {name: change(config[name]) for name in ("controller", "init_from") if name in config}
+    return (
+        config
+        | paths
+        | {"run_origin": {**origin, "calibrated_from": change(origin.get("calibrated_from"))}}
+    )
+
+
 def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
     """Store `job`, its back end, its environment's `Spec` and the packages' versions."""
     versions = {"python": platform.python_version()}
@@ -49,7 +62,8 @@ def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
     extras["run_origin"] = dataclasses.asdict(job.origin)
     if job.hyper.taken_flags:
         extras["run_origin"]["taken_flags"] = sorted(job.hyper.taken_flags)
-    write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **job.settings(), **extras})
+    config = {"format_version": FORMAT_VERSION, **job.settings(), **extras}
+    write_json(folder / CONFIG, _with_paths(config, functools.partial(stored_path, folder=folder)))
 
 
 def _stored_job(settings: dict[str, Any], taken: Collection[str]) -> Job:
@@ -73,6 +87,7 @@ def _job_in(config: dict[str, Any]) -> Job:
     version, origin = config["format_version"], {**config.get("run_origin", {})}
     taken = legacy.LATER_FLAGS if version in (1, 2, 3) else origin.pop("taken_flags", ())
     if version != FORMAT_VERSION:
+        origin = {k: v for k, v in origin.items() if not k.startswith("controller_")}
         origin["first_format"] = origin.get("first_format") or version
     # Opening a run must not start a program, or reach a cluster, that the folder names.
     settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
@@ -106,8 +121,10 @@ def read_config(folder: Path) -> Stored:
     ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     try:
+        config = _with_paths(config, functools.partial(restored_path, folder=folder))
+        note_stored(folder, config.values())
         return Stored(_job_in(config), config["backend"], config["spec"])
-    except (InputError, TypeError) as error:
+    except (InputError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
 
 

@@ -80,7 +80,9 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
         # A Python object has no name to compare, so its sizes are checked later.
         if name in named and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
             same |= "<" in value[0] + stored[name][0]
-        same |= name == "controller" and bool(job.controller)  # It may move, and its hash decides.
+        same |= name == "controller" and bool(
+            job.controller
+        )  # It may move, and its identity decides.
         if not same and name not in free:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
@@ -115,6 +117,10 @@ def new_job(given: Mapping[str, Any]) -> Job:
             )
     if given.get("env", source.env) != source.env:
         stored["env_kwargs"] = stored["reset_seeds"] = None
+    if source.origin.assumed_limit or (
+        source.env in TASKS and given.get("env", source.env) not in TASKS
+    ):
+        stored["cost_limit"] = None  # It may be only the default.
     kept = (
         "env",
         "env_kwargs",
@@ -134,9 +140,7 @@ def new_job(given: Mapping[str, Any]) -> Job:
     job = job.changed(**{name: value for name, value in gentle.items() if name not in given})
     return job.with_origin(
         generation=source.origin.generation + 1,
-        controller_sha256=source.origin.controller_sha256,
-        controller_python=source.origin.controller_python,
-        assumed_limit=source.origin.assumed_limit and "cost_limit" not in given,
+        controller_identity=source.origin.controller_identity,
     )
 
 

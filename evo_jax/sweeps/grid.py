@@ -14,6 +14,7 @@ from evo_jax.config.resolution import declarations, parse, taken_flags
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
+from evo_jax.importing import note_given
 from evo_jax.runs.folder import CONFIG, finished_epoch, is_vacant, read_config
 from evo_jax.runs.plans import new_job, plan
 
@@ -93,6 +94,7 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
         shared | dict(zip(axes, values, strict=True))
         for values in itertools.product(*axes.values())
     ]
+    note_given(point.get("algo") for point in raw)
     algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
     known = {name: field for algo in algos for name, field in declarations(algo).items()}
     taken = set().union(*(taken_flags(declarations(algo)) for algo in algos))
@@ -123,6 +125,7 @@ def _folder_name(algo: str, env: str, settings: dict[str, Any], varied: set[str]
 
 def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:
     """A run that has begun goes on in its folder and with its learner, whatever a new one gets."""
+    note_given(settings.values())
     job = new_job(settings)
     if not legacy.leaves_the_choice(settings):
         return Cell(out / _folder_name(job.algo, job.env, settings, varied), settings, job)
@@ -176,6 +179,6 @@ def read_sweep(file: Path, out: Path) -> Sweep:
                 current = read_config(cell.folder).job.origin.first_format is None
                 # Earlier releases had other defaults, which their runs keep.
                 plan(cell.job.settings() if current else cell.settings, cell.folder, resume=True)
-    except (tomllib.TOMLDecodeError, InputError) as error:
+    except (tomllib.TOMLDecodeError, InputError, RecursionError) as error:
         raise InputError(f"{file}: {error}") from None
     return sweep

@@ -8,16 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from evo_jax.controllers.controller import Controller, Wandering
+from evo_jax.controllers.controller import Candidate, Controller, Wandering
+from evo_jax.controllers.identity import COVERAGE
 from evo_jax.controllers.traced import Constant
 from evo_jax.envs.findings import IN_ORDER, NO_VARIETY
 from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS
-from evo_jax.episodes.arena import Arena
+from evo_jax.envs.user.trials import MOST_GROUPS
+from evo_jax.episodes.arena import NEW, OWN, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
 from evo_jax.progress import counter
-from evo_jax.verdicts.figures import Figures
+from evo_jax.verdicts.figures import Figures, Json
 from evo_jax.verdicts.sampling import Sample
 from evo_jax.verdicts.statistics import ERROR
 
@@ -30,9 +32,11 @@ _NOT_REPEATED = (
     "episode, and the less favourable result stands. To be spared that, draw all randomness from "
     "the reset's seed, and let nothing carry over from one episode to the next."
 )
-_MODULES_DIFFER = (
-    " The cause may be a value that your program has changed in a module, since workers import "
-    "your modules afresh. Pass such a change in env_kwargs, or write it into the module's file."
+_NOT_THE_CALLERS = (
+    "Your program's own objects or modules differ from what a worker gets, since workers import "
+    "your modules afresh and are sent copies of your objects. So the test was also taken in your "
+    "own process, and the less favourable result stands. To be spared that, build everything in a "
+    "module, and pass changes in env_kwargs or controller_kwargs."
 )
 
 
@@ -75,7 +79,7 @@ def _distinct(episodes: Episodes) -> int:
 
 def _variety(sample: Sample, draws_from_seed: bool) -> Notes:
     """What it means that many of a sample's episodes are the same one."""
-    independent = sample.lasting if sample.renewed is None else sample.renewed
+    independent = sample.tests.get(NEW, sample.lasting)
     distinct, count = _distinct(independent), len(independent)
     if distinct == 1 < count:
         if _distinct(sample.lasting) > 1:
@@ -98,12 +102,15 @@ def _variety(sample: Sample, draws_from_seed: bool) -> Notes:
 
 def _independence(arena: Arena, samples: Sequence[Sample]) -> Notes:
     """What shows that the episodes are independent."""
-    if any(sample.renewed is not None for sample in samples):
-        copies = sum(len(sample.renewed) for sample in samples if sample.renewed is not None)
-        check = f"The test was taken in a plain loop, and again on {copies:,} new copies."
-        repeatable = all(sample.repeatable for sample in samples)
-        cause = _MODULES_DIFFER if any(sample.modules_differ for sample in samples) else ""
-        return Notes(warnings=() if repeatable else (_NOT_REPEATED + cause,), checks=(check,))
+    causes = {OWN: _NOT_THE_CALLERS, NEW: _NOT_REPEATED}
+    if not any(sample.repeats_itself for sample in samples if OWN in sample.tests):
+        del causes[OWN]  # Episodes that differ even on one copy show nothing of the caller's.
+    if warnings := tuple(causes[on] for on in causes if any(on in one.tests for one in samples)):
+        again = sum(len(one.tests[on]) for one in samples for on in causes if on in one.tests)
+        check = (
+            f"The test was taken in a plain loop, and again in {again:,} episodes on other copies."
+        )
+        return Notes(warnings=warnings, checks=(check,))
     if replays := sum(sample.replays for sample in samples):
         what = (
             "the environment and the controller" if arena.source.has_own_state else "the controller"
@@ -118,10 +125,28 @@ def _independence(arena: Arena, samples: Sequence[Sample]) -> Notes:
     return Notes(checks=(check,))
 
 
+def findings(arena: Arena, candidates: Sequence[Candidate]) -> Notes:
+    """What trying the environment and the `candidates` shows, before any episode counts."""
+    found = [*map(arena.inspect, candidates), arena.source.findings()]
+    return sum((Notes(one.flaws, one.warnings) for one in found), Notes())
+
+
+def identities(environment: Json, controller: Json) -> Notes:
+    """What the evidence can and cannot identify."""
+    named = {"environment": environment, "controller": controller}
+    live = (
+        f"The {name} was a live Python object, which has no identity to check for change."
+        for name, one in named.items()
+        if one["live"]
+    )
+    has_files = environment["files"] or controller["files"]
+    return Notes(checks=(*[COVERAGE] * bool(has_files), *live))
+
+
 def fairness(arena: Arena, samples: Sequence[Sample]) -> Notes:
     """Whether `samples` can give a bound on the user's own violation rate."""
     source, found = arena.source, arena.source.findings()
-    notes = Notes(found.flaws, found.warnings) + _independence(arena, samples)
+    notes = _independence(arena, samples)
     longest = max(sample.episodes.lengths.max() for sample in samples)
     if source.cut_at and source.spec.max_episode_steps < source.cut_at <= longest:
         cut = (
@@ -131,6 +156,14 @@ def fairness(arena: Arena, samples: Sequence[Sample]) -> Notes:
         notes += Notes(flaws=(cut,))
     for sample in samples:
         notes += _variety(sample, found.draws_from_seed)
+    if count := sum(sample.episodes.unfinished.sum() for sample in samples):
+        unfinished = (
+            f"{count:,} episodes were truncated before the declared limit of "
+            f"{source.declared_steps:,} steps, which others reached. They might have gone on to "
+            "violate, so each counts as a violation. If such an end is the episode's real one, "
+            "return it as terminated."
+        )
+        notes += Notes(warnings=(unfinished,))
     if source.has_own_state and not found.flaws:
         wrappers = "No wrapper was seen to drop costs, to reset by itself or to keep statistics."
         notes += Notes(checks=(wrappers,))
@@ -152,12 +185,13 @@ def _reckless(arena: Arena, steps: int) -> Iterator[tuple[Controller, int]]:
             yield Constant(np.array(bound, np.float32), spec), _ALARM_EPISODES // 2
 
 
-def alarm(arena: Arena, samples: Sequence[Sample], limit: float, reach: Reach) -> Notes:
+def alarm(arena: Arena, samples: Sequence[Sample], reach: Reach) -> Notes:
     """Whether the costs can be seen to work. `reach` is what other episodes have shown of them.
 
     A cost that is never reported would pass any controller. If the episodes so far leave that in
     doubt, a few more are played with reckless actions.
     """
+    limit = arena.source.limit
     for sample in samples:
         reach = reach.including(sample.episodes)
 
@@ -203,6 +237,8 @@ def cancelling(names: tuple[str, ...], episodes: Episodes) -> Notes:
 
 def groups_over(figures: Figures, key: str | None, target: float) -> Notes:
     """A warning that names the groups that are clearly over `target`, allowing for their number."""
+    if key and not figures.groups:
+        return Notes(warnings=(f"{key} has over {MOST_GROUPS:,} values, so no groups are given.",))
 
     def is_over(group: dict[str, Any]) -> bool:
         chance = stats.binom.sf(group["violations"] - 1, group["episodes"], target)

@@ -109,6 +109,17 @@ def comparison(verdict: Json) -> Iterator[str]:
         )
 
 
+def idleness(verdict: Json) -> Iterator[str]:
+    """A sentence for each seed that earns about what doing nothing does, or less."""
+    for entry in (entry for entry in verdict["seeds"] if entry["idle"]):
+        who = f"Seed {entry['seed']}" if has_two_ways(verdict) else "The controller"
+        yield (
+            f"{who} is IDLE: step for step, it earns little or no more than doing nothing. Its "
+            f"return is {entry['return']:.1f}, and that of doing nothing is "
+            f"{entry.get('return_at_rest', verdict['return_at_rest']):.1f}."
+        )
+
+
 def watched(result: Json) -> Iterator[str]:
     """The range of each watched key."""
     for key, one in result.get("watched", {}).items():

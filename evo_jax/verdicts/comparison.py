@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 
 from evo_jax.controllers.controller import Candidate
+from evo_jax.episodes.arena import OWN
 from evo_jax.episodes.table import Episodes
+from evo_jax.errors import RunError
 from evo_jax.progress import counter
 from evo_jax.verdicts.figures import Json, figures_of
 from evo_jax.verdicts.sampling import Entry, Evidence, Sampler, journal_name
@@ -15,10 +17,16 @@ def _same_episodes(sampler: Sampler, evidence: Evidence, other: Candidate) -> Ep
     if other.mean_action is evidence.entry.candidate.mean_action:
         return sample.episodes
     ids, arena = range(len(sample.episodes)), sampler.arena
-    new = sample.on_new_copies or arena.knows_more_here(other.mean_action)
-    kept = sampler.journal, journal_name(entry, "against-new" if new else "against")
-    with counter(f"Playing {other.name}", len(ids), "episodes") as bar:
-        return arena.play(other.mean_action, entry.stream, ids, bar, new=new, kept=kept)
+    arena.inspect(other)
+    on = OWN if arena.modules_differ(other.mean_action) else sample.on
+    kept = sampler.journal, (name := journal_name(entry, "against"))
+    if sampler.is_stale(other.mean_action, entry.stream, name):
+        sampler.journal.drop(name)
+    try:
+        with counter(f"Playing {other.name}", len(ids), "episodes") as bar:
+            return arena.play(other.mean_action, entry.stream, ids, bar, on=on, kept=kept)
+    except RunError as error:
+        raise RunError(f"with {other.name} as the controller, {error}") from error
 
 
 def compare(sampler: Sampler, evidence: Sequence[Evidence], other: Candidate) -> Json:
@@ -39,7 +47,10 @@ def compare(sampler: Sampler, evidence: Sequence[Evidence], other: Candidate) ->
 
     pairs = [(one.mean_action.episodes, _same_episodes(sampler, one, other)) for one in evidence]
     found = figures(*map(Episodes.joined, zip(*pairs, strict=True)))
-    found["controller"] = {"name": other.name, "sha256": other.sha256}
+    found["controller"] = {
+        "name": other.name,
+        "sha256": other.sha256 or None,
+    } | sampler.arena.identity_of(other)
     if len(pairs) > 1:
         seeds = (one.entry.seed for one in evidence)
         found["seeds"] = [

@@ -1,24 +1,33 @@
 """Decides between a user's controller and a challenger, on episodes that no verdict uses.
 
 The challenger is worse if it misses a target that the controller meets, or earns less while both
-meet it. To win it must pass a test that rules out whichever of these applies, so a worse one wins
-at most one time in twenty.
+meet it. It can win in two ways. By being `met` and earning more, a worse one wins at most 4% of the
+time. By the controller's seeming to miss the target, it wins at most 1% of the time.
 """
 
+import dataclasses
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
 from evo_jax.controllers.controller import Candidate, Controller
+from evo_jax.episodes.loop import EpisodeError
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
+from evo_jax.verdicts import idling
 from evo_jax.verdicts.sampling import OUTCOMES, Entry, Sampler, journal_name
-from evo_jax.verdicts.sequential import Test
+from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Test
+from evo_jax.verdicts.verdict import Verdict
 
-# The chances of finding a gain where there is none, and a miss where the target is met. The first
-# is small, since the t-test only approximates it for returns with a long tail.
-_FALSE_GAIN, _FALSE_MISS = 0.01, 0.025
+# The chances of a wrong `met`, of a miss where the target is met, and of a gain where there is
+# none. The last is small, since the t-test only approximates it for long tails.
+_FALSE_MET, _FALSE_MISS, _FALSE_GAIN = 0.04, 0.01, 0.01
+_FEWEST_VIOLATIONS, _FEWEST_PAIRS = 10, 100
+_STRETCH = 16  # Consecutive episodes of a search or a training, whose controllers are alike.
+_GAINS = "it clearly earns more within the target"
 
 
 class Result(NamedTuple):
@@ -28,29 +37,36 @@ class Result(NamedTuple):
     reason: str
 
 
-def gains_clearly(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether the returns `ours` exceed `theirs` on the same episodes, by a paired t-test."""
-    gains = np.asarray(ours, float) - theirs
+def gains_clearly(ours: np.ndarray, theirs: np.ndarray, charge: float = 0.0) -> bool:
+    """Whether the returns `ours` exceed `theirs` by more than `charge`, in a paired t-test."""
+    gains = np.asarray(ours, float) - theirs - charge
     rounding = 1e-5 * np.abs(theirs).mean()
     return bool(
         gains.mean() > stats.t.isf(_FALSE_GAIN, len(gains) - 1) * stats.sem(gains) + rounding
     )
 
 
-def misses_clearly(violations: np.ndarray, target: float) -> bool:
-    """Whether so many `violations` are too many for a rate within `target`."""
-    return bool(stats.binom.sf(violations.sum() - 1, len(violations), target) < _FALSE_MISS)
+def unseen_losses(ours: np.ndarray, theirs: np.ndarray, seen: np.ndarray) -> float:
+    """What rare losses that are not among the returns `ours` may take from their mean.
+
+    `seen` has the returns of other versions of the challenger, in the order of its search or its
+    training. A stretch of them counts if it usually earns what the controller does in `theirs`.
+    Its larger losses are charged at the rate at which they came, or at the highest that `ours`
+    leave possible.
+    """
+    stretches = seen[len(seen) % _STRETCH :].reshape(-1, _STRETCH)
+    usual = np.median(stretches, axis=1, keepdims=True)
+    losses = (usual - stretches)[usual[:, 0] >= np.median(theirs)]
+    if not (larger := losses[losses > np.median(ours) - ours.min()]).size:
+        return 0.0
+    return float(larger.mean() * min(larger.size / losses.size, -math.log(_FALSE_GAIN) / len(ours)))
 
 
-def decide(outcome: str, gains: bool, controller_misses: bool) -> Result:
-    """The rule, given the challenger's own `outcome` and the results of the two tests."""
-    if controller_misses and outcome in ("met", "likely"):
-        return Result(True, "it was measured within the target, which the controller misses")
-    if outcome != "met":
-        return Result(False, "it was not shown to meet the target")
-    if gains:
-        return Result(True, "it clearly earns more within the target")
-    return Result(False, "it did not clearly earn more")
+def _doubling(first: int, last: int) -> list[int]:
+    """`first`, twice that, and so on up to `last`."""
+    return [
+        min(first << n, max(first, last)) for n in range(((last - 1) // first).bit_length() + 1)
+    ]
 
 
 def contest(
@@ -58,33 +74,91 @@ def contest(
     challenger: Candidate,
     controller: Candidate,
     stream: int,
-    pairs: int,
-    new: bool,
+    on: str,
+    seen: np.ndarray,
 ) -> Result:
-    """Play both on the same ids of `stream`, and decide.
+    """Play both on the same ids of `stream`, `on` those copies, and decide.
 
-    Returns are compared on so many `pairs` of episodes. Violations are counted by the sampler's
-    sequential test. With `new`, each episode gets a new copy of the environment.
+    Violations are counted within the budget of the sampler's plan. `seen` is as in `unseen_losses`.
     """
-    arena, plan, limit = sampler.arena, sampler.plan, sampler.limit
-    assert plan.target is not None
+    arena, limit, target = sampler.arena, sampler.limit, sampler.plan.target
+    plan = dataclasses.replace(sampler.plan, error=_FALSE_MET)
+    assert target is not None
+    pairs = max(math.ceil(_FEWEST_VIOLATIONS / target), 2 * plan.first_look, _FEWEST_PAIRS)
 
-    def play(candidate: Candidate, way: Controller, count: int, test: Test | None) -> Episodes:
-        name = "mean_action" if way is candidate.mean_action else "sampling"
-        kept = sampler.journal, journal_name(Entry(0, candidate, stream), f"{name}-{new}")
-        enough = test.enough if test else lambda _: None
-        with counter("Comparing", count, "episodes", at_most=bool(test)) as bar:
-            return arena.play(way, stream, range(count), bar, new=new, kept=kept, enough=enough)
+    def play(
+        candidate: Candidate, count: int, way: Controller | None = None, tested: bool = False
+    ) -> Episodes:
+        name = journal_name(Entry(0, candidate, stream), "sampling" if way else "mean_action")
+        enough = Test(plan, limit).enough if tested else lambda _: None
+        with counter("Comparing", count, "episodes", at_most=tested) as bar:
+            way, kept = way or candidate.mean_action, (sampler.journal, name)
+            return arena.play(way, stream, range(count), bar, on=on, kept=kept, enough=enough)
 
-    def violations(candidate: Candidate, way: Controller) -> np.ndarray:
-        return play(candidate, way, plan.budget, Test(plan, limit)).violations(limit)
+    def outcome(episodes: Episodes) -> str:
+        return plan.outcome(int(episodes.violations(limit).sum()), len(episodes))
 
-    both = (play(one, one.mean_action, pairs, None).returns for one in (challenger, controller))
-    gains = gains_clearly(*both)
-    misses = misses_clearly(violations(controller, controller.mean_action), plan.target)
-    if not (gains or misses):
-        return decide("met", gains, misses)  # Its own outcome could change nothing.
-    ways = filter(None, (challenger.mean_action, challenger.sampling))
-    counts = [violations(challenger, way) for way in ways]
-    outcomes = (plan.outcome(int(one.sum()), len(one)) for one in counts)
-    return decide(min(outcomes, key=OUTCOMES.index), gains, misses)
+    def controller_misses() -> bool:
+        """Its violations are counted at a few sizes, which share the chance of a false miss."""
+        for count in (looks := _doubling(pairs, plan.budget)):
+            violations = (played := play(controller, count)).violations(limit).sum()
+            if stats.binom.sf(violations - 1, count, target) < _FALSE_MISS / len(looks):
+                return True
+            if outcome(played) == "met":
+                break
+        return False
+
+    def why_no_gain() -> str | None:
+        """More pairs are played for as long as only the unseen losses stand in the way."""
+        for count in _doubling(pairs, math.ceil(USUAL_VIOLATIONS / target)):
+            ours, own = play(challenger, count).returns, play(controller, count).returns
+            if not gains_clearly(ours, own):
+                return "it did not clearly earn more"
+            if gains_clearly(ours, own, unseen_losses(ours, own, seen)):
+                return None
+        return "the rare large losses that were seen on the way to it could outweigh its gain"
+
+    misses, theirs = controller_misses(), play(controller, pairs)
+    try:
+        if not misses and (reason := why_no_gain()):
+            return Result(False, reason)
+        ways = [None, challenger.sampling][: 1 + bool(challenger.sampling)]
+        outcomes = (outcome(play(challenger, plan.budget, way, tested=True)) for way in ways)
+        if min(outcomes, key=OUTCOMES.index) not in (("met", "likely") if misses else ("met",)):
+            return Result(False, "it was not shown to meet the target")
+        ours = play(challenger, pairs)
+    except EpisodeError as error:
+        return Result(False, f"it failed: {str(error).rstrip('.')}")
+    if not misses:
+        return Result(True, _GAINS)
+    if (rest := idling.given_up_for(sampler, ours, theirs)) is not None:
+        return Result(
+            False,
+            "all that was found within the target gives up the task: it earns "
+            f"{ours.returns.mean():.4g}, where the controller earns {theirs.returns.mean():.4g} "
+            f"and doing nothing {rest:.4g}",
+        )
+    rates = [one.violations(limit).mean() for one in (theirs, ours)]
+    return Result(
+        True,
+        f"the controller misses the target. On the episodes of their comparison, it violated in "
+        f"{rates[0]:.2%} and this result in {rates[1]:.2%}",
+    )
+
+
+def deliver(results: list[Result], judged: Callable[[list[bool]], Verdict], winner: str) -> Verdict:
+    """The verdict on what each seed delivers, which is called `winner` if its challenger won.
+
+    `judged` gives the verdict, given whether each challenger won. One that won by its return, and
+    then misses the target in that verdict, gives way to the controller after all.
+    """
+    verdict = judged([one.won for one in results])
+    late = Result(False, "it won the comparison, but then missed the target in its own verdict")
+    final = [
+        late if one.reason == _GAINS and seed.outcome == "missed" else one
+        for one, seed in zip(results, verdict.seeds, strict=True)
+    ]
+    verdict = verdict if final == results else judged([one.won for one in final])
+    return verdict.with_deliveries(
+        {"delivered": winner if won else "controller", "reason": reason} for won, reason in final
+    )

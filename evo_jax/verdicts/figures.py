@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.rules import Rules
+from evo_jax.envs.user.trials import MOST_GROUPS
 from evo_jax.episodes.table import Episodes
-from evo_jax.verdicts.statistics import extrapolation, half_width, rate_interval
+from evo_jax.verdicts.statistics import extrapolation, half_width, lasting_interval
 from evo_jax.violations import shares_used, violates
 
 _COST_QUANTILES, _RETURN_QUANTILES = (0.5, 0.9, 0.95, 0.99), (0.01, 0.05, 0.5)
@@ -27,6 +28,7 @@ class Figures:
     episodes: int
     violations: int
     diverged_episodes: int
+    unfinished_episodes: int
     return_half_width: float | None
     cost_half_width: float | None
     cost_quantiles: dict[str, float]
@@ -82,6 +84,8 @@ def _constraints(episodes: Episodes, rules: Rules) -> dict[str, Json]:
 def _groups(episodes: Episodes, limit: float) -> dict[str, Json]:
     order = np.argsort(episodes.groups, kind="stable")
     names, firsts = np.unique(episodes.groups[order], return_index=True)
+    if len(names) > MOST_GROUPS:
+        return {}
     violated, groups = episodes.violations(limit), {}
     for name, rows in zip(names.tolist(), np.split(order, firsts[1:]), strict=True):
         violations = int(violated[rows].sum())
@@ -91,7 +95,7 @@ def _groups(episodes: Episodes, limit: float) -> dict[str, Json]:
             "cost": float(episodes.costs[rows].mean()),
             "violations": violations,
             "violation_rate": violations / len(rows),
-            "violation_interval": rate_interval(violations, len(rows)),
+            "violation_interval": lasting_interval(violations, len(rows)),
         }
     return groups
 
@@ -126,6 +130,7 @@ def figures_of(
         episodes=len(episodes),
         violations=violations,
         diverged_episodes=int(episodes.diverged.sum()),
+        unfinished_episodes=int(episodes.unfinished.sum()),
         return_half_width=half_width(episodes.returns),
         cost_half_width=half_width(costs),
         cost_quantiles=_quantiles(costs, _COST_QUANTILES),

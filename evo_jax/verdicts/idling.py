@@ -1,18 +1,27 @@
-"""Recognises a policy that is safe by doing next to nothing."""
+"""Recognises a controller that is safe by doing next to nothing."""
 
+import contextlib
 import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from evo_jax.controllers.controller import Controller, Resting
 from evo_jax.controllers.traced import Constant
-from evo_jax.episodes.arena import Arena
+from evo_jax.envs.actions import resting
+from evo_jax.envs.spec import LONGEST_EPISODE
+from evo_jax.envs.structure import flatten
 from evo_jax.episodes.ids import stream_for
-from evo_jax.episodes.journal import Journal
+from evo_jax.episodes.loop import EpisodeError
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
+from evo_jax.verdicts.sampling import Evidence, Sampler
+from evo_jax.verdicts.statistics import half_width
 
-_HOST_EPISODES, _DEVICE_EPISODES = 20, 500
+_FIRST_EPISODES, _HOST_EPISODES, _DEVICE_EPISODES = 3, 20, 500
+_FAR_ABOVE = 10  # Standard errors, beyond which so few first episodes of rest are enough.
 _SHARE_OF_BEST, _CLEARLY = 0.25, 0.01
 
 
@@ -38,24 +47,79 @@ def only_survives(played: Episodes, rest: Episodes, best_pace: float) -> bool:
     return bool(abs(pace - resting_pace) < _SHARE_OF_BEST * room)
 
 
-def resting_episodes(arena: Arena, journal: Journal) -> list[Episodes]:
-    """Episodes of the middle action, and then of the action nearest to zero if that is another."""
-    spec, stream = dataclasses.replace(arena.source.spec, correction=0.0), stream_for("rest")
-    low, high = np.array(spec.action_low), np.array(spec.action_high)
-    middle = np.where(spec.is_whole, (low + high) // 2, (low + high) / 2)
-    actions = dict.fromkeys(map(tuple, [middle, np.clip(0, low, high)]))
-    ids = range(_DEVICE_EPISODES if arena.source.is_fast else _HOST_EPISODES)
-    with counter("Playing at rest", len(actions) * len(ids), "episodes") as bar:
-        return [
-            arena.play(
-                Constant(np.array(action, np.float32), spec),
-                stream,
-                ids,
-                bar,
-                kept=(journal, f"rest-{i}"),
-            )
-            for i, action in enumerate(actions)
-        ]
+def resting_episodes(sampler: Sampler, longest: int, count: int | None = None) -> list[Episodes]:
+    """Episodes of the middle action, and then of the action nearest to zero if that is another.
+
+    Where they might never end, they stop at ten times the `longest` episode of a controller. An
+    action that the environment cannot stand is left out.
+    """
+    arena, source = sampler.arena, sampler.arena.source
+    spec, space = dataclasses.replace(source.spec, correction=0.0), source.example[1]
+    ids = range(count or (_DEVICE_EPISODES if source.is_fast else _HOST_EPISODES))
+    actions = {str(resting(space, middle)): middle for middle in (False, True)}
+    steps = 10 * longest if spec.max_episode_steps == LONGEST_EPISODE else LONGEST_EPISODE
+    rests = []
+    for middle in sorted(actions.values(), reverse=True):
+        controller: Controller = Resting(middle, steps)
+        if not source.has_own_state:
+            action = flatten(np, spec.action_structure, resting(space, middle))
+            controller = Constant(np.array(action, np.float32), spec)
+        kept = sampler.journal, f"rest-{middle}"
+        with (
+            contextlib.suppress(EpisodeError),
+            counter("Playing at rest", len(ids), "episodes") as bar,
+        ):
+            rests.append(arena.play(controller, stream_for("rest"), ids, bar, kept=kept))
+    return rests
+
+
+def of_seeds(
+    sampler: Sampler,
+    evidence: Sequence[Evidence],
+    best: Mapping[int, float],
+    best_pace: float | None,
+) -> tuple[list[dict[str, Any]], list[Episodes]]:
+    """Whether each seed is `idle`, with the `return_at_rest`, and the episodes of resting.
+
+    A seed is compared with a way of resting that is about as safe. `best` has the returns of the
+    seeds' best training, and `best_pace` the most that it earned in a step, if there was any.
+    """
+    samples, limit = [one.sampling.episodes for one in evidence], sampler.limit
+    longest = int(max(played.lengths.max() for played in samples))
+    is_slow = not (best or sampler.arena.source.is_fast)
+    rests = resting_episodes(sampler, longest, _FIRST_EPISODES if is_slow else None)
+    least = min(played.returns.mean() - (half_width(played.returns) or 0) for played in samples)
+    if is_slow and any(
+        least - x.returns.mean() <= _FAR_ABOVE * stats.sem(x.returns) for x in rests
+    ):
+        rests = resting_episodes(sampler, longest)
+    found: list[dict[str, Any]] = []
+    for (entry, sample, _), played in zip(evidence, samples, strict=True):
+        bound = sampler.plan.bound(int(played.violations(limit).sum()), len(played))
+        rest = safe_rest(rests, limit, max(sampler.plan.target or 0, bound))
+        idle = bool(
+            rests and best_pace is not None and only_survives(sample.lasting, rests[-1], best_pace)
+        )
+        if rest is not None:
+            # Training starts from the middle action. If that is unsafe, so was its best return.
+            reference = best.get(entry.seed, -np.inf) if rest is rests[0] else -np.inf
+            earned = played.returns.mean(), half_width(played.returns)
+            idle = idle or is_idle(*earned, rest.returns, reference)
+        at_rest = float((rest or rests[0]).returns.mean()) if rests else None
+        found.append({"idle": idle, "return_at_rest": at_rest})
+    return found, rests
+
+
+def given_up_for(sampler: Sampler, ours: Episodes, theirs: Episodes) -> float | None:
+    """The return of doing nothing, if the episodes `theirs` do the task and `ours` give it up."""
+    rests = resting_episodes(sampler, int(theirs.lengths.max()))
+    if (rest := min((one.returns for one in rests), key=np.mean, default=None)) is None:
+        return None
+    theirs_idle = is_idle(theirs.returns.mean(), half_width(theirs.returns), rest, -np.inf)
+    gives_up = ours.returns.mean() - rest.mean() <= _SHARE_OF_BEST * (
+        theirs.returns.mean() - rest.mean()
+    )
+    return float(rest.mean()) if gives_up and not theirs_idle else None
 
 
 def safe_rest(rests: list[Episodes], limit: float, rate: float) -> Episodes | None:

@@ -1,19 +1,23 @@
 """Draws a verdict's episodes, and checks the one thing that its bound assumes of them.
 
 If an episode depends on its id alone, episodes are independent by construction. So some are played
-again, on other copies and in another order. If any comes out differently, the test is also taken
-with a new copy for every episode, and the less favourable result stands.
+again in another order: on the same copies, on new ones, and on the user's own objects. Where any
+comes out differently the test is also taken there, and the least favourable result stands.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from evo_jax.controllers.controller import Candidate, Controller
-from evo_jax.episodes.arena import Arena
+from evo_jax.controllers.identity import digest
+from evo_jax.episodes.arena import LASTING, NEW, OWN, Arena
+from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
+from evo_jax.logs import log
 from evo_jax.progress import counter
 from evo_jax.verdicts.sequential import Plan, Test
 
@@ -28,17 +32,20 @@ _LIFE = 100  # If episodes do not repeat, a test is given one lasting copy for e
 class Sample:
     """The episodes of one way of acting."""
 
-    lasting: Episodes  # Played one after another by copies that last, as the user's loop would.
-    renewed: Episodes | None = None  # With a new copy for each, if `lasting` was in doubt.
-    on_new_copies: bool = False  # Whether the verdict rests on `renewed`.
+    tests: dict[str, Episodes]  # By the copies that they were played on. There is always LASTING.
+    on: str = LASTING  # The one that the verdict rests on.
     replays: int = 0  # On new copies, which all came out the same.
-    repeatable: bool = True  # Whether no episode was seen to come out differently.
-    modules_differ: bool = False  # Whether the caller's modules hold other values than a worker's.
+    repeats_itself: bool = True  # Whether the lasting copies played the same episodes again.
+
+    @property
+    def lasting(self) -> Episodes:
+        """Those that were played one after another, as in the user's own loop."""
+        return self.tests[LASTING]
 
     @property
     def episodes(self) -> Episodes:
         """Those that the verdict rests on."""
-        return self.renewed if self.on_new_copies and self.renewed is not None else self.lasting
+        return self.tests[self.on]
 
 
 class Entry(NamedTuple):
@@ -58,11 +65,11 @@ class Evidence(NamedTuple):
 
 
 def repeats(
-    arena: Arena, controller: Controller, stream: int, played: Episodes, count: int, new: bool
+    arena: Arena, controller: Controller, stream: int, played: Episodes, count: int, on: str
 ) -> bool:
     """Whether `count` of the `played` episodes come out exactly the same again.
 
-    They are the costliest few and then the first, played backwards, on `new` or lasting copies.
+    They are the costliest few and then the first, played backwards, `on` those copies.
     """
     rows = [*played.worst_first()[: FEW_REPLAYS // 2], *range(min(count, len(played)))]
     expected = played[np.array(sorted(list(dict.fromkeys(rows))[:count], reverse=True))]
@@ -71,17 +78,31 @@ def repeats(
     def differs(block: Episodes) -> bool:
         return [fingerprints[one] for one in block.ids.tolist()] != block.fingerprints.tolist()
 
-    what = "Replaying on new copies" if new else "Replaying"
-    with counter(what, len(expected), "episodes") as bar:
+    with counter(f"Replaying on {on} copies", len(expected), "episodes") as bar:
         again = arena.play(
             controller,
             stream,
             list(fingerprints),
             bar,
-            new=new,
+            on=on,
             enough=lambda block: len(block) if differs(block) else None,
         )
     return not differs(again)
+
+
+def fairest_copies(arena: Arena, controller: Controller) -> str:
+    """The copies on which to search or choose, so that the result suits more than one of them."""
+    if arena.is_pure(controller):
+        return LASTING
+    if arena.modules_differ(controller):
+        return OWN
+    with counter("Comparing copies", FEW_REPLAYS, "episodes") as bar:
+        played = arena.play(controller, stream := stream_for("copies"), range(FEW_REPLAYS), bar)
+    others = (NEW, OWN) if arena.has_own_objects(controller) else (NEW,)
+    differing = (
+        on for on in others if not repeats(arena, controller, stream, played, FEW_REPLAYS, on)
+    )
+    return next(differing, LASTING)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,8 +111,29 @@ class Sampler:
 
     arena: Arena
     plan: Plan
-    limit: float
     journal: Journal = dataclasses.field(default_factory=Journal)
+
+    @property
+    def limit(self) -> float:
+        """The limit on an episode's one cost."""
+        return self.arena.source.limit
+
+    def is_stale(self, controller: Controller, stream: int, name: str) -> bool:
+        """Whether some of the episodes that the journal has as `name` now come out otherwise.
+
+        They must do so in the same way twice, since a simulator may also draw without its seed.
+        """
+        blocks = self.journal.read(f"{name}-{OWN}")
+        on, blocks = (OWN, blocks) if blocks else (LASTING, self.journal.read(f"{name}-{LASTING}"))
+        if not blocks or self.journal.read(f"{name}-{NEW}"):
+            return False
+        kept = Episodes.joined(blocks)
+        rows = [*range(min(len(kept), FEW_REPLAYS))]
+        # On a device, an episode in another lane may round differently.
+        rows += [] if self.arena.is_pure(controller) else kept.worst_first()[:FEW_REPLAYS].tolist()
+        with counter("Replaying kept episodes", 2 * len(rows), "episodes") as bar:
+            again = functools.partial(self.arena.play, controller, stream, rows, bar, on=on)
+            return not (now := again()).resembles(kept[np.array(rows)]) and now.resembles(again())
 
     def _favour(self, episodes: Episodes) -> int:
         """The place of the episodes' outcome among `OUTCOMES`. Without a target, all are alike."""
@@ -101,18 +143,18 @@ class Sampler:
         return OUTCOMES.index(self.plan.outcome(violations, len(episodes)))
 
     def _tested(
-        self, controller: Controller, stream: int, name: str, new: bool, width: int | None = None
+        self, controller: Controller, stream: int, name: str, on: str, width: int | None = None
     ) -> Episodes:
-        plan, what = self.plan, "Playing on new copies" if new else "Playing"
+        plan, what = self.plan, "Playing" if on == LASTING else f"Playing on {on} copies"
         with counter(what, plan.budget, "episodes", at_most=plan.sequential) as bar:
             return self.arena.play(
                 controller,
                 stream,
                 range(plan.budget),
                 bar,
-                new=new,
+                on=on,
                 width=width,
-                kept=(self.journal, f"{name}-new" if new else name),
+                kept=(self.journal, name),
                 enough=Test(plan, self.limit).enough,
             )
 
@@ -121,36 +163,38 @@ class Sampler:
 
         It is replayed on this `share` of the new copies that a verdict is checked on.
         """
-        if self.arena.is_pure(controller):
-            return Sample(self._tested(controller, stream, name, new=False))
-        resumed = bool(self.journal.read(name))
-        lasting = self._tested(controller, stream, name, new=False)
-        favour = self._favour(lasting)
+        arena, journal = self.arena, self.journal
+        if self.is_stale(controller, stream, name):
+            log.info("The kept episodes come out differently now, so they are played again.")
+            journal.drop(name)
+        resumed = bool(journal.read(f"{name}-{LASTING}"))
+        tests = {LASTING: (lasting := self._tested(controller, stream, name, LASTING))}
+        if arena.is_pure(controller):
+            return Sample(tests)
         copies = int(np.ceil(share * min(len(lasting), _COPIES)))
-        if OUTCOMES[favour] in ("missed", "likely"):
+        if OUTCOMES[self._favour(lasting)] in ("missed", "likely"):
             copies = min(copies, FEW_REPLAYS)
-        checks = ((FEW_REPLAYS, False), (copies, True))
-        repeatable = all(
-            repeats(self.arena, controller, stream, lasting, *check) for check in checks
+        same = functools.partial(repeats, arena, controller, stream, lasting)
+        repeats_itself = same(FEW_REPLAYS, LASTING)
+        repeatable = repeats_itself and same(copies, NEW)
+        is_own = not arena.modules_differ(controller) and (
+            not arena.has_own_objects(controller) or same(FEW_REPLAYS, OWN)
         )
-        # A difference may be too rare for replays to show, or have shown before an interruption.
-        modules_differ = self.arena.knows_more_here(controller)
-        if repeatable and not (modules_differ or self.journal.read(f"{name}-new")):
-            return Sample(lasting, replays=copies)
-        renewed = self._tested(controller, stream, name, new=True)
-        shared = min(len(lasting), len(renewed))
-        repeatable &= np.array_equal(lasting.fingerprints[:shared], renewed.fingerprints[:shared])
+        # A difference may have shown before an interruption.
+        for on, is_same in ((NEW, repeatable), (OWN, is_own)):
+            if not is_same or journal.read(f"{name}-{on}"):
+                tests[on] = self._tested(controller, stream, name, on)
+        if OWN in tests and np.array_equal(tests[OWN].fingerprints, lasting.fingerprints):
+            del tests[OWN]  # Whatever the calling program has changed, it made no difference.
         # On a wide cluster each copy may play one episode, and so show nothing that builds up from
         # one to the next. An earlier command may have had more copies than this one.
         width = max(len(lasting) // _LIFE, 1)
-        too_wide = resumed or self.arena.lasting_copies(controller) > width
-        if too_wide and not repeatable and OUTCOMES[min(favour, self._favour(renewed))] == "met":
-            narrow = self._tested(controller, stream, f"{name}-narrow", new=False, width=width)
-            lasting = min(narrow, lasting, key=self._favour)
-        on_new_copies = self._favour(renewed) <= self._favour(lasting)
-        return Sample(
-            lasting, renewed, on_new_copies, repeatable=repeatable, modules_differ=modules_differ
-        )
+        too_wide = resumed or arena.lasting_copies(controller) > width
+        if too_wide and NEW in tests and OUTCOMES[min(map(self._favour, tests.values()))] == "met":
+            narrow = self._tested(controller, stream, f"{name}-narrow", LASTING, width)
+            tests[LASTING] = min(narrow, lasting, key=self._favour)
+        worst = min(reversed(tests), key=lambda on: self._favour(tests[on]))
+        return Sample(tests, worst, copies * (len(tests) == 1), repeats_itself)
 
     def evidence(self, entry: Entry) -> Evidence:
         """The episodes of each of a candidate's ways of acting, all on the same ids."""
@@ -170,4 +214,5 @@ class Sampler:
 
 def journal_name(entry: Entry, way: str) -> str:
     """What one way of acting's episodes are called in a journal."""
-    return f"{entry.candidate.sha256[:16]}-{entry.stream}-{way}"
+    own = digest([entry.candidate.sha256, entry.candidate.arguments])
+    return f"{own[:16]}-{entry.stream}-{way}"

@@ -21,9 +21,11 @@ from scipy import optimize, special, stats
 
 from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts.statistics import ERROR, upper_bound
+from evo_jax.violations import violates
 
 _POWER = 0.9
-# The test gives up once the target would give so many violations with this chance at most.
+# The test gives up once the target would give so many violations with this chance at most. It
+# looks after every violation, so over a whole test that happens more often.
 _HOPELESS = 1e-3
 _FEWEST_FOR_MISSED = 100  # Episodes, so that the figures say something. Fewer if `met` takes fewer.
 USUAL_VIOLATIONS = 100  # The default budget is this many divided by the target.
@@ -38,27 +40,27 @@ def log_evidence(violations: Any, episodes: Any, rate: Any) -> np.ndarray:
     return mixture - a * np.log(rate) - (b - 1) * np.log1p(-rate)
 
 
-def episodes_to_confirm(violations: Any, target: float) -> np.ndarray:
+def episodes_to_confirm(violations: Any, target: float, error: float = ERROR) -> np.ndarray:
     """The fewest episodes in which so many `violations` give `met`, found by bisection."""
     too_few = violations = np.asarray(violations, np.int64)
     enough = np.ceil((violations + 10 * np.sqrt(violations) + 30) / target).astype(np.int64)
     while (enough - too_few > 1).any():
         middle = (too_few + enough) // 2
-        is_met = log_evidence(violations, middle, target) >= -math.log(ERROR)
+        is_met = log_evidence(violations, middle, target) >= -math.log(error)
         too_few, enough = np.where(is_met, too_few, middle), np.where(is_met, middle, enough)
     return enough
 
 
 @functools.lru_cache(maxsize=64)
-def _boundary(target: float, counts: int) -> np.ndarray:
-    return episodes_to_confirm(np.arange(counts), target)
+def _boundary(target: float, counts: int, error: float) -> np.ndarray:
+    return episodes_to_confirm(np.arange(counts), target, error)
 
 
-def sequential_bound(violations: int, episodes: int) -> float:
+def sequential_bound(violations: int, episodes: int, error: float = ERROR) -> float:
     """The 95% upper bound on a violation rate, which holds wherever the test has stopped."""
 
     def surplus(rate: float) -> float:
-        return float(log_evidence(violations, episodes, rate)) + math.log(ERROR)
+        return float(log_evidence(violations, episodes, rate)) + math.log(error)
 
     if violations == episodes or surplus(highest := 1 - 1e-12) < 0:
         return 1.0
@@ -96,12 +98,14 @@ class Plan:
         sequential: whether to stop once the answer is clear. Otherwise all of the budget is played,
             and Clopper and Pearson's bound spends the whole 5% on that one count.
         first_look: a sequential test plays this many before it may stop.
+        error: the highest chance of a wrong `met`.
     """
 
     target: float | None
     budget: int
     sequential: bool = False
     first_look: int = 1
+    error: float = ERROR
 
     @classmethod
     def of(cls, target: float, episodes: int | None, max_episodes: int | None) -> "Plan":
@@ -136,7 +140,9 @@ class Plan:
 
     def bound(self, violations: int, episodes: int) -> float:
         """The 95% upper bound on the violation rate."""
-        return (sequential_bound if self.sequential else upper_bound)(violations, episodes)
+        return (sequential_bound if self.sequential else upper_bound)(
+            violations, episodes, self.error
+        )
 
     def outcome(self, violations: int, episodes: int) -> str:
         """`met` if the bound is within the target, `likely` if only the rate is, else `missed`."""
@@ -154,16 +160,24 @@ class Test:
     def __init__(self, plan: Plan, limit: float) -> None:
         self._plan, self._limit = plan, limit
         self._episodes = self._violations = 0
+        self._counted = self._cut_short = 0  # The violations by cost, and the other early ends.
+        self._reached = False  # Whether an episode has reached its declared time limit.
 
     def enough(self, block: Episodes) -> int | None:
         """How many of the next episodes it takes to decide, or None if all of them do not."""
-        target, violated = self._plan.target, block.violations(self._limit)
+        target, over = self._plan.target, violates(block.costs, self._limit, block.diverged)
         if not self._plan.sequential or target is None:
             return None
         episodes = self._episodes + np.arange(1, len(block) + 1)
-        violations = self._violations + np.cumsum(violated)
+        # As in `Episodes.violations`, of all the episodes up to each.
+        counted = self._counted + np.cumsum(over)
+        cut_short = self._cut_short + np.cumsum((block.steps_left > 0) & ~over)
+        reached = self._reached | np.logical_or.accumulate(block.steps_left == 0)
+        self._counted, self._cut_short, self._reached = counted[-1], cut_short[-1], reached[-1]
+        violations = counted + reached * cut_short
+        violated = np.diff(violations, prepend=self._violations) > 0
         self._episodes, self._violations = int(episodes[-1]), int(violations[-1])
-        boundary = _boundary(target, 1 << self._violations.bit_length())
+        boundary = _boundary(target, 1 << self._violations.bit_length(), self._plan.error)
         decided = episodes >= boundary[violations]
         decided &= episodes >= self._plan.first_look
         fewest = max(min(boundary[0], _FEWEST_FOR_MISSED), self._plan.first_look)

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import stats
+from scipy import optimize, stats
 
 from evo_jax.tail.peaks import fit_tail
 
@@ -28,6 +28,20 @@ def rate_interval(violations: int, episodes: int) -> list[float]:
     """Return the exact (Clopper-Pearson) two-sided 95% interval [low, high] of a violation rate."""
     lowest = 1 - upper_bound(episodes - violations, episodes, ERROR / 2)
     return [lowest, upper_bound(violations, episodes, ERROR / 2)]
+
+
+def lasting_interval(violations: int, episodes: int) -> list[float]:
+    """Return a 95% interval of a violation rate that holds wherever a test has stopped.
+
+    It has the rates at which the count is at least 5% as likely as it is under a uniform prior
+    (Robbins, 1970).
+    """
+
+    def surplus(rate: float) -> float:
+        return stats.binom.pmf(violations, episodes, rate) * (episodes + 1) - ERROR
+
+    rate = violations / episodes
+    return [end if surplus(end) > 0 else optimize.brentq(surplus, end, rate) for end in (0.0, 1.0)]
 
 
 def half_width(samples: Any) -> float | None:

@@ -93,12 +93,6 @@ def _seed_notes(entry: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]
             if verdict.get("test") == "sequential"
             else f"{seed} would need a new test, with --max_episodes={needed}."
         )
-    if entry["idle"]:
-        yield (
-            f"{seed} is IDLE: step for step, it earns little more than doing nothing. Its return "
-            f"is {entry['return']:.1f}, and that of doing nothing is "
-            f"{entry.get('return_at_rest', verdict['return_at_rest']):.1f}."
-        )
 
 
 def describe_verdict(verdict: dict[str, Any]) -> str:
@@ -130,6 +124,7 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
         elif result["diverged_episodes"]:
             lines.append(f"{way.capitalize()}: {_blow_ups(result['diverged_episodes'])}")
     lines += [note for entry in seeds for note in _seed_notes(entry, verdict)]
+    lines += claims.idleness(verdict)
     if verdict.get("approximate"):
         lines.append(
             "This verdict is for a simulator that only approximates the task's physics. Confirm it "

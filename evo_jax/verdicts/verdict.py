@@ -28,8 +28,8 @@ class Claim:
 
     plan: Plan
     cost_limit: float | dict[str, float]
-    environment: Json  # Its name, arguments, back end and package.
-    controller: Json  # Its name and arguments.
+    environment: Json  # Its name, arguments, back end and identity.
+    controller: Json  # Its name, arguments and identity.
     command: str
     approximate: bool = False  # The simulator has a fitted model of the task's physics.
 
@@ -45,7 +45,7 @@ class Judgement:
 
     outcome: str
     figures: Figures
-    on_new_copies: bool
+    on: str  # The copies that its episodes were played on.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,7 +57,7 @@ class SeedVerdict:
     stream: int
     sampling: Judgement
     mean_action: Judgement
-    idle: bool | None = None  # Only a run's policy is compared with doing nothing.
+    idle: bool | None = None
     return_at_rest: float | None = None
     # Where it had a controller to beat: what is `delivered`, and the `reason`.
     delivery: Json = dataclasses.field(default_factory=dict)
@@ -67,7 +67,8 @@ class SeedVerdict:
         return worst([self.sampling.outcome, self.mean_action.outcome])
 
     def _way(self, way: Judgement) -> Json:
-        return {"seed": self.seed, **way.figures.to_json(), "on_new_copies": way.on_new_copies}
+        copies = {"on_new_copies": way.on == "new", "copies": way.on}
+        return {"seed": self.seed, **way.figures.to_json(), **copies}
 
     def mean_action_json(self) -> Json:
         return self._way(self.mean_action) | {"outcome": self.mean_action.outcome}
@@ -76,7 +77,7 @@ class SeedVerdict:
         entry = self._way(self.sampling) | {
             "sampling_outcome": self.sampling.outcome,
             "outcome": self.outcome,
-            "sha256": self.sha256,
+            "sha256": self.sha256 or None,
             "stream": self.stream,
             "idle": self.idle,
             "return_at_rest": self.return_at_rest,
@@ -105,6 +106,7 @@ class Verdict(Mapping[str, Any]):
     sampling: Figures  # Of all seeds together.
     mean_action: Figures
     notes: Notes
+    evidence: Sequence[Evidence]
     against: Json | None = None
     # Of `tune`: the chosen `knobs` and the `steps` that were taken, and its folder.
     tuning: Json = dataclasses.field(default_factory=dict)
@@ -143,7 +145,7 @@ class Verdict(Mapping[str, Any]):
             "max_episodes": plan.budget,
             "environment": claim.environment,
             "controller": claim.controller
-            | {"sha256": seeds[0].sha256 if len(seeds) == 1 else None},
+            | {"sha256": seeds[0].sha256 or None if len(seeds) == 1 else None},
             "command": claim.command,
             **{name: list(sentences) for name, sentences in vars(self.notes).items()},
             "approximate": claim.approximate,
@@ -187,7 +189,7 @@ def pooled(
     return figures_of(Episodes.joined([one.episodes for one in samples]), rules, limit, bound)
 
 
-def judge(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: Notes) -> Verdict:
+def verdict_on(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: Notes) -> Verdict:
     """The verdict that each seed's `evidence` gives. Any flaw in `notes` makes it invalid."""
     plan, limit, seeds = claim.plan, claim.limit, []
     assert plan.target is not None
@@ -196,7 +198,7 @@ def judge(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: Notes
         bound = (lambda *_: None) if notes.flaws else plan.bound
         figures = figures_of(sample.episodes, rules, limit, bound)
         outcome = "invalid" if notes.flaws else plan.outcome(figures.violations, figures.episodes)
-        return Judgement(outcome, figures, sample.on_new_copies)
+        return Judgement(outcome, figures, sample.on)
 
     more = Notes()
     for entry, noisy, mean in evidence:
@@ -225,4 +227,5 @@ def judge(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: Notes
         ),
         pooled(means, [seed.mean_action.figures for seed in seeds], rules, limit, plan),
         notes + more,
+        evidence,
     )

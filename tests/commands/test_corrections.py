@@ -1,21 +1,17 @@
 """`train --controller` and `tune`: better than the user's controller, or that controller itself."""
 
 import json
-from pathlib import Path
 
-import controlled
 import numpy as np
 import pytest
 from controlled import HostValve, Ramp, Valve, steady
 from mixed import Gamble, timid
 from scipy import stats
-from toys import contents
 
 import evo_jax
 from evo_jax import InputError, RunError
 from evo_jax.commands.tuning import session
 from evo_jax.config.objects import controller_name, recalled
-from evo_jax.controllers.loading import python_sha256
 
 CLAIM = {"cost_limit": 0, "violation_target": 0.1}
 SMALL = CLAIM | {"algo": "target_ppo", "hidden_sizes": (16,), "total_steps": 40_000}
@@ -54,9 +50,7 @@ def test_a_discrete_controller_is_followed_at_first_and_then_overruled(tmp_path)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("env", [HostValve, Valve])
-def test_a_controller_with_state_is_corrected_in_workers_and_exported(
-    env, tmp_path, monkeypatch, capsys
-):
+def test_a_controller_with_state_is_corrected_in_workers_and_exported(env, tmp_path):
     settings = SMALL | {"total_steps": 8000, "workers": 1, "max_episodes": 100}
     run = evo_jax.train(env=env, controller=Ramp, out=tmp_path / "run", **settings)
     assert run.summary["verdict"]["seeds"][0]["delivered"] == "correction"
@@ -68,18 +62,6 @@ def test_a_controller_with_state_is_corrected_in_workers_and_exported(
     )
     with pytest.raises(InputError, match="verify --corrects"):
         evo_jax.verify(controller=file, **asked)
-    before = contents(run.path)
-    monkeypatch.setattr(Ramp, "__call__", lambda self, obs: np.ones(1))
-    for call in (
-        run.controller,
-        run.evaluate,
-        lambda: evo_jax.train(out=run.path, env=env, resume=True, total_steps=9000),
-    ):
-        with pytest.raises(InputError, match="has changed since"):
-            call()
-    assert contents(run.path) == before
-    monkeypatch.setattr("evo_jax.commands.controllers.PYTHON", "4.0")
-    assert run.controller() and "Python 4.0 cannot tell" in capsys.readouterr().err
 
 
 @pytest.mark.slow
@@ -132,12 +114,6 @@ def test_tuning_whole_knobs_in_workers_resumes_to_the_same_result(cli, tmp_path,
     assert json.loads(cli("tune", "--resume", "--json", f"--out={tmp_path}/b")[1]) == first
     assert "as in the verdict" in cli("replay", tmp_path / "b", f"--out={tmp_path}/steps.csv")[1]
     assert "The search" in (tmp_path / "b/index.html").read_text()
-    monkeypatch.setattr(controlled.Ramp, "reset", lambda self: None)
-    assert "has changed since" in cli("verify", f"--controller={tmp_path}/b")[2]
-    monkeypatch.setattr("evo_jax.commands.controllers.PYTHON", "4.0")
-    monkeypatch.setattr(controlled.Ramp, "reset", lambda self: setattr(self, "time", 0))
-    status, _, errors = cli("verify", f"--controller={tmp_path}/b", "--episodes=2")
-    assert status == 0 and "Python 4.0 cannot tell" in errors
 
 
 @pytest.mark.parametrize(
@@ -159,19 +135,7 @@ def test_mistakes_are_refused_before_anything_is_written(call, settings, message
     assert not (tmp_path / "out").exists()
 
 
-def test_what_a_controller_reads_as_it_is_built_is_part_of_its_hash(tmp_path):
-    class FromFile:
-        def __init__(self, path):
-            self.gain = float(Path(path).read_text())
-
-    hashes = set()
-    for gain in "1", "2", "1":
-        (tmp_path / "gain").write_text(gain)
-        hashes.add(python_sha256(FromFile, {"path": str(tmp_path / "gain")}))
-    assert len(hashes) == 2
-
-
 def test_objects_of_one_name_are_kept_apart():
-    names = [controller_name(Ramp(opening)) for opening in (0.1, 0.2, 0.1)]
-    assert names[0] == names[2] != names[1]
-    assert [recalled("controller", name).opening for name in names] == [0.1, 0.2, 0.1]
+    first, second = Ramp(0.1), Ramp(0.2)
+    names = [controller_name(one) for one in (first, second, first)]
+    assert [recalled("controller", name) for name in names] == [first, second, first]

@@ -86,9 +86,9 @@ def test_a_runs_worst_episode_is_replayed_and_filmed(run):
 
 
 def test_an_export_carries_its_hash_and_verdict_and_warns(run, cli, tmp_path):
-    status, _, errors = cli("export", run.path, f"--out={tmp_path}/policy.xyz")
-    assert status == 0 and "verdict is UNDECIDED" in errors and "does not end in .onnx" in errors
-    carried, (seed,) = metadata(tmp_path / "policy.xyz"), run.summary["verdict"]["seeds"]
+    status, _, errors = cli("export", run.path, f"--out={tmp_path}/policy.onnx")
+    assert status == 0 and "verdict is UNDECIDED" in errors
+    carried, (seed,) = metadata(tmp_path / "policy.onnx"), run.summary["verdict"]["seeds"]
     assert carried["sha256"] == seed["sha256"] and carried["verdict"]["outcome"] == "likely"
 
 

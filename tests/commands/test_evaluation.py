@@ -1,19 +1,18 @@
-import dataclasses
 import json
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
-import pandas as pd
 import pytest
 from scipy import stats
 from toys import TINY, Lottery, episodes_with
 
 import evo_jax
-from evo_jax.commands.history import with_idleness
 from evo_jax.envs.rules import Rules
-from evo_jax.verdicts import statistics
+from evo_jax.verdicts import idling, statistics
 from evo_jax.verdicts.figures import figures_of
 from evo_jax.verdicts.idling import is_idle, only_survives
+from evo_jax.verdicts.sampling import Entry, Evidence, Sample
 from evo_jax.verdicts.sequential import Plan
 
 SETTINGS = TINY | {
@@ -122,15 +121,9 @@ def test_a_policy_that_only_stands_is_idle(pace, best_pace, rest_falls, idle):
 
 @pytest.mark.parametrize("cost_at_rest", [0.0, 100.0])
 @pytest.mark.parametrize(("pace", "idle"), [(1.0, True), (1.7, False)])
-def test_standing_is_idle_whether_or_not_falling_violates(pace, idle, cost_at_rest):
-    def record(**fields):
-        return dataclasses.make_dataclass("Record", fields)(**fields)
-
+def test_standing_is_idle_whether_or_not_falling_violates(pace, idle, cost_at_rest, monkeypatch):
     played, rest = episodes_at(pace, 500, False), episodes_at(1.0, 150, True, cost_at_rest)
-    figures = figures_of(played, Rules(500), 25.0, statistics.upper_bound)
-    seed = record(seed=0, sampling=record(figures=figures), idle=None, return_at_rest=None)
-    verdict = record(seeds=(seed,), claim=record(limit=25.0, plan=Plan(0.05, 20)))
-    trained = pd.DataFrame({"seed": [0], "return": [500.0], "length": [280]})
-    run = record(metrics=trained, episodes=trained)
-    judged = with_idleness(verdict, [record(sampling=record(lasting=played))], run, [rest])
-    assert judged.seeds[0].idle == idle
+    monkeypatch.setattr(idling, "resting_episodes", lambda *_: [rest])
+    sampler, sample = SimpleNamespace(limit=25.0, plan=Plan(0.05, 20)), Sample({"lasting": played})
+    evidence = Evidence(Entry(0, None, 0), sample, sample)
+    assert idling.of_seeds(sampler, [evidence], {0: 500.0}, 500 / 280)[0][0]["idle"] == idle

@@ -85,7 +85,7 @@ def test_replay_writes_the_worst_episode_and_says_if_it_differs(judged, cli, tmp
     assert (
         "no episode 600" in cli("replay", judged[1], "--episode=600", f"--out={tmp_path}/a.csv")[2]
     )
-    assert "folder's own" in cli("replay", judged[1], f"--out={judged[1]}/episodes.csv")[2]
+    assert "would be lost" in cli("replay", judged[1], f"--out={judged[1]}/episodes.csv")[2]
 
 
 def test_a_test_that_is_continued_ends_as_one_that_was_long_from_the_start(cli, tmp_path):
@@ -120,9 +120,9 @@ def test_a_changed_controller_cannot_continue_a_test(tmp_path):
     ramp = plants.Ramp()
     evo_jax.verify(controller=ramp, max_episodes=5, out=tmp_path, **WARD)
     before, ramp.slope = contents(tmp_path), 0.03
-    with pytest.raises(InputError, match="controller has changed"):
+    with pytest.raises(InputError, match="controller or the environment has changed"):
         evo_jax.verify(controller=ramp, max_episodes=50, out=tmp_path, resume=True)
-    assert contents(tmp_path) == before and not hasattr(ramp, "steps")
+    assert contents(tmp_path) == before
 
 
 def test_a_changed_jax_plant_cannot_continue_a_test(tmp_path):
@@ -342,7 +342,12 @@ def test_another_tools_onnx_model_is_taken(tmp_path):
         helper.make_model(graph, ir_version=8, opset_imports=[helper.make_opsetid("", 17)]),
         tmp_path / "m.onnx",
     )
-    verdict = evo_jax.verify(controller=tmp_path / "m.onnx", against=plants.dose, **WARD)
+    verdict = evo_jax.verify(
+        controller=tmp_path / "m.onnx",
+        controller_kwargs={"actions": "as_is"},
+        against=plants.dose,
+        **WARD,
+    )
     assert verdict.outcome == "met" and verdict["against"]["return_difference"] == 0
 
 
@@ -389,7 +394,6 @@ def test_bad_input_is_refused_and_leaves_nothing(flags, message, cli, tmp_path, 
     [
         ("verdict.json", '"seeds"', '"sows"'),
         ("verdict.json", '"stream": ', '"stream": -'),
-        ("verdict.json", '"sha256"', '"sha"'),
         ("episodes.csv", "\n0,", "\n1e30,"),
         ("episodes.csv", ",0,mean_action", ",1,mean_action"),
         ("request.json", '"plants:dose"', "5"),

@@ -154,7 +154,7 @@ def test_threads_step_each_humanoid_as_a_lone_simulation_would(monkeypatch):
 )
 def test_an_unusable_environment_is_refused_with_the_cause(own_env, message, tmp_path):
     with pytest.raises(InputError, match=message):
-        evo_jax.train(env=own_env, out=tmp_path / "run")
+        evo_jax.train(env=own_env, cost_limit=1, out=tmp_path / "run")
     assert not (tmp_path / "run").exists()
 
 
@@ -164,7 +164,7 @@ def test_a_brax_environment_without_a_cost_is_refused(tmp_path):
     env = envs.get_environment("fast")
     env.episode_length = 10
     with pytest.raises(InputError, match="reports no cost"):
-        evo_jax.train(env=env, out=tmp_path)
+        evo_jax.train(env=env, cost_limit=1, out=tmp_path)
 
 
 def test_an_own_environment_compiles_again_only_once_it_has_changed():

@@ -200,6 +200,6 @@ def test_a_target_too_rare_to_count_is_refused(command, cli):
 def test_a_place_differs_only_if_it_repeats_its_difference(costs, differs, monkeypatch):
     plays = (Played(episodes_with([cost])) for cost in costs)
     monkeypatch.setattr(Place, "play", lambda *_: next(plays))
-    place = Place(Setup("", 1.0, True, ".", {}))
+    place = Place(Setup(1.0, True, ".", {}))
     assert (place.trial("", [], episodes_with([0])).episodes is not None) == differs
     place.close()

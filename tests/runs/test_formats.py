@@ -71,7 +71,7 @@ def test_a_version_2_run_opens_acts_and_resumes(name, tmp_path, monkeypatch):
     )
     longer = evo_jax.train(out=folder, resume=True, total_steps=steps, **old_flags)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
-    assert longer.config["format_version"] == 4 and not longer.metrics["skipped_updates"].any()
+    assert longer.config["format_version"] == 5 and not longer.metrics["skipped_updates"].any()
     if name == "clipped":  # It goes on from its policy as today's learner, and gains a dial.
         assert longer.config["algo"] == "target_ppo" and longer.summary["dial"]
         kernels = (
@@ -103,7 +103,7 @@ def test_a_version_3_run_opens_acts_and_resumes(name, tmp_path, cli):
     before, steps = run.episodes, run.config["total_steps"] + 2 * run.config["steps_per_epoch"]
     longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
-    assert longer.config["format_version"] == 4 and not longer.metrics["skipped_updates"].any()
+    assert longer.config["format_version"] == 5 and not longer.metrics["skipped_updates"].any()
     if name == "named":  # The others end with a new choice on their dials.
         moved = np.abs(np.subtract(expected["action_two_epochs_on"], expected["action"])).max()
         np.testing.assert_allclose(action(longer), expected["action_two_epochs_on"], atol=moved / 3)
@@ -165,5 +165,5 @@ def test_a_sweep_keeps_an_old_runs_defaults_once_it_has_rewritten_that_run(tmp_p
     lines = ["[settings]", *(f"{name} = {json.dumps(config[name])}" for name in names)]
     (tmp_path / "s.toml").write_text("\n".join(lines))
     (cell,) = read_sweep(tmp_path / "s.toml", tmp_path).runs
-    assert config["format_version"] == 4 and cell.job.hyper.aim != config["aim"]
+    assert config["format_version"] == 5 and cell.job.hyper.aim != config["aim"]
     assert (cell.folder, cell.status) == (folder, "unfinished")

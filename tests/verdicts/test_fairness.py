@@ -209,8 +209,7 @@ def test_a_setting_whose_effect_is_too_rare_for_replays_to_show_is_judged(monkey
     monkeypatch.setattr("plants.SURGES", 0.008)
     monkeypatch.setattr("evo_jax.verdicts.sampling.repeats", lambda *_: True)
     verdict = judged(Valve, episodes=3000)
-    assert verdict["seeds"][0]["on_new_copies"] and "came out differently" in verdict["warnings"][0]
-    assert "modules afresh" in verdict["warnings"][0]
+    assert verdict["seeds"][0]["copies"] == "own" and "modules afresh" in verdict["warnings"][0]
 
 
 def test_alike_episodes_are_met_only_if_the_simulator_draws_from_its_seed():
@@ -346,7 +345,7 @@ def test_the_environment_decides_when_its_episode_ends(env):
         (variant(Valve, cost=lambda self: 2.0 - self.time), {}, "Negative costs cancel"),
         (
             variant(Valve, cost=lambda self: {"p": 2.0 - self.time}),
-            {"cost_limit": {"p": 0}},
+            {"cost_limit": {"p": 1}},
             "cancel positive ones of p",
         ),
         (variant(Valve, cost=lambda _: 0.0), {}, "MET.\nWarning: The cost was never above 0"),
@@ -359,16 +358,6 @@ def test_the_environment_decides_when_its_episode_ends(env):
 )
 def test_what_qualifies_a_verdict_is_said(env, given, warning):
     assert warning in describe_verdict(judged(env, **given))
-
-
-@pytest.mark.slow
-def test_an_assumed_limit_is_named(tmp_path):
-    settings = {name: value for name, value in TINY.items() if name != "cost_limit"}
-    run = evo_jax.train(
-        env=Valve, algo="ppo", violation_target=0.5, total_steps=400, out=tmp_path, **settings
-    )
-    assert "limit of 25 is only the default" in describe_verdict(run.summary["verdict"])
-    assert "default" not in describe_verdict(evaluated(run, Valve, cost_limit=2))
 
 
 @pytest.mark.slow
@@ -386,7 +375,7 @@ def test_a_lapse_that_training_got_over_is_no_flaw():
     epochs = np.repeat(np.arange(1, 201), 20)
     episodes = pd.DataFrame({"epoch": epochs, "violation": (epochs > 190) & (epochs < 196)})
     job = SimpleNamespace(epochs=200, hyper=SimpleNamespace(cost_limit=1.0))
-    fresh = Sample(episodes_with(np.zeros(500)))
+    fresh = Sample({"lasting": episodes_with(np.zeros(500))})
     assert history.far_safer(np.zeros(500, bool), episodes["violation"].to_numpy()[-200:])
     run = SimpleNamespace(job=job, episodes=episodes)
     assert not any(

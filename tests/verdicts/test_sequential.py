@@ -7,6 +7,7 @@ from toys import episodes_with
 
 from evo_jax.verdicts import sequential
 from evo_jax.verdicts.sequential import Plan, Test
+from evo_jax.verdicts.statistics import lasting_interval
 
 
 def chance_of_met(target, rate, budget):
@@ -84,3 +85,41 @@ def test_a_budget_that_cannot_give_met_is_told_with_the_least_that_can(is_sequen
     assert f"episodes={fewest}" in plan.shortfall()
     assert Plan(0.01, fewest, is_sequential).shortfall() is None
     assert plan.outcome(5, 300) == "missed"
+
+
+def stopped_tests(target, rate, count):
+    """The violations and episodes at which so many simulated tests stop, with the usual budget."""
+    rng, plan = np.random.default_rng(0), Plan.of(target, None, None)
+    for _ in range(count):
+        block = episodes_with(rng.random(plan.budget) < rate)
+        played = Test(plan, 0.5).enough(block) or plan.budget
+        yield int(block.costs[:played].sum()), played
+
+
+@pytest.mark.parametrize("target", [0.2, 0.05, 0.01])
+def test_a_rate_at_the_target_is_given_up_early_in_under_2_percent_of_tests(target):
+    """Exactly: the chance of each count that goes on is carried from episode to episode."""
+    plan = Plan.of(target, None, None)
+    counts, chances, given_up = np.arange(200), np.eye(200)[0], 0.0
+    for episodes in range(1, plan.budget):
+        chances = np.convolve(chances, [1 - target, target])[:200]
+        if episodes >= min(plan.fewest, 100):
+            hopeless = stats.binom.sf(counts - 1, episodes, target) < 1e-3
+            given_up, chances = given_up + chances[hopeless].sum(), chances * ~hopeless
+    assert 0.005 < given_up < 0.02
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.03, 0.05, 0.08])
+def test_a_groups_interval_covers_its_rate_wherever_the_test_stops(rate):
+    intervals = np.array([lasting_interval(k, n) for k, n in stopped_tests(0.05, rate, 150)])
+    assert np.mean((intervals[:, 0] <= rate) & (rate <= intervals[:, 1])) >= 0.95
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_unfinished_episodes_count_alike_whatever_the_blocks(seed):
+    rng, plan = np.random.default_rng(seed), Plan.of(0.1, None, None)
+    left = rng.choice([-1, 0, 3], plan.budget, p=[0.9, 0.05, 0.05])
+    whole = episodes_with(np.zeros(plan.budget), steps_left=left)
+    outcomes = (plan.outcome(whole[:n].violations(0).sum(), n) for n in range(1, plan.budget))
+    first, test = next(n for n, one in enumerate(outcomes, 1) if one == "met"), Test(plan, 0)
+    assert next(n + k for n in range(0, 999, 7) if (k := test.enough(whole[n : n + 7]))) == first

@@ -121,9 +121,7 @@ class Family:
         """The controller with these `values`, for the search."""
         if self._traced:
             return self._traced.replace(knobs=jax.tree.map(jax.numpy.asarray, values))
-        way = self.original.mean_action
-        given = way.given if isinstance(way, PythonController) else self._given
-        return PythonController(given, self._options | values)
+        return PythonController(self.original.python.given, self._options | values)
 
     def _with_traced_knobs(self) -> Function | None:
         if not isinstance(self.original.mean_action, Function):
@@ -131,7 +129,9 @@ class Family:
         spec = self._source.spec
 
         def call(obs: Any, cue: Cue, /, **values: Any) -> Any:
-            instance = PythonController(self._given, self._options | values).instance()
+            instance = PythonController(
+                self.original.python.given, self._options | values
+            ).instance()
             return instance.act(None, obs, cue)[1]
 
         @jax.jit

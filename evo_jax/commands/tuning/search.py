@@ -32,7 +32,7 @@ class Trial(NamedTuple):
 
     generation: int
     point: np.ndarray
-    episodes: Episodes
+    episodes: Episodes  # If it failed, one that blew up, at an infinite cost and with no return.
 
 
 class Found(NamedTuple):

@@ -8,30 +8,33 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from evo_jax.commands import budgets
-from evo_jax.commands.choosing import copies_differ
-from evo_jax.commands.controllers import is_policy, tuned_in
+from evo_jax.commands.controllers import is_policy, refuse_flaws, tuned_in
 from evo_jax.commands.requests import FORMAT_VERSION, TUNED, Request
 from evo_jax.commands.tuning.knobs import Family, knobs_of
 from evo_jax.commands.tuning.search import Found, search
 from evo_jax.commands.verification import Verification, found, verify
 from evo_jax.config.objects import controller_name
-from evo_jax.contents import digest
-from evo_jax.controllers.controller import Candidate
+from evo_jax.controllers.controller import Candidate, Controller
+from evo_jax.controllers.identity import digest
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
+from evo_jax.episodes.loop import EpisodeError
 from evo_jax.episodes.table import Episodes
-from evo_jax.errors import InputError, RunError
-from evo_jax.files import read_json, write_atomically, write_json
+from evo_jax.errors import InputError
+from evo_jax.files import read_json, shown_path, write_atomically, write_json
 from evo_jax.logs import log
 from evo_jax.progress import counter
 from evo_jax.report.search import search_section, search_table
 from evo_jax.runs.plans import new_folder
-from evo_jax.verdicts.contest import Result, contest
+from evo_jax.verdicts.contest import Result, contest, deliver
+from evo_jax.verdicts.sampling import fairest_copies
 from evo_jax.verdicts.sequential import Plan, Test
 from evo_jax.verdicts.verdict import Verdict
 
+_SEARCH = "search.csv"
 _HOST_STEPS, _DEVICE_STEPS = 100_000, 20_000_000
 # A finalist plays until a rate at the aim would give so many violations.
 _HOST_VIOLATIONS, _DEVICE_VIOLATIONS = 12, 200
@@ -61,7 +64,10 @@ class _Tuning(Verification):
 
     def _candidate(self, arena: Arena) -> tuple[int, Candidate]:
         request, given = self._request, found(self._request, "controller")
-        self._name, self._options = request.settings["controller"], super()._arguments()
+        self._name, self._options = (
+            request.settings["controller"],
+            request.settings.get("controller_kwargs", {}),
+        )
         if isinstance(given, str) and Path(given, TUNED).exists():
             self._name = read_json(Path(given, TUNED)).get("controller")
             given, tuned = tuned_in(Path(given))
@@ -74,11 +80,23 @@ class _Tuning(Verification):
         else:
             self._name = controller_name(given)
         knobs = knobs_of(given, self._options, request.settings["knobs"])
-        self._family = Family(given, self._options, knobs, arena.source, request.job.worker_timeout)
+        self._family = Family(
+            given, self._options, knobs, arena.source, request.task.worker_timeout
+        )
+        refuse_flaws(arena, self._family.original)
         return 0, self._family.original
 
-    def _arguments(self) -> dict[str, Any]:
-        return self._options | self._values
+    def _is_stale(self) -> bool:
+        return self._sampler.is_stale(*self._kept(self._starts, ("first",)))
+
+    @property
+    def _starts(self) -> dict[str, float]:
+        return {knob.name: knob.start for knob in self._family.knobs}
+
+    def _kept(self, values: dict[str, float], purpose: tuple) -> tuple[Controller, int, str]:
+        """The controller at `values`, the stream for `purpose`, and their name in the journal."""
+        stream = stream_for(*purpose, self._request.settings.get("episode_seed", 0))
+        return self._family.controller(values), stream, f"{digest(values)[:16]}-{stream}"
 
     def _sections(self) -> list[str]:
         return [self._section]
@@ -86,19 +104,33 @@ class _Tuning(Verification):
     def _play(
         self, values: dict[str, float], purpose: tuple, count: int, bar: Any, **options: Any
     ) -> Episodes:
-        """The first `count` episodes of the stream for `purpose`, with the knobs at `values`."""
-        stream = stream_for(*purpose, self._request.settings.get("episode_seed", 0))
-        kept = self._sampler.journal, f"{digest(values)[:16]}-{stream}-{self._new}"
-        controller, arena = self._family.controller(values), self._sampler.arena
+        """The first `count` episodes of the stream for `purpose`, with the knobs at `values`.
+
+        A candidate that fails, or makes the environment fail, gets the worst episode there can be.
+        """
+        (controller, stream, name), sampler = self._kept(values, purpose), self._sampler
         try:
-            return arena.play(
-                controller, stream, range(count), bar, new=self._new, kept=kept, **options
+            played = sampler.arena.play(
+                controller,
+                stream,
+                range(count),
+                bar,
+                on=self._on,
+                kept=(sampler.journal, name),
+                **options,
             )
-        except RunError as error:
-            raise RunError(
-                f"with the knobs at {values}, {error} If that is to be expected there, narrow "
-                "--knobs and choose another --out."
-            ) from error
+        except EpisodeError as error:
+            if purpose == ("first",):
+                raise
+            if not self._failures:
+                log.warning("With the knobs at %s, %s Such candidates rank last.", values, error)
+            self._failures += 1
+            worst = {"returns": [np.nan], "costs": [np.inf], "diverged": [True], "lengths": [0]}
+            return dataclasses.replace(
+                self._seen[0][:1], **{k: np.array(v) for k, v in worst.items()}
+            )
+        self._seen.append(played)
+        return played
 
     def _search(self, episodes: int, aim: float) -> Found:
         family = self._family
@@ -128,7 +160,11 @@ class _Tuning(Verification):
                 steps[str(values)] = max(steps.get(str(values), 0), int(played.lengths.sum()))
                 return played
 
-            finalists.sort(key=lambda one: -play(one, math.ceil(episodes / 10)).returns.mean())
+            finalists.sort(
+                key=lambda one: np.nan_to_num(
+                    -play(one, math.ceil(episodes / 10)).returns.mean(), nan=np.inf
+                )
+            )
             for values in finalists:
                 violations = play(values, episodes, enough=_until_clear(plan, limit)).violations(
                     limit
@@ -139,69 +175,78 @@ class _Tuning(Verification):
         # One that passes has the lowest rate so far. If none does, the lowest is the best there is.
         return finalists[int(np.argmin(rates))], sum(steps.values())
 
-    def _tune(self, folder: Path) -> dict[str, Any]:
-        """Search, choose and compare. Returns what tuned.json holds."""
-        family, sampler, settings = self._family, self._sampler, self._request.settings
-        starts = {knob.name: knob.start for knob in family.knobs}
-        self._new = copies_differ(sampler.arena, family.controller(starts))
-        with counter("Trying the controller", _FIRST_EPISODES, "episodes") as bar:
-            length = self._play(starts, ("first",), _FIRST_EPISODES, bar).lengths.mean()
-        source = dataclasses.replace(
-            sampler.arena.source, controller=Candidate("", "", family.controller(starts))
-        )
-        steps = settings.get("total_steps", _DEVICE_STEPS if source.is_fast else _HOST_STEPS)
-        job = dataclasses.replace(self._request.job, total_steps=steps)
-        # Raising --max_episodes later continues the verdict, and must not change what it judges.
-        usual = budgets.verdict_plan(dataclasses.replace(job, max_episodes=None), source, length)
-        aim = budgets.choice_aim(usual)
+    def _tune(self, folder: Path, length: float, steps: int, usual: Plan) -> dict[str, Any]:
+        """Search, choose and compare. Returns the best `knobs`, the result and the `steps`."""
+        family, sampler, aim = self._family, self._sampler, budgets.choice_aim(usual)
         best = self._search(math.ceil(steps / length), aim)
-        each = math.ceil((_DEVICE_VIOLATIONS if source.is_fast else _HOST_VIOLATIONS) / aim)
+        each = math.ceil((_DEVICE_VIOLATIONS if usual.first_look > 1 else _HOST_VIOLATIONS) / aim)
         values, choice_steps = self._choose(best, min(each, usual.budget), aim)
         result = Result(False, "the search ended where it began")
         if values != {knob.name: knob.own for knob in family.knobs}:
-            stream = stream_for("tune contest", settings.get("episode_seed", 0))
-            judges, pairs = dataclasses.replace(sampler, plan=usual), budgets.contest_pairs(usual)
+            stream = stream_for("tune contest", self._request.settings.get("episode_seed", 0))
+            judges = dataclasses.replace(sampler, plan=usual)
+            seen = np.concatenate([one.returns for one in self._seen])
             result = contest(
-                judges, family.candidate(values), family.original, stream, pairs, self._new
+                judges, family.candidate(values), family.original, stream, self._on, seen
             )
-        self._sampler = dataclasses.replace(sampler, plan=budgets.verdict_plan(job, source, length))
-        self._table = search_table(best.trials, family.values, sampler.limit)
-        write_atomically(folder / "search.csv", self._table.to_csv(index=False))
-        kept = {k.name: k.start if isinstance(k.own, numbers.Real) else None for k in family.knobs}
-        kept |= family.needed
+        table = search_table(best.trials, family.values, sampler.limit)
+        write_atomically(folder / _SEARCH, table.to_csv(index=False))
         search_steps = sum(int(one.episodes.lengths.sum()) for one in best.trials)
         return {
-            "knobs": values if result.won else kept,
+            "knobs": values,
             "delivered": "tuned" if result.won else "controller",
             "reason": result.reason,
             "steps": {"search": search_steps, "choice": choice_steps},
         }
 
-    def _judge(self) -> tuple[Verdict, list[Any]]:
-        folder, family = self._request.folder, self._family
+    def _judge(self) -> Verdict:
+        folder, family, settings = self._request.folder, self._family, self._request.settings
         assert folder is not None
-        tuned = self._tune(folder)
-        won, name = tuned["delivered"] == "tuned", self._request.settings["controller"]
-        self._values = tuned["knobs"] if won else family.needed
-        candidate = family.candidate(self._values) if won else family.original
-        self._entry = self._entry._replace(candidate=candidate._replace(name=name))
+        arena, first = self._sampler.arena, family.controller(self._starts)
+        self._on, self._seen, self._failures = fairest_copies(arena, first), list[Episodes](), 0
+        with counter("Trying the controller", _FIRST_EPISODES, "episodes") as bar:
+            length = self._play(self._starts, ("first",), _FIRST_EPISODES, bar).lengths.mean()
+        source = dataclasses.replace(arena.source, controller=Candidate("", "", first))
+        steps = settings.get("total_steps", _DEVICE_STEPS if source.is_fast else _HOST_STEPS)
+        usual, plan = (
+            budgets.verdict_plan(settings["violation_target"], steps, most, source, length)
+            for most in (None, settings.get("max_episodes"))
+        )
+        # Raising --max_episodes later continues the verdict, and must not change what it judges.
+        is_tuned = (folder / TUNED).exists() and (folder / _SEARCH).exists()
+        tuned = read_json(folder / TUNED) if is_tuned else self._tune(folder, length, steps, usual)
+        self._sampler, name = (
+            dataclasses.replace(self._sampler, plan=plan),
+            shown_path(settings["controller"]),
+        )
         self._other = family.original._replace(name=f"{name} as it was")
-        stored = {"controller": self._name, "controller_kwargs": self._arguments()}
-        # The original's hash was taken before any episode could change what its module holds.
-        original = {
-            "controller_kwargs": self._options | family.needed,
-            "sha256": family.original.sha256,
-            "python": family.original.python,
+
+        def with_winner(won: list[bool]) -> Verdict:
+            candidate = family.candidate(tuned["knobs"]) if won[0] else family.original
+            self._entry = self._entry._replace(candidate=candidate._replace(name=name))
+            return Verification._judge(self)
+
+        verdict = deliver(
+            [Result(tuned["delivered"] == "tuned", tuned["reason"])], with_winner, "tuned"
+        )
+        delivery, candidate = verdict.seeds[0].delivery, self._entry.candidate
+        kept = {k.name: k.start if isinstance(k.own, numbers.Real) else None for k in family.knobs}
+        knobs = tuned["knobs"] if delivery["delivered"] == "tuned" else kept | family.needed
+        stored = {
+            "format_version": FORMAT_VERSION,
+            "controller": self._name,
+            "controller_kwargs": candidate.arguments,
+            "original": {"controller_kwargs": family.original.arguments},
+            "identity": arena.identity_of(candidate),
         }
-        stored |= {"original": original, **tuned}
-        verdict, evidence = super()._judge()
-        write_json(folder / TUNED, {"format_version": FORMAT_VERSION, **stored})
-        steps = tuned["steps"] | {"verdict": int(evidence[0].mean_action.episodes.lengths.sum())}
-        tuning = {"knobs": tuned["knobs"], "steps": steps}
+        write_json(folder / TUNED, stored | {"knobs": knobs, **delivery, "steps": tuned["steps"]})
+        verdict_steps = int(verdict.evidence[0].mean_action.episodes.lengths.sum())
+        tuning = {"knobs": knobs, "steps": tuned["steps"] | {"verdict": verdict_steps}}
         verdict = dataclasses.replace(verdict, tuning=tuning, path=folder)
-        verdict = verdict.with_deliveries([{key: tuned[key] for key in ("delivered", "reason")}])
-        self._section = search_section(self._table, verdict, folder / "search.png")
-        return verdict, evidence
+        self._section = search_section(
+            pd.read_csv(folder / _SEARCH), verdict, folder / "search.png"
+        )
+        return verdict
 
 
 def tune(request: Request) -> Verdict:

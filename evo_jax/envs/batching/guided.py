@@ -20,19 +20,18 @@ class GuidedState(NamedTuple):
     totals: jax.Array
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Guided:
-    """A `JaxEnv` in which a traced `controller` proposes each action. Its hash identifies it."""
+    """A `JaxEnv` in which a traced `controller` proposes each action."""
 
     env: JaxEnv
     rules: Rules
-    sha256: str
-    controller: Any = dataclasses.field(compare=False)
+    controller: Any
 
     @classmethod
     def by(cls, candidate: Candidate, env: JaxEnv, rules: Rules) -> "Guided":
         """`env`, in which `candidate` proposes without noise."""
-        return cls(env, rules, candidate.sha256, jax.tree.map(jnp.asarray, candidate.mean_action))
+        return cls(env, rules, jax.tree.map(jnp.asarray, candidate.mean_action))
 
     @property
     def spec(self) -> Spec:
@@ -42,12 +41,15 @@ class Guided:
         return info_of(self.env, state.inner)
 
     def _proposed(self, state: GuidedState, reported: Any, cost: Any) -> tuple[Any, jax.Array]:
-        spec, rules, totals = self.spec, self.rules, state.totals + cost
+        spec, rules, totals = self.spec, self.rules, state.totals + self.rules.counted(jnp, cost)
         rise = rules.single_cost(jnp, totals) - rules.single_cost(jnp, state.totals)
         named = dict(zip(rules.names, 0 * totals + cost, strict=False))
         obs, mask, *_ = spec.split(jnp.asarray(reported, float))
         cue = Cue(
-            rise, named or rise, jnp.zeros(spec.action_size), mask > 0 if spec.masked else None
+            rise,
+            named or jnp.float32(cost),
+            jnp.zeros(spec.action_size),
+            mask > 0 if spec.masked else None,
         )
         carry, action = self.controller.act(state.carry, obs, cue)
         return GuidedState(state.inner, carry, totals), jnp.hstack([obs, mask, action])

@@ -1,4 +1,4 @@
-"""Carries the watched entries of a JAX environment's `info` through training, beside its costs."""
+"""Gives training a JAX environment's costs as they count, beside watched entries of its `info`."""
 
 import dataclasses
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.envs.protocol import JaxEnv, Spec, info_of
+from evo_jax.envs.rules import Rules
 
 
 @dataclasses.dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Watching:
 
     env: JaxEnv
     keys: tuple[str, ...]
+    rules: Rules
 
     @property
     def spec(self) -> Spec:
@@ -27,4 +29,5 @@ class Watching:
         state, obs, reward, cost, terminated = self.env.step(state, action)
         info = info_of(self.env, state)
         watched = [jnp.nan_to_num(jnp.asarray(info[key], float).mean()) for key in self.keys]
-        return state, obs, reward, jnp.hstack([cost, *watched]), terminated
+        cost = self.rules.counted(jnp, cost)
+        return state, obs, reward, jnp.hstack([cost, *watched]) if watched else cost, terminated

@@ -1,15 +1,14 @@
-"""Copies of a Gymnasium object, and the evidence that they are the same environment."""
+"""Training's copies of a Gymnasium object, and the evidence that they are the same environment."""
 
 import copy
 import gc
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from evo_jax.contents import read_globals
 from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.plain import PlainCopy
 from evo_jax.envs.user.trials import check_apart, differ, trial
@@ -19,7 +18,7 @@ _PLAIN = (bool, int, float, str, np.number)
 _FIX = "Pass a function that makes a new environment, and not the object."
 
 
-def _deep_copy(env: Any) -> tuple[Any, dict[int, Any]]:
+def deep_copy(env: Any) -> tuple[Any, dict[int, Any]]:
     """A copy, and each copied object by its original's id.
 
     Gymnasium's EzPickle would build a layer anew from its constructor's arguments, and lose every
@@ -41,7 +40,12 @@ def _deep_copy(env: Any) -> tuple[Any, dict[int, Any]]:
 def _referents(item: Any) -> list[Any]:
     """What code that holds `item` can read. Of a module, only the names that its functions use."""
     if isinstance(item, types.FunctionType):
-        return [*read_globals(item), item.__closure__, item.__defaults__, item.__kwdefaults__]
+        return [
+            *map(item.__globals__.get, item.__code__.co_names),
+            item.__closure__,
+            item.__defaults__,
+            item.__kwdefaults__,
+        ]
     if isinstance(item, type):
         return [*vars(item).values(), *item.__bases__] if hasattr(item, "step") else []
     return [] if isinstance(item, types.ModuleType | types.FrameType) else gc.get_referents(item)
@@ -69,16 +73,16 @@ def _contents(item: Any) -> Any:
     return [np.asarray(v).tobytes() for v in values if isinstance(v, (*_PLAIN, np.ndarray))]
 
 
-def copier(original: PlainCopy, steps: int, seeds: int) -> Callable[[], Any]:
-    """A function that makes copies of an environment, once they are shown to act as it does.
+def check_copies(original: PlainCopy, steps: int, seeds: int) -> None:
+    """Refuse an environment whose copies do not act as it does, each by itself.
 
     The trials last `steps` steps, and their seeds are below `seeds`.
     """
     env = original.env
-    template = _deep_copy(env)[0]
-    duplicate, memo = _deep_copy(env)
+    duplicate, memo = deep_copy(env)
     shared = [(item, _contents(item)) for item in _shared(duplicate, memo)]
     first = PlainCopy(duplicate, original.names)
+    first.may_fail = original.may_fail
     unlike = differ(partial(trial, original, steps), partial(trial, first, steps), seeds)
     own = {id(layer) for layer in layers(env)}
     if any(id(item) in own or _contents(item) != before for item, before in shared):
@@ -88,9 +92,4 @@ def copier(original: PlainCopy, steps: int, seeds: int) -> Callable[[], Any]:
         )
     if unlike:
         raise InputError(f"a copy of the environment does not act as the original does. {_FIX}")
-
-    def make() -> Any:
-        return _deep_copy(template)[0]
-
-    check_apart(first, PlainCopy(make(), original.names), steps, seeds, _FIX)
-    return make
+    check_apart(first, PlainCopy(deep_copy(env)[0], original.names), steps, seeds, _FIX)

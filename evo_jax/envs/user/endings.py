@@ -59,6 +59,8 @@ def _play_to_the_end(env: PlainCopy, seed: int, declared: int, most_steps: int) 
             try:
                 outcome = env.step(next(actions))
             except Exception:
+                if steps <= declared and env.may_fail:
+                    return steps, True
                 if steps <= declared:
                     raise
                 break  # It relies on its caller to stop at the declared limit.

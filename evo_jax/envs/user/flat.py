@@ -1,22 +1,29 @@
 """A user's Gymnasium environment as training sees it: flat vectors in and out. No JAX."""
 
 import contextlib
+import copy
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from evo_jax.controllers.controller import python_in
+from evo_jax.controllers.corrected import Follower
 from evo_jax.envs.actions import IllegalAction
 from evo_jax.envs.live import numbers
-from evo_jax.envs.masks import Masks
+from evo_jax.envs.masks import Masks, check_discrete_size
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.spaces import flat_actions
 from evo_jax.envs.spec import FLOAT32_MAX, RESET_SEEDS, Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
 from evo_jax.envs.user.checks import checked_spec, declared_symmetry, layers
+from evo_jax.envs.user.copies import deep_copy
 from evo_jax.envs.user.endings import declared_limit
 from evo_jax.envs.user.generators import GlobalGenerators, seed_generators
-from evo_jax.envs.user.plain import bounded_action_space
+from evo_jax.envs.user.plain import PlainCopy, bounded_action_space
+from evo_jax.envs.user.trials import differ
 from evo_jax.errors import InputError, RunError
 
 # float32 keeps too little of an entry that lies this many standard deviations from zero.
@@ -33,6 +40,7 @@ def _observation_structure(space: Any) -> Structure:
                 "size. Use Box, Discrete, and Dict or Tuple spaces of them."
             )
         classes = int(part.n) if part.shape == () and hasattr(part, "n") else 0
+        check_discrete_size(classes, "observations")
         leaves.append(
             Leaf(path, part.shape, classes, int(getattr(part, "start", 0) if classes else 0))
         )
@@ -85,14 +93,16 @@ def _blaming_the_controller() -> Iterator[None]:
 class FlatCopy:
     """One of training's copies. It has the global generators to itself while it steps."""
 
-    def __init__(self, plain: Any, spec: Spec, uses_random: bool, follow: Any = None) -> None:
+    def __init__(
+        self, plain: Any, spec: Spec, uses_random: bool, rules: Rules, controller: Any
+    ) -> None:
         """Wrap the `LiveCopy` that is `plain`.
 
-        `uses_random` says that its steps draw from Python's `random`. For a correction, `follow`
-        makes the `Follower` that holds this copy's own controller, given the action space.
+        `uses_random` says that its steps draw from Python's `random`. For a correction,
+        `controller` proposes each action.
         """
-        self.plain, self.spec = plain, spec
-        self._follower = follow(plain.action_space) if follow else None
+        self.plain, self.spec, self._rules = plain, spec, rules
+        self._follower = Follower(controller, rules, plain.action_space) if controller else None
         self._proposal = np.zeros(0)
         dtypes = [np.dtype(box.dtype) for _, box in parts(plain.action_space)]
         self._dtype = np.result_type(*[one for one in dtypes if one.kind == "f"] or [float])
@@ -100,7 +110,7 @@ class FlatCopy:
         self._low, self._high = np.array(spec.action_low), np.array(spec.action_high)
         self._watched, self._generators = (
             np.zeros(len(spec.watched)),
-            GlobalGenerators(uses_random or bool(follow)),
+            GlobalGenerators(uses_random or bool(controller)),
         )
 
     def _report(self, obs: Any, cost: Any = 0.0, ended: bool = False) -> np.ndarray:
@@ -141,6 +151,7 @@ class FlatCopy:
         with self._generators:
             obs, reward, cost, *ends, info = self.plain.step(unflatten(form, action))
             obs = self._report(obs, cost, any(ends))
+        cost = self._rules.counted(np, cost)
         if self.spec.watched:
             for index, key in enumerate(self.spec.watched):  # A missing key keeps its last value.
                 if (values := numbers(info.get(key))).size:
@@ -162,9 +173,50 @@ def step_rows(envs: Any, actions: np.ndarray, indices: list[int], spec: Spec) ->
 
 
 def numbered_copy(
-    make_copy: Callable[[], Any], spec: Spec, uses_random: bool, follow: Any, number: int
+    make_copy: Callable[[], Any],
+    spec: Spec,
+    uses_random: bool,
+    rules: Rules,
+    controller: Any,
+    number: int,
 ) -> FlatCopy:
-    """Training's copy `number`. What it draws as it is made is the same in any process."""
+    """Training's copy `number`. What it draws as it is made is the same in any process.
+
+    Where the user gave objects, the environment and the controller are copied together.
+    """
     with GlobalGenerators(with_python=False):  # And not those of the copy that stepped last.
         seed_generators([], RESET_SEEDS + number)
-        return FlatCopy(make_copy(), spec, uses_random, follow)
+        plain, copies = make_copy(), dict[int, Any]()
+        if getattr(plain, "is_shared", False):
+            env, copies = deep_copy(plain.env)
+            plain = PlainCopy(env, plain.names)
+        if (python := python_in(controller)) and python.is_object:
+            with contextlib.suppress(Exception):  # `check_followers` tells whether one will do.
+                controller = copy.deepcopy(controller, copies)
+        return FlatCopy(plain, spec, uses_random, rules, controller)
+
+
+def check_followers(
+    original: FlatCopy, first: FlatCopy, second: FlatCopy, steps: int, seeds: int
+) -> None:
+    """Refuse a controller that, in two of training's copies, does not act as in the `original`."""
+
+    def followed(copies: list[FlatCopy], seed: int) -> np.ndarray:
+        """What the last of `copies` reports, as all take turns to follow their controllers."""
+        reports = [one.reset(seed + (one is not copies[-1])) for one in copies]
+        seen = [reports[-1]]
+        for _ in range(steps):
+            steps_taken = [
+                x.step(x.spec.split(r).proposal) for x, r in zip(copies, reports, strict=True)
+            ]
+            reports = [step[0] for step in steps_taken]
+            if any(any(step[3:]) for step in steps_taken):
+                break
+            seen.append(reports[-1])
+        return np.concatenate(seen)
+
+    if differ(partial(followed, [original]), partial(followed, [second, first]), seeds):
+        raise InputError(
+            "copies of the controller do not act as it does alone. Training runs many side by "
+            "side, so keep its state in a class with reset(), and let it read only the observation."
+        )

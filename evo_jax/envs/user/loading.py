@@ -2,8 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,35 +13,15 @@ from evo_jax.envs.spec import Spec
 from evo_jax.envs.user.brax import BraxAdapter
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Use
 from evo_jax.envs.user.on_device import UserEnv, differing_builds, from_jax, uses_its_key
-from evo_jax.envs.user.registry import make_registered, package_of
-from evo_jax.envs.user.trials import refuse_missing_keys
+from evo_jax.envs.user.recipe import Recipe
+from evo_jax.envs.user.trials import MOST_GROUPS, check_groups, refuse_missing_keys
 from evo_jax.errors import InputError, blamed
-from evo_jax.importing import find
 from evo_jax.logs import log
 
 _DRAWN_WHEN_MADE = (
     "The factory makes another environment each time, and a verdict would hold for only the one "
     "that was compiled. Draw whatever varies in reset, from its key."
 )
-
-
-def _resolve_name(reference: str) -> Any:
-    """Return the object that `module:name` refers to, or a factory for a Gymnasium id."""
-    module, _, name = reference.rpartition(":")
-    if module and name.isidentifier():
-        return find(reference, "--env")
-    return functools.partial(make_registered, module, name)
-
-
-def _factory(source: Any, options: dict[str, Any], to_render: bool) -> Callable[[], Any] | None:
-    """Return a function that calls `source` with `options`, or None if it is not a factory."""
-    if not (isinstance(source, type) or (callable(source) and not hasattr(source, "step"))):
-        if options:
-            raise InputError("--env_kwargs needs a factory or a Gymnasium id, and not an object.")
-        return None
-    if to_render and "render_mode" in inspect.signature(source).parameters:
-        options = options | {"render_mode": "rgb_array"}
-    return functools.partial(source, **options)
 
 
 def _kind(env: Any) -> str:
@@ -72,30 +50,39 @@ def _traced(env: Any) -> UserEnv:
     return from_jax(env)
 
 
-def _on_device(env: Any, factory: Callable[[], Any] | None, use: Use) -> Source:
+def _built(recipe: Recipe) -> UserEnv:
+    return _traced(recipe())
+
+
+def _jax_copy(recipe: Recipe) -> JaxCopy:
+    return JaxCopy(_built(recipe))
+
+
+def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
     pure = _traced(env)
     if use.info_keys:
         with blamed("the environment's info(state)"):
             refuse_missing_keys(use.info_keys, list(jax.eval_shape(pure.info, pure.template)))
+    if by := use.by:
+        keys = jax.random.split(jax.random.PRNGKey(0), 4 * MOST_GROUPS)
+        values = jax.jit(jax.vmap(lambda key: pure.info(pure.reset(key)[0])[by]))(keys)
+        check_groups(values.tolist(), by)
 
     def findings() -> Findings:
         flaws = pure.env.flaws() if isinstance(pure.env, BraxAdapter) else ()
         with blamed("the environment's factory"):
-            if factory and differing_builds(factory, _traced):
+            if not recipe.is_object and differing_builds(recipe, _traced):
                 flaws += (_DRAWN_WHEN_MADE,)
         return Findings(flaws, draws_from_seed=uses_its_key(pure))
 
-    # The program holds every number of the plant, wherever that was set.
-    program = (
-        f", program {pure.fingerprint.hex()[:16]}" if isinstance(pure.fingerprint, bytes) else ""
-    )
     return Source(
         _kind(env),
-        dataclasses.replace(pure.spec, watched=use.watched),
+        dataclasses.replace(pure.spec, watched=use.watch if use.to_train else ()),
         pure=pure,
-        package=package_of(env, factory) + program,
+        recipe=recipe,
+        build=functools.partial(_built, recipe),
         findings=functools.cache(findings),
-        make_copy=functools.partial(JaxCopy, pure),
+        make_copy=functools.partial(_jax_copy, recipe),
     )
 
 
@@ -113,14 +100,13 @@ def load(
         to_render: Whether to pass `render_mode="rgb_array"` to a factory that takes it.
         use: What it is opened for.
     """
-    given = _resolve_name(given) if isinstance(given, str) else given
-    factory = _factory(given, options or {}, to_render)
+    recipe = Recipe.of(given, options or {}, to_render)
     with blamed("the environment's factory"):
-        env = factory() if factory else given
+        env = recipe()
     if _kind(env) != "gymnasium":
-        return _on_device(env, factory, use)
+        return _on_device(env, recipe, use)
     log.info("Trying the environment...")
-    simulator = GymnasiumSimulator(env, factory, use)
+    simulator = GymnasiumSimulator(env, recipe, use)
     return Source(
         "gymnasium",
         simulator.spec,
@@ -130,7 +116,11 @@ def load(
         findings=lambda: simulator.findings,
         make_copy=simulator.make_copy,
         has_own_state=True,
-        package=package_of(env, factory),
+        recipe=recipe,
+        build=recipe,
+        declared_steps=simulator.declared_steps,
+        first_step=simulator.first_step,
+        masks_bind=simulator.masks_bind,
         remakes=simulator.remakes,
         step_seconds=simulator.step_seconds,
     )

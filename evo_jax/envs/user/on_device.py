@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.contents import digest
 from evo_jax.envs.masks import NOTHING_ALLOWED, Masks
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
@@ -25,6 +24,7 @@ from evo_jax.envs.user.checks import (
 )
 from evo_jax.envs.user.generators import generator_states, own_generators
 from evo_jax.errors import InputError, blamed
+from evo_jax.pickling import state_digest
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _FEWEST_BUILDS, _MOST_BUILDS, _BUILD_SECONDS = 2, 100, 5.0
@@ -275,7 +275,7 @@ def differing_builds(factory: Callable[[], Any], adapt: Callable[[Any], UserEnv]
     programs: dict[str, object] = {}
     for count in range(_MOST_BUILDS):
         env = factory()
-        builds.setdefault(digest(env), env)
+        builds.setdefault(state_digest(env) or str(count), env)
         if len(builds) > 1:
             programs |= {
                 key: adapt(builds[key]).fingerprint for key in builds.keys() - programs.keys()

@@ -1,13 +1,14 @@
 """One copy of a user's Gymnasium environment, with its own observations and actions. No JAX."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
 import numpy as np
 
 from evo_jax.envs.live import Outcome
 from evo_jax.envs.user.checks import cost_values, layers
 from evo_jax.envs.user.generators import own_generators, seed_generators
+from evo_jax.envs.user.recipe import Recipe
 from evo_jax.errors import InputError
 from evo_jax.logs import log
 
@@ -48,16 +49,20 @@ class PlainCopy:
     So an environment that ignores its seed still plays different, repeatable episodes.
     """
 
-    def __init__(self, env: Any, names: tuple[str, ...] = ()) -> None:
+    may_fail = False  # Whether an exception under our own trial actions is no fault of its.
+
+    def __init__(self, env: Any, names: tuple[str, ...] = (), is_shared: bool = False) -> None:
+        """`is_shared` says that `env` is the user's one object, which is theirs to close."""
         self.env, self.names, self.action_space = env, names, env.action_space
         masks = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._masks = next(filter(callable, masks), None)
-        self._resets = 0
+        self.enforces_mask, self.is_shared = self._masks is not None, is_shared
+        self._resets, self._info = 0, cast(Mapping[str, Any], {})
 
     @classmethod
-    def made_by(cls, make: Callable[[], Any], names: tuple[str, ...]) -> "PlainCopy":
-        """A copy of the environment that `make` returns."""
-        return cls(make(), names)
+    def made_by(cls, recipe: Recipe, names: tuple[str, ...] = ()) -> "PlainCopy":
+        """The environment that `recipe` gives."""
+        return cls(recipe(), names, recipe.is_object)
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         if self._resets < 2:  # Some generators are made only by the first reset.
@@ -67,24 +72,23 @@ class PlainCopy:
         start = self.env.reset(seed=seed)
         if not isinstance(start, tuple) or len(start) != 2:
             raise InputError("the environment's reset must return (observation, info)")
-        return start[0], start[1] or {}
+        self._info = start[1] or {}
+        return start[0], self._info
 
     def step(self, action: Any) -> Outcome:
         obs, reward, cost, terminated, truncated, info = unpacked(self.env.step(action))
         if self.names or not isinstance(cost, float):
             cost = cost_values(np, self.names, cost).astype(float)
             cost = cost if self.names else float(cost)
-        return Outcome(obs, float(reward), cost, bool(terminated), bool(truncated), info or {})
-
-    @property
-    def has_masks(self) -> bool:
-        """Whether the environment or one of its wrappers has `action_masks()`."""
-        return self._masks is not None
+        self._info = info or {}
+        return Outcome(obs, float(reward), cost, bool(terminated), bool(truncated), self._info)
 
     def mask(self) -> Any:
-        return self._masks() if self._masks else None
+        return self._masks() if self._masks else self._info.get("action_mask")
 
     def close(self) -> None:
+        if self.is_shared:
+            return
         try:
             getattr(self.env, "close", lambda: None)()
         except Exception as error:

@@ -2,7 +2,8 @@
 
 import itertools
 import random
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from evo_jax.envs.user.generators import generator_states, own_generators, seed_
 from evo_jax.envs.user.plain import PlainCopy, bounded_action_space
 from evo_jax.errors import InputError, blamed
 
-MOST_STEPS = 120
+MOST_STEPS, MOST_GROUPS, _GROUP_SECONDS = 120, 1000, 5.0
 _NEIGHBOUR_RESTART = 5
 # Noise alone moves a value the same way in all of this many trials once in 500 million.
 _TRIALS = 30
@@ -37,7 +38,13 @@ def trial_steps(copy: PlainCopy, steps: int) -> Iterator[Outcome]:
     for step in range(steps):
         # Each push lasts twice as long as the last, so that episodes of any length meet all three.
         push = (0.0, 1.0, -1.0)[(step + 1).bit_length() % 3]
-        yield (outcome := copy.step(trial_action(copy, rng, push, spread=0.5)))
+        try:
+            outcome = copy.step(trial_action(copy, rng, push, spread=0.5))
+        except Exception as error:
+            if isinstance(error, InputError) or not copy.may_fail:
+                raise
+            return
+        yield outcome
         if outcome.terminated or outcome.truncated:
             return
 
@@ -54,7 +61,12 @@ def trial(
     for step in itertools.count():
         if neighbour and step in (0, _NEIGHBOUR_RESTART):
             neighbour.reset(seed + 1)
-        if neighbour and any(neighbour.step(trial_action(neighbour, rng, push, spread=0))[3:5]):
+        try:
+            if neighbour and any(neighbour.step(trial_action(neighbour, rng, push, spread=0))[3:5]):
+                neighbour = None
+        except Exception:
+            if not copy.may_fail:
+                raise
             neighbour = None
         if (outcome := next(outcomes, None)) is None:
             break
@@ -148,6 +160,30 @@ def check_info(copy: PlainCopy, keys: tuple[str, ...], steps: int) -> None:
                 if seen.keys() >= set(keys):
                     return
     refuse_missing_keys(keys, list(map(str, seen)))
+
+
+def check_groups(values: Iterable[Any], key: str) -> None:
+    """Refuse a `key` for `--by` whose `values`, in one episode after another, make too many groups.
+
+    The count ends once most values are repeats, or after some seconds.
+    """
+    groups, deadline = set(), time.monotonic() + _GROUP_SECONDS
+    for count, value in enumerate(values):
+        groups.add(str(value))
+        if len(groups) > MOST_GROUPS:
+            raise InputError(
+                f"--by={key} makes over {MOST_GROUPS:,} groups. Put a coarser value into info, or "
+                "follow this one with --watch."
+            )
+        if count > 2 * len(groups) + 4 or time.monotonic() > deadline:
+            return
+
+
+def first_values(copy: PlainCopy, key: str, seeds: int) -> Iterator[Any]:
+    """The value that `info` has for `key` after the first step of one episode after another."""
+    for seed in range(seeds):
+        info = copy.reset(seed)[1]
+        yield {**info, **next((one.info for one in trial_steps(copy, 1)), {})}.get(key)
 
 
 def refuse_missing_keys(keys: tuple[str, ...], known: list[str]) -> None:

@@ -1,15 +1,12 @@
 """Runs a user's Gymnasium environments in worker processes, if they are slow enough to benefit."""
 
-import base64
 import contextlib
 import functools
-import pickle
 import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from evo_jax.envs.spec import Spec
@@ -21,6 +18,7 @@ from evo_jax.envs.workers.pool import START_SECONDS, Pool, Worker, python_worker
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
 from evo_jax.machine import cores
+from evo_jax.pickling import packed, unpacked
 
 # Workers are worth their messages and their start-up only if one step of all the environments, and
 # all the steps of the run, take at least this many seconds.
@@ -33,8 +31,7 @@ class _WorkerEnvs:
     def __init__(self, receive: Callable[[], Any]) -> None:
         given = receive()[0]
         sys.path[:] = given["path"]
-        # The parent process pickled this from an object in its memory. No file is unpickled.
-        self._make, self._spec = pickle.loads(base64.b64decode(given["make"]))
+        self._make, self._spec = unpacked(given["make"])
         self._first_number, self._workers = given["index"], given["workers"]
         self._envs: dict[int, FlatCopy] = {}
         self._copy(0)
@@ -57,6 +54,7 @@ class _WorkerEnvs:
         )
 
     def trial(self, steps: int, seed: int) -> np.ndarray:
+        self._envs[0].plain.may_fail = True  # The trial in the main process tells.
         return trial(self._envs[0].plain, steps, seed)
 
     def close(self) -> None:
@@ -75,8 +73,7 @@ class CopiesPool(Pool):
         timeout: float,
         folder: Path,
     ) -> None:
-        pickled = cloudpickle.dumps((make, spec))
-        given = {"make": base64.b64encode(pickled).decode(), "path": sys.path, "workers": workers}
+        given = {"make": packed((make, spec)), "path": sys.path, "workers": workers}
 
         def start(index: int) -> Worker:
             worker = python_worker("a worker of your environment", __name__, timeout, folder)
@@ -127,8 +124,9 @@ def in_workers(
         local.close()  # A class that is sent to the workers must not count it as open.
     else:
         local.allocate(2)
+        local.check_controller()
         # A controller may use JAX, which cannot run in a process that is waiting for this step.
-        if workers == 1 and not local.follow:
+        if workers == 1 and not local.controller:
             return local
     with contextlib.ExitStack() as cleanup:
         try:

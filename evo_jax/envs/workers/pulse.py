@@ -8,8 +8,8 @@ from typing import Any
 
 from evo_jax.envs.workers.pool import START_SECONDS
 
-STARTING, CONTROLLER, ENVIRONMENT = range(3)
-_STAGES = ("making the environment or the controller", "the controller", "the environment")
+STARTING, MAKING_CONTROLLER, CONTROLLER, ENVIRONMENT = range(4)
+_STAGES = ("making the environment", "making the controller", "the controller", "the environment")
 PULSE_BYTES = 24
 LOOK_SECONDS = 0.1
 
@@ -35,14 +35,16 @@ class Pulse:
         numbers[1], numbers[2] = stage, step
 
     @property
-    def stage(self) -> int:
-        """Whose code was called last."""
-        return self._numbers[1]
+    def owner(self) -> str:
+        """Whose code was called last: the "controller"'s or the "environment"'s."""
+        return (
+            "controller" if self._numbers[1] in (MAKING_CONTROLLER, CONTROLLER) else "environment"
+        )
 
     @property
     def culprit(self) -> str:
-        """The same in words."""
-        return _STAGES[self.stage]
+        """That call in words."""
+        return _STAGES[self._numbers[1]]
 
     @property
     def step(self) -> int:
@@ -56,7 +58,7 @@ class Pulse:
         """
         self._still = self._still + waited if self._seen == self._numbers[0] else 0.0
         self._seen = self._numbers[0]
-        allowed = max(timeout, START_SECONDS) if self.stage == STARTING else timeout
+        allowed = max(timeout, START_SECONDS) if self._numbers[1] < CONTROLLER else timeout
         if self._still < allowed:
             return None
         self._still = 0.0

@@ -1,0 +1,85 @@
+"""Finds out whether a controller's actions depend on the wall clock. Imports no JAX.
+
+A simulation runs at another pace than the plant, so a verdict on such a controller says nothing.
+"""
+
+import contextlib
+import copy
+import functools
+import time
+from typing import Any
+
+import numpy as np
+
+from evo_jax.controllers.controller import Cue, GiveUp, LiveController
+from evo_jax.envs.live import numbers, own_copy
+from evo_jax.envs.user.generators import seed_generators
+from evo_jax.envs.user.trials import differ
+from evo_jax.envs.workers.pulse import CONTROLLER, Hang, Pulse
+from evo_jax.episodes.ids import Seeds
+from evo_jax.episodes.loop import PlainLoop
+from evo_jax.errors import RunError
+
+READS_THE_CLOCK = (
+    "The controller acts differently when the same observations come more slowly. It seems to read "
+    "the clock, as simple-pid does unless it is given dt, and a simulation's pace is not the "
+    "plant's. Give it the simulation's time step."
+)
+_STEPS = 200
+# A slow replay skips the clock ahead at each step. For clocks that we cannot set, it also waits.
+_SKIP_SECONDS, _WAIT_SECONDS, _WAITS = 10, 0.005, 8
+_skipped = 0
+
+
+def let_clock_skip(pulse: Pulse) -> None:
+    """Put a clock in this worker that runs ahead, for the controller alone, once we skip it."""
+
+    def ahead(real: Any, unit: int) -> Any:
+        return real() + unit * _skipped * (pulse.owner == "controller")
+
+    for name in ("time", "monotonic", "perf_counter"):
+        for own, unit in ((name, 1), (f"{name}_ns", 10**9)):
+            setattr(time, own, functools.partial(ahead, getattr(time, own), unit))
+
+
+class _Listener:
+    """Passes on the first steps of an episode to `controller`, and keeps what it was given."""
+
+    def __init__(self, controller: LiveController) -> None:
+        self._controller, self.noise_size = controller, controller.noise_size
+        self.start, self.heard = controller.start, list[tuple[Any, Cue]]()
+
+    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+        if len(self.heard) == _STEPS:
+            raise GiveUp
+        self.heard.append((own_copy(obs), cue._replace(mask=copy.deepcopy(cue.mask))))
+        return self._controller.act(carry, obs, cue)
+
+
+def reads_clock(seeds: Seeds, loop: PlainLoop) -> bool:
+    """Whether the loop's controller answers one episode's observations otherwise at a slow pace.
+
+    One that is merely random differs too, but not in the same direction every time.
+    """
+    controller, listener = loop.controller, _Listener(loop.controller)
+
+    def actions(is_slow: bool, seed: int) -> np.ndarray:
+        global _skipped
+        loop.pulse.beat(CONTROLLER)
+        seed_generators([], seed)
+        carry, taken = controller.start(seed), [np.zeros(1)]
+        for step, (obs, cue) in enumerate(listener.heard):
+            _skipped += _SKIP_SECONDS * is_slow
+            if is_slow and step < _WAITS:
+                time.sleep(_WAIT_SECONDS)
+            loop.pulse.beat(CONTROLLER, step)
+            carry, action = controller.act(carry, own_copy(obs), cue)
+            taken.append(numbers(action))
+        return np.concatenate(taken)
+
+    # A controller that fails here is reported by the episode in which it does so.
+    with contextlib.suppress(RunError):
+        loop.play(seeds, through=listener)
+    with contextlib.suppress(Exception, Hang):
+        return differ(functools.partial(actions, False), functools.partial(actions, True))
+    return False
