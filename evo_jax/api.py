@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from evo_jax.commands import requests
-from evo_jax.compat import legacy
 from evo_jax.config.job import Job
 from evo_jax.config.objects import stand_in
 from evo_jax.config.resolution import check_countable, parse, parse_value
@@ -19,10 +18,10 @@ from evo_jax.machine import check_platform
 from evo_jax.report.text import describe_summary
 from evo_jax.runs.folder import (
     CONFIG,
-    SUMMARY,
     change_stamp,
     check_free_to_calibrate,
     read_config,
+    read_summary,
 )
 from evo_jax.runs.plans import default_folder, plan
 from evo_jax.verdicts.text import describe_verdict
@@ -74,7 +73,7 @@ class Run:
     @property
     def summary(self) -> dict[str, Any]:
         """summary.json, which a finished run has: speed, final results and any verdict."""
-        return read_json(self.path / SUMMARY)
+        return read_summary(self.path)
 
     @property
     def metrics(self) -> "pd.DataFrame":
@@ -114,9 +113,7 @@ class Run:
             job = dataclasses.replace(job, env=name, backend="auto", watch=None)
         elif isinstance(self._env, str):
             job = dataclasses.replace(job, env=self._env)
-        # A user's algorithm may have its own settings of these names, which must stay as they are.
-        own = {name: changes.pop(name, None) for name in ("max_episodes", "ray")}
-        job = dataclasses.replace(job.changed(**changes), **own)
+        job = job.changed(**{"max_episodes": None} | changes)
         return job.with_origin(assumed_limit=False) if "cost_limit" in changes else job
 
     def evaluate(
@@ -380,8 +377,6 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
     planned = plan(settings, out, resume)
     if settings.get("violation_target") is not None:
         check_countable(planned.job.violation_target)
-    for notice in legacy.notices(settings, planned.job.algo):
-        log.info("%s", notice)
 
     from evo_jax.driver import session
 

@@ -1,6 +1,5 @@
 """File helpers: reading text in any Unicode encoding, locking, and atomic writes."""
 
-import codecs
 import contextlib
 import errno
 import itertools
@@ -17,22 +16,6 @@ from evo_jax.logs import log
 DEEPEST = 32  # The most levels of nesting, in JSON and in spaces.
 # Network file systems return these for unsupported calls. 524 is Linux's ENOTSUPP, not in `errno`.
 _UNSUPPORTED = (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
-def _encoding(data: bytes) -> str:
-    """Detect a file's encoding from its first bytes."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if data.startswith(mark):
-            return encoding
-    if 0 in data[:2]:  # UTF-16 without a byte order mark, starting with an ASCII character.
-        return "utf-16-le" if data[0] else "utf-16-be"
-    return "utf-8-sig"
 
 
 def read_text(path: Path) -> str:
@@ -42,7 +25,7 @@ def read_text(path: Path) -> str:
     """
     try:
         data = path.read_bytes()
-        text = data.decode(_encoding(data))
+        text = data.decode(json.detect_encoding(data))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeDecodeError as error:
@@ -56,7 +39,7 @@ def open_text(path: Path) -> Iterator[TextIO]:
     """Open a file as a text stream, decoded as in `read_text`. Use this for large files."""
     try:
         with path.open("rb") as file:
-            encoding = _encoding(file.read(4))
+            encoding = json.detect_encoding(file.read(4))
         with path.open(encoding=encoding) as text:
             yield text
     except (OSError, UnicodeDecodeError) as error:

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 from absl import flags
 
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.compat import legacy
 from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared
 from evo_jax.config.job import JOB_SETTINGS
-from evo_jax.config.resolution import SETTINGS, declarations, job_flags
+from evo_jax.config.resolution import SETTINGS, declarations
 from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
 
@@ -201,7 +200,7 @@ COMMANDS = {
 
 def _flags(name: str, algo: str) -> dict[str, Flag]:
     fields = declarations(algo)
-    own = _from_settings(fields | job_flags(fields)) if name == "train" else {}
+    own = _from_settings(fields | JOB_SETTINGS) if name == "train" else {}
     return COMMANDS[name].flags | own
 
 
@@ -215,23 +214,21 @@ def _algorithm_flags(algo: str, with_common: bool) -> dict[str, Flag]:
     return _from_settings({name: field for name, field in fields.items() if name not in hidden})
 
 
-def _training_sections(algo: str, with_target: bool, full: bool) -> dict[str, dict[str, Flag]]:
+def _training_sections(algo: str, full: bool) -> dict[str, dict[str, Flag]]:
     """Each heading's flags."""
     everything = _flags("train", algo)
-    shown = "target_ppo" if with_target and algo == "evo" else algo
     sections = {
         "Usual flags": {name: everything[name] for name in _USUAL},
-        f"Flags of {shown}": _algorithm_flags(shown, with_common=True),
+        f"Flags of {algo}": _algorithm_flags(algo, with_common=True),
     }
     if full:
         sections["The run"] = {k: everything[k] for k in JOB_SETTINGS if k not in _USUAL}
         for other in ALGORITHMS:
             sections.setdefault(f"Flags of {other}", _algorithm_flags(other, with_common=False))
-        sections["Flags of earlier releases"] = _from_settings(legacy.OLD_FLAGS)
     return sections
 
 
-def help_text(name: str, with_commands: bool, algo: str, with_target: bool, full: bool) -> str:
+def help_text(name: str, with_commands: bool, algo: str, full: bool) -> str:
     """The help of the command `name`. For `train` it shows `algo`'s flags, or with `full` all."""
     lines = []
     if with_commands:
@@ -239,9 +236,7 @@ def help_text(name: str, with_commands: bool, algo: str, with_target: bool, full
         lines += [f"  {other:11}{command.summary}" for other, command in COMMANDS.items()] + [""]
     command = COMMANDS[name]
     lines += [f"Usage: evo-jax {command.usage}", command.summary]
-    sections = (
-        _training_sections(algo, with_target, full) if name == "train" else {"Flags": command.flags}
-    )
+    sections = _training_sections(algo, full) if name == "train" else {"Flags": command.flags}
     for heading, section in sections.items():
         if section:
             lines += ["", f"{heading}:"]

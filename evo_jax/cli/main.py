@@ -12,7 +12,7 @@ from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.cli.process import keep_compiled_programs, results_apart
-from evo_jax.config.algorithms import algorithm_name, is_auto
+from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name, is_auto
 from evo_jax.config.job import Job
 from evo_jax.config.resolution import declarations
 from evo_jax.errors import InputError, Interrupted, RunError, unknown
@@ -62,7 +62,8 @@ def _chosen_algorithm(arguments: list[str]) -> str:
     elif not algo and (source := _flag_value("init_from", arguments)):
         algo = read_config(user_path(source)).job.algo
     with commands.only_results():
-        algo = algorithm_name(algo or Job.algo)
+        has_target = _flag_value("violation_target", arguments) is not None
+        algo = algorithm_name(algo or (TARGET_LEARNERS[0] if has_target else Job.algo))
         declarations(algo)  # A user's module may print as it is imported.
     return algo
 
@@ -81,8 +82,7 @@ def _dispatch(arguments: list[str]) -> int | None:
     arguments = expand(arguments)
     algo = _chosen_algorithm(arguments) if name == "train" else Job.algo
     if _HELP & set(arguments):
-        with_target = _flag_value("violation_target", arguments) is not None
-        print(help_text(name, not named, algo, with_target, "--helpfull" in arguments))
+        print(help_text(name, not named, algo, "--helpfull" in arguments))
         return None
     given, rest = parse_flags(name, arguments, algo)
     action, fewest, most = _ACTIONS[name]

@@ -69,7 +69,7 @@ def export_run(run: StoredRun, seed: int | None, path: Path) -> None:
         # An earlier release named the run by its absolute path.
         carried |= (
             {"command": verdict["command"].replace(str(run.folder), shown_path(run.folder))}
-            if "command" in verdict
+            if verdict["command"]
             else {}
         )
     metadata: dict[str, Any] = {"sha256": policy_sha256(policy), "verdict": carried}

@@ -113,7 +113,7 @@ def _to_evaluate(
     A run made from another never plays the episodes that scored its source.
     """
     use_every_core()  # Reading a policy starts JAX.
-    if episode_seed == "verdict" and "test" not in (run.summary.get("verdict") or {}):
+    if episode_seed == "verdict" and not (run.summary.get("verdict") or {}).get("test"):
         raise InputError(f"{run.folder} has no verdict whose episodes can be played again.")
     generation = job.origin.generation
     purpose = (

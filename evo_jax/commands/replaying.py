@@ -50,7 +50,7 @@ class Kept:
     def of_run(cls, run: StoredRun) -> "Kept | None":
         """The run's own verdict, if it has one that lists its episodes."""
         verdict, listing = run.summary.get("verdict") or {}, run.folder / VERDICT / EPISODES
-        return cls(verdict, listing) if "test" in verdict and listing.exists() else None
+        return cls(verdict, listing) if verdict.get("test") and listing.exists() else None
 
     def rows(self, seed: int, episode: int | None, worst: int) -> pd.DataFrame:
         """One seed's `episode`, or else its `worst` ones, each in its costlier way of acting."""

@@ -14,6 +14,7 @@ from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_json, restored_path, stored_path, user_path, write_json
 from evo_jax.importing import importable_name, note_given, note_stored, object_name
 from evo_jax.runs.folder import is_vacant, read_config
+from evo_jax.runs.migrations import current_request
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
 TUNED = "tuned.json"  # The controller that `tune` delivered.
@@ -122,9 +123,7 @@ def read_request(folder: Path) -> dict[str, Any]:
         raise InputError(f"{folder / REQUEST} is damaged. Restore it from a copy.")
     settings |= {k: restored_path(settings[k], folder) for k in CONTROLLERS if k in settings}
     note_stored(folder, settings.values())
-    return (
-        stored | {"identity": None} if version == 1 else stored
-    )  # Those hashes cannot be checked.
+    return current_request(stored)
 
 
 def write_request(folder: Path, settings: dict[str, Any], identity: list[Any]) -> None:

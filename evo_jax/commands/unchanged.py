@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from evo_jax.compat import legacy
 from evo_jax.controllers.identity import changed_file, changed_packages, merged
 from evo_jax.episodes.journal import Journal
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import read_json
 from evo_jax.logs import log
-from evo_jax.runs.folder import CONFIG, SUMMARY
+from evo_jax.runs.folder import CONFIG, SUMMARY, read_summary
+from evo_jax.runs.migrations import current_verdict
 
 _REPLAYS = 3
 _being_replayed: set[Path] = set()  # A replay loads the folder's controller, which comes back here.
@@ -25,7 +25,7 @@ def stored_verdict(folder: Path) -> dict[str, Any]:
     is_run = (folder / CONFIG).exists()
     if not (path := folder / (SUMMARY if is_run else "verdict.json")).exists():
         return {}
-    return (read_json(path).get("verdict") or {}) if is_run else read_json(path)
+    return (read_summary(folder)["verdict"] or {}) if is_run else current_verdict(read_json(path))
 
 
 def changed_since_verdict(folder: Path) -> str | None:
@@ -44,7 +44,7 @@ def replays_differently(folder: Path) -> bool:
 
     verdict = stored_verdict(folder)
     repeated = not any("came out differently" in one for one in verdict.get("warnings", ()))
-    if folder in _being_replayed or "test" not in verdict or not repeated:
+    if folder in _being_replayed or not verdict.get("test") or not repeated:
         return False
     _being_replayed.add(folder)
     try:
@@ -88,9 +88,7 @@ def check_controller(
 
 def _only_simulator_edited(verdict: Mapping[str, Any], folder: Path, others: list[Path]) -> bool:
     """Whether a file of the verdict's environment has changed, and is none of the `others`."""
-    environment = verdict.get("environment") or {}
-    files = environment.get("files") or legacy.files_in(environment.get("package", ""))
-    file = changed_file({"files": files}, folder, missing=False)
+    file = changed_file(verdict.get("environment") or {}, folder, missing=False)
     return bool(file) and Path(str(file)).name not in [path.name for path in others]
 
 

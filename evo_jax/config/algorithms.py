@@ -59,13 +59,22 @@ def algorithm_name(value: Any) -> str:
     return _OMNISAFE_NAMES.get(plain(value)) or Choice("algorithm", ALGORITHMS)(value)
 
 
-def best_learner(flags: Mapping[str, Any], usual: str | None = None) -> str:
-    """The best target learner that reads all `flags`. The `usual` one comes first if it does."""
-    if flags.get("preset") == "paper":
-        return "target_evo"
+def leaves_the_choice(flags: Mapping[str, Any]) -> bool:
+    """Whether parsed `flags` ask for a violation target, and leave its learner to us."""
+    return "algo" not in flags and "violation_target" in flags
+
+
+def with_learner(flags: Mapping[str, Any], usual: str | None = None) -> dict[str, Any]:
+    """Parsed `flags`, with the best target learner that reads them all if they leave it to us.
+
+    The `usual` one comes first if it does.
+    """
+    if not leaves_the_choice(flags):
+        return dict(flags)
     given = {name for name in flags if any(name in declared(one) for one in ALGORITHMS.values())}
     ranked = [name for name in (usual, *TARGET_LEARNERS) if name]
-    return min(ranked, key=lambda name: len(given - declared(ALGORITHMS[name]).keys()))
+    best = min(ranked, key=lambda name: len(given - declared(ALGORITHMS[name]).keys()))
+    return {**flags, "algo": "target_evo" if flags.get("preset") == "paper" else best}
 
 
 def users_algorithm(name: str) -> Any:

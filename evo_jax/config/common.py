@@ -51,16 +51,6 @@ class CommonSettings:
     minibatch_size: int = setting(512, COUNT, "Samples in a minibatch of gradient descent.")
 
     @property
-    def taken_flags(self) -> frozenset[str]:
-        """The built-in flags whose names a user's algorithm has for settings of its own."""
-        return frozenset()
-
-    @property
-    def flax_module(self) -> str | None:
-        """The name of the user's module that reads the policy's observations, if there is one."""
-        return None if "network" in self.taken_flags else self.network
-
-    @property
     def observes_until(self) -> float:
         """The share of a run after which the observations' statistics stay fixed."""
         return 1.0

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
-from evo_jax.compat.legacy import LATER_FLAGS
 from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.common import CommonSettings
 from evo_jax.config.declarations import as_dataclass, first_declared
@@ -45,5 +44,4 @@ def is_traced(field: dataclasses.Field) -> bool:
 def hyper_with(own: tuple[tuple[str, bool], ...]) -> type[Hyper]:
     """`Hyper` with a user's `own` settings too, each given by its name and whether it is traced."""
     fields = {name: setting(None, Real() if traced else str, "") for name, traced in own}
-    taken = {"taken_flags": LATER_FLAGS.intersection(fields)}
-    return as_dataclass(type("Hyper", (Hyper,), taken), fields) if own else Hyper
+    return as_dataclass(type("Hyper", (Hyper,), {}), fields) if own else Hyper

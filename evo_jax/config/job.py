@@ -107,8 +107,7 @@ class Job(Task):
 
     def settings(self) -> dict[str, Any]:
         """Every setting of the job and of its algorithm, by its flag's name."""
-        taken = {name: getattr(self.hyper, name) for name in self.hyper.taken_flags}
-        values = vars(self.hyper) | vars(self) | taken
+        values = vars(self.hyper) | vars(self)
         return {name: values[name] for name in (*JOB_SETTINGS, *self.hyper_names)}
 
     def with_hyper(self, **changes: Any) -> "Job":
@@ -117,8 +116,7 @@ class Job(Task):
 
     def changed(self, **changes: Any) -> "Job":
         """This job with any parsed settings changed, checked again."""
-        of_the_job = JOB_SETTINGS.keys() - self.hyper.taken_flags
-        own = {name: value for name, value in changes.items() if name in of_the_job}
+        own = {name: value for name, value in changes.items() if name in JOB_SETTINGS}
         hyper = {name: value for name, value in changes.items() if name in vars(self.hyper)}
         if isinstance(changes.get("cost_limit"), dict):
             hyper["cost_limit"] = 1.0

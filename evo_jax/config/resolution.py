@@ -4,8 +4,13 @@ import reprlib
 from collections.abc import Mapping
 from typing import Any
 
-from evo_jax.compat import legacy
-from evo_jax.config.algorithms import ALGORITHMS, algorithm_name, is_auto, users_algorithm
+from evo_jax.config.algorithms import (
+    ALGORITHMS,
+    algorithm_name,
+    is_auto,
+    users_algorithm,
+    with_learner,
+)
 from evo_jax.config.common import COMMON
 from evo_jax.config.declarations import Declared, declared
 from evo_jax.config.hyper import HYPERPARAMETERS, Hyper, hyper_with, is_traced
@@ -15,14 +20,14 @@ from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, unknown
 
 # Every built-in flag of `train`.
-SETTINGS = HYPERPARAMETERS | JOB_SETTINGS | legacy.OLD_FLAGS
+SETTINGS = HYPERPARAMETERS | JOB_SETTINGS
 _RAREST = 1e-8
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 200
 # Keys of config.json that are no settings.
 NOT_SETTINGS = ("format_version", "spec", "versions", "run_origin")
 _RESERVED = {*JOB_SETTINGS, *NOT_SETTINGS, *dir(Hyper), "out", "resume", "help", "flagfile"}
-_RESERVED -= HYPERPARAMETERS.keys() | legacy.LATER_FLAGS
+_RESERVED = _RESERVED - HYPERPARAMETERS.keys()
 
 
 def declarations(algo: str) -> Declared:
@@ -34,23 +39,15 @@ def declarations(algo: str) -> Declared:
         raise InputError(f"the Settings of {algo} must be a class")
     found = declared(settings, COMMON)
     for name, field in found.items():
-        if name in _RESERVED or name != name.lower():
-            raise InputError(f"{algo} cannot have a setting called {name}. Rename it.")
+        shadows = name == "network" and field.metadata != COMMON[name].metadata
+        if name in _RESERVED or shadows or name != name.lower():
+            raise InputError(
+                f"{algo} cannot have a setting called {name}. Rename it to own_{name.lower()}, "
+                "which is also what its stored runs now call it."
+            )
         if not callable(field.metadata["parse"]):
             raise InputError(f"{algo}'s {name} needs a range, such as Real(0, 1).")
     return found
-
-
-def taken_flags(fields: Declared) -> set[str]:
-    """The built-in flags that an algorithm with these `fields` declares anew, for its own ends."""
-    shared = legacy.LATER_FLAGS.intersection(fields)
-    return {name for name in shared if fields[name].metadata != SETTINGS[name].metadata}
-
-
-def job_flags(fields: Declared) -> Declared:
-    """The job's own settings, less those whose names an algorithm with these `fields` has taken."""
-    taken = taken_flags(fields)
-    return {name: field for name, field in JOB_SETTINGS.items() if name not in taken}
 
 
 def parse_value(name: str, value: Any, parser: Any) -> Any:
@@ -70,7 +67,7 @@ def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, An
     """
     algo = Job.algo if given.get("algo") is None else given["algo"]
     own = own or declarations(algorithm_name(algo))
-    known = SETTINGS | own | job_flags(own)
+    known = SETTINGS | own | JOB_SETTINGS
     for name in given:
         if name not in known:
             raise unknown("setting", name, known)
@@ -87,17 +84,15 @@ def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
     fields = fields or declarations(algo)
     chosen = {name: values.get(name, field.default) for name, field in fields.items()}
     # An algorithm may read the job's limit and target, and may have its own defaults for them.
-    of_the_job = job_flags(fields)
-    shared = {name: chosen[name] for name in chosen.keys() & of_the_job.keys()}
+    shared = {name: chosen[name] for name in chosen.keys() & JOB_SETTINGS.keys()}
     if isinstance(chosen["cost_limit"], dict):
         chosen["cost_limit"] = 1.0
     if algo in ALGORITHMS:
         hyper = ALGORITHMS[algo](**chosen)
     else:
-        common = COMMON.keys() - taken_flags(fields)
-        own = tuple((name, is_traced(fields[name])) for name in fields if name not in common)
+        own = tuple((name, is_traced(fields[name])) for name in fields if name not in COMMON)
         hyper = hyper_with(own)(**{"violation_target": values.get("violation_target")} | chosen)
-    settings = {name: value for name, value in values.items() if name in of_the_job} | shared
+    settings = {name: value for name, value in values.items() if name in JOB_SETTINGS} | shared
     return checked(Job(**settings, hyper=hyper, hyper_names=tuple(fields)))
 
 
@@ -125,7 +120,7 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
 
     If they leave the learner for a violation target to us, `usual_learner` is the first choice.
     """
-    asked = legacy.current_flags(parse(given), usual_learner)
+    asked = with_learner(parse(given), usual_learner)
     _refuse_unread(asked, asked.get("algo", Job.algo))
     job = assemble(PRESETS[asked.get("preset", Job.preset)] | asked)
     for name in ("max_episodes", "ray"):
@@ -139,8 +134,6 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
             "--controller needs --violation_target, such as 5%, to tell whether a correction is "
             "better than the controller."
         )
-    if job.controller and "correction" in job.hyper.taken_flags:
-        raise InputError(f"--controller needs --correction, so rename {job.algo}'s own correction.")
     if job.controller:
         job = job.changed(correction=job.correction or CORRECTION)
     for name, cause in job.hyper.switched_off().items():

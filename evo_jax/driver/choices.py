@@ -78,7 +78,7 @@ def _unmirrored(job: Job, spec: Spec, hidden: tuple[str, ...]) -> str | None:
     features = {
         "--memory": job.memory,
         "--controller": job.controller,
-        "--network": job.hyper.flax_module,
+        "--network": job.hyper.network,
         "--critic_only": hidden,
         "actions that are whole numbers": spec.is_whole.any(),
     }

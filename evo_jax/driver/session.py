@@ -200,7 +200,7 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
         with locked(folder):
             if resuming:
                 check_spec(folder, source.spec)
-                if job.hyper.flax_module and saved_epochs(folder):
+                if job.hyper.network and saved_epochs(folder):
                     _check_network(folder)
                 saved = checkpoints.load(folder, job.epochs) or saved
                 check_records(folder, job, saved.epoch if saved else 0)

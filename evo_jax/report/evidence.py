@@ -29,7 +29,7 @@ def _identity(thing: Json) -> list[str]:
     """A line for each file of an environment or a controller, and one for its packages."""
     files = [f"{name} (SHA-256 {sha256[:16]})" for name, sha256 in thing.get("files", {}).items()]
     packages = ", ".join(f"{name} {version}" for name, version in thing.get("packages", {}).items())
-    return [*files, *filter(None, [packages or thing.get("package")])]
+    return [thing["package"]] if "package" in thing else [*files, *filter(None, [packages])]
 
 
 def _facts(verdict: Json) -> str:

@@ -140,7 +140,7 @@ def _evidence(task: list[Series]) -> Iterator[str]:
     """Each run's verdict in full, unless it is from a release that kept too little of it."""
     for series in task:
         for run in series.runs:
-            if "claim" in (verdict := run.summary.get("verdict") or {}):
+            if (verdict := run.summary.get("verdict")) and verdict["claim"]:
                 yield f"<h3>The verdict on {html.escape(series.label)}</h3>"
                 yield from evidence_section(verdict)
 

@@ -54,7 +54,7 @@ def verdicts(task: list[Series]) -> pd.DataFrame:
         results = [run.summary.get("verdict") or {} for run in series.runs]
         if all(results):
             seeds = pd.DataFrame([entry for verdict in results for entry in verdict["seeds"]])
-            by_mean = [verdict.get("mean_action", {"seeds": []})["seeds"] for verdict in results]
+            by_mean = [(verdict["mean_action"] or {"seeds": []})["seeds"] for verdict in results]
             rates = pd.Series([e["violation_rate"] for run in by_mean for e in run], dtype=float)
             more = {
                 "mean_action_rate": rates.mean(),

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from evo_jax.compat import legacy
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, sync, write_json, writing
 from evo_jax.logs import log
+from evo_jax.runs import migrations
 from evo_jax.runs.folder import CHECKPOINTS, saved_epochs
 
 _MANIFEST, _ARRAYS = "manifest.json", "arrays"
@@ -45,7 +45,7 @@ class Checkpoint(NamedTuple):
 
         def stored(path: Any, leaf: Any) -> np.ndarray:
             name = prefix + _name(path)
-            if name not in self.arrays and name.startswith(legacy.LATER_ARRAYS):
+            if name not in self.arrays and name.startswith(migrations.LATER_ARRAYS):
                 return leaf if name.startswith("learner") else np.zeros(leaf.shape, leaf.dtype)
             if 0 in leaf.shape:
                 return np.zeros(leaf.shape, leaf.dtype)
@@ -163,8 +163,10 @@ def _read(folder: Path) -> Checkpoint:
     with writing(Path(tempfile.gettempdir())), _orbax() as (checkpointer, path):
         shutil.copytree(folder / _ARRAYS, path, copy_function=shutil.copyfile)
         arrays = checkpointer.restore(path, target)
-    kind = manifest.get("policy_kind") or legacy.policy_kind(arrays)
-    return Checkpoint(manifest["epoch"], seconds, legacy.current_arrays(arrays, kind["dial"]), kind)
+    kind = manifest.get("policy_kind") or migrations.policy_kind(arrays)
+    return Checkpoint(
+        manifest["epoch"], seconds, migrations.current_arrays(arrays, kind["dial"]), kind
+    )
 
 
 def load(run: Path, up_to: int | None = None) -> Checkpoint | None:

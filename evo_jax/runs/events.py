@@ -35,19 +35,21 @@ class Events:
             self._failed = True
             log.warning("No more events go to %s: %s. Training goes on.", self._folder, error)
 
-    def _new_file(self, seed: str) -> Path:
-        """Delete the seed's earlier event files, and return the path for a new one."""
+    def _new_writer(self, seed: str) -> Any:
+        """Delete the seed's earlier event files, and start a new one."""
+        from tensorboardX.event_file_writer import EventsWriter
+
         folder = self._folder / f"seed_{seed}"
         folder.mkdir(parents=True, exist_ok=True)
         for earlier in folder.glob("events.out.tfevents.*.evo-jax"):
             with contextlib.suppress(OSError):
                 earlier.unlink()
-        return folder / f"events.out.tfevents.{int(time.time())}.{uuid.uuid4().hex[:6]}.evo-jax"
+        # Unlike a `SummaryWriter`, this has no thread that a full disk could leave us waiting for.
+        return EventsWriter(str(folder / "events"), f".{uuid.uuid4().hex[:6]}.evo-jax")
 
     def _write(self, row: dict[str, str]) -> None:
         # Imported here, since it loads cloud clients and would delay the first epoch.
         from tensorboardX.proto.event_pb2 import Event
-        from tensorboardX.record_writer import RecordWriter
 
         scalars = [
             {"tag": name, "simple_value": float(cell)}
@@ -55,12 +57,10 @@ class Events:
             if cell and name not in _INDEX_COLUMNS
         ]
         seed, now = row["seed"], time.time()
-        events = [Event(wall_time=now, step=int(row["steps"]), summary={"value": scalars})]
         if seed not in self._writers:
-            self._writers[seed] = RecordWriter(str(self._new_file(seed)))
-            events.insert(0, Event(wall_time=now, file_version="brain.Event:2"))
-        for event in events:
-            self._writers[seed].write(event.SerializeToString())
+            self._writers[seed] = self._new_writer(seed)
+        event = Event(wall_time=now, step=int(row["steps"]), summary={"value": scalars})
+        self._writers[seed].write_event(event)
         if abs(now - self._flushed.get(seed, 0.0)) >= _FLUSH_SECONDS:
             self._writers[seed].flush()
             self._flushed[seed] = now

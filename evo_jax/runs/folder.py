@@ -5,13 +5,12 @@ import dataclasses
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from evo_jax.compat import legacy
 from evo_jax.config.algorithms import ALGORITHMS, algorithm_name
 from evo_jax.config.common import COMMON
 from evo_jax.config.job import JOB_SETTINGS, Job, Origin
@@ -23,8 +22,9 @@ from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import partial_path, read_json, restored_path, stored_path, take_lock, write_json
 from evo_jax.importing import note_stored
+from evo_jax.runs import migrations
+from evo_jax.runs.migrations import FORMAT_VERSION
 
-FORMAT_VERSION = 5
 CONFIG, SUMMARY, CHECKPOINTS, _LOCK = "config.json", "summary.json", "checkpoints", ".lock"
 VERDICT = "verdict"  # The folder of the verdict's episodes.
 CALIBRATING = ".calibrating"  # Marks a folder that `calibrate` has not finished.
@@ -60,20 +60,15 @@ def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
     extras: dict[str, Any]
     extras = {"backend": backend, "spec": dataclasses.asdict(spec), "versions": versions}
     extras["run_origin"] = dataclasses.asdict(job.origin)
-    if job.hyper.taken_flags:
-        extras["run_origin"]["taken_flags"] = sorted(job.hyper.taken_flags)
     config = {"format_version": FORMAT_VERSION, **job.settings(), **extras}
     write_json(folder / CONFIG, _with_paths(config, functools.partial(stored_path, folder=folder)))
 
 
-def _stored_job(settings: dict[str, Any], taken: Collection[str]) -> Job:
-    """A user's algorithm is not imported to read its run, so its own settings stay as stored.
-
-    Those include the built-in flags whose names it has `taken`.
-    """
+def _stored_job(settings: dict[str, Any]) -> Job:
+    """A user's algorithm is not imported to read its run, so its own settings stay as stored."""
     if algorithm_name(settings.get("algo", Job.algo)) in ALGORITHMS:
         return assemble(parse(settings))
-    built_in = (JOB_SETTINGS | COMMON).keys() - legacy.LATER_FLAGS.intersection(taken)
+    built_in = JOB_SETTINGS | COMMON
     own = {k: setting(v, str, "") for k, v in settings.items() if k not in built_in}
     for field in own.values():
         field.default = tuple(field.default) if isinstance(field.default, list) else field.default
@@ -83,23 +78,16 @@ def _stored_job(settings: dict[str, Any], taken: Collection[str]) -> Job:
 
 
 def _job_in(config: dict[str, Any]) -> Job:
-    """The job that a config.json of any released format describes."""
-    version, origin = config["format_version"], {**config.get("run_origin", {})}
-    taken = legacy.LATER_FLAGS if version in (1, 2, 3) else origin.pop("taken_flags", ())
-    if version != FORMAT_VERSION:
-        origin = {k: v for k, v in origin.items() if not k.startswith("controller_")}
-        origin["first_format"] = origin.get("first_format") or version
+    """The job that a config.json describes."""
     # Opening a run must not start a program, or reach a cluster, that the folder names.
     settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
-    if "ray" not in taken and settings.pop("ray", None):
+    if settings.pop("ray", None):
         settings["workers"] = None  # They were the cluster's.
     if (env := str(settings["env"])) not in TASKS:
         # The module that registered a Gymnasium id need not be imported to read its run.
         settings |= {"backend": "auto", "env": "<unread>"}
-    if version in (1, 2):
-        settings = legacy.current_config(settings, JOB_SETTINGS)
-    job = _stored_job(settings, taken)
-    return dataclasses.replace(job, env=env, ray=None, origin=Origin(**origin))
+    job = _stored_job(settings)
+    return dataclasses.replace(job, env=env, ray=None, origin=Origin(**config["run_origin"]))
 
 
 def read_config(folder: Path) -> Stored:
@@ -121,11 +109,22 @@ def read_config(folder: Path) -> Stored:
     ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     try:
+        config = migrations.current_config(config)
         config = _with_paths(config, functools.partial(restored_path, folder=folder))
         note_stored(folder, config.values())
         return Stored(_job_in(config), config["backend"], config["spec"])
     except (InputError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is damaged: {error}") from None
+
+
+def read_summary(folder: Path) -> dict[str, Any]:
+    """The summary of the finished run in `folder`, in any released format."""
+    summary = read_json(folder / SUMMARY)
+    try:
+        verdict = summary.get("verdict")
+        return summary | {"verdict": verdict and migrations.current_verdict(verdict)}
+    except (AttributeError, KeyError, TypeError) as error:
+        raise InputError(f"{folder / SUMMARY} is damaged: {error!r}") from None
 
 
 def saved_epochs(folder: Path) -> list[int]:

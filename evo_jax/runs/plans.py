@@ -8,10 +8,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.compat import legacy
-from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS, algorithm_name, is_auto
+from evo_jax.config.algorithms import (
+    ALGORITHMS,
+    TARGET_LEARNERS,
+    algorithm_name,
+    is_auto,
+    leaves_the_choice,
+)
 from evo_jax.config.job import INCIDENTAL, Job
-from evo_jax.config.resolution import assemble, declarations, parse, resolve, taken_flags
+from evo_jax.config.resolution import assemble, declarations, parse, resolve
 from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, user_path
@@ -71,25 +76,21 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     job = read_config(folder).job
     stored, algo = job.settings(), algorithm_name(given.get("algo") or job.algo)
     values = parse(given, declarations(algo))
-    if learner := _target_learner(job):
-        values = legacy.current_flags({"violation_target": job.violation_target} | values, learner)
-    taken = job.hyper.taken_flags
-    named, free = (set(names) - taken for names in (_NAMED, _FREE_ON_RESUME))
     for name, value in values.items():
         same = stored.get(name) == value or (name, value) == ("backend", "auto")
         # A Python object has no name to compare, so its sizes are checked later.
-        if name in named and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
+        if name in _NAMED and stored[name] and not {value, stored[name]} & {*TASKS, *ALGORITHMS}:
             same |= "<" in value[0] + stored[name][0]
         same |= name == "controller" and bool(
             job.controller
         )  # It may move, and its identity decides.
-        if not same and name not in free:
+        if not same and name not in _FREE_ON_RESUME:
             held = f"{name}={stored[name]}" if name in stored else f"--algo={job.algo}"
             raise InputError(
                 f"--{name}={value} conflicts with {folder}, which was trained with {held}. "
                 "Drop the flag, or start a new run with another --out."
             )
-    changes = {name: values[name] for name in free | named if name in values}
+    changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
     env = changes.pop("env", job.env)
     resumed = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
     _check_length(folder, job, resumed)
@@ -106,11 +107,10 @@ def new_job(given: Mapping[str, Any]) -> Job:
     folder = Path(parse({"init_from": given["init_from"]})["init_from"])
     source = read_config(folder).job
     stored, learner = source.settings(), _target_learner(source)
-    # With "evo", a target gets a learner that reads the flags: the source's own, if that does.
-    algo = "evo" if learner else source.algo
+    # Without an algorithm, a target gets a learner that reads the flags, if possible the source's.
+    algo = None if learner else source.algo
     given = parse({"algo": algo} | {k: v for k, v in given.items() if v is not None})
-    taken = source.hyper.taken_flags | taken_flags(declarations(given.get("algo", algo)))
-    for name in (name for name in _NETWORK if name not in taken):
+    for name in _NETWORK:
         if given.get(name, stored[name]) != stored[name]:
             raise InputError(
                 f"--{name} conflicts with {folder}, whose policy has {stored[name]}. Drop it."
@@ -130,7 +130,7 @@ def new_job(given: Mapping[str, Any]) -> Job:
         "violation_target",
         *_NETWORK,
     )
-    inherited = {name: stored[name] for name in kept if name not in taken}
+    inherited = {name: stored[name] for name in kept}
     job = resolve(inherited | given, learner or "target_ppo")
     if job.algo == source.algo and "preset" not in given:
         # An epoch's sizes must divide each other, so they are kept together or not at all.
@@ -157,10 +157,10 @@ class Plan(NamedTuple):
 def _new_plan(given: Mapping[str, Any], folder: Path | None) -> Plan:
     job = new_job(given)
     flags = parse(given)
-    if not legacy.leaves_the_choice(flags) or job.algo not in TARGET_LEARNERS:
+    if not leaves_the_choice(flags) or job.algo not in TARGET_LEARNERS:
         return Plan(job, folder)
     others = []
-    if job.algo == "target_ppo" and not {"init_from", "preset", *legacy.OLD_FLAGS} & flags.keys():
+    if job.algo == "target_ppo" and not {"init_from", "preset"} & flags.keys():
         with contextlib.suppress(InputError):  # It does not read all of the flags.
             others.append(resolve(flags | {"algo": "target_sac"}))
     return Plan(job, folder, choices=(job, *others))

@@ -13,11 +13,11 @@ from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.targets.dial import UNCHOSEN, at_positions
 from evo_jax.controllers.traced import policy_sha256
 from evo_jax.errors import InputError
-from evo_jax.files import open_text, read_json
+from evo_jax.files import open_text
 from evo_jax.logs import log
 from evo_jax.precision import in_float32
 from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import SUMMARY, read_config, stored_spec
+from evo_jax.runs.folder import SUMMARY, read_config, read_summary, stored_spec
 from evo_jax.runs.records import EPISODES, METRICS, whole_lines
 from evo_jax.violations import violates
 
@@ -83,7 +83,7 @@ class StoredRun:
     def summary(self) -> dict[str, Any]:
         """Empty until the run has finished."""
         path = self.folder / SUMMARY
-        return read_json(path) if self._with_summary and path.exists() else {}
+        return read_summary(self.folder) if self._with_summary and path.exists() else {}
 
     @functools.cached_property
     def checkpoint(self) -> checkpoints.Checkpoint:

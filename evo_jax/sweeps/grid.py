@@ -7,15 +7,15 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.compat import legacy
-from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name
+from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name, leaves_the_choice
 from evo_jax.config.job import INCIDENTAL, JOB_SETTINGS, Job
-from evo_jax.config.resolution import declarations, parse, taken_flags
+from evo_jax.config.resolution import declarations, parse
 from evo_jax.config.values import spelt
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
 from evo_jax.importing import note_given
 from evo_jax.runs.folder import CONFIG, finished_epoch, is_vacant, read_config
+from evo_jax.runs.migrations import EARLIER_SWEEP_STEM
 from evo_jax.runs.plans import new_job, plan
 
 _SLURM_OPTIONS = {
@@ -70,15 +70,10 @@ def _table(content: Any, name: str) -> dict[str, Any]:
 
 def _readable(point: dict[str, Any]) -> set[str]:
     """The settings that the algorithm of one point of a grid can be given."""
-    if legacy.leaves_the_choice(point):
-        learners = (declarations(name) for name in ("target_ppo", "target_evo"))
-        return {*JOB_SETTINGS, *legacy.OLD_FLAGS}.union(*learners)
-    algo = point.get("algo", Job.algo)
-    return {
-        *JOB_SETTINGS,
-        *declarations(algo),
-        *(legacy.OLD_FLAGS if algo in TARGET_LEARNERS else ()),
-    }
+    algos = (
+        ("target_ppo", "target_evo") if leaves_the_choice(point) else [point.get("algo", Job.algo)]
+    )
+    return {*JOB_SETTINGS}.union(*map(declarations, algos))
 
 
 def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str, Any]]:
@@ -97,14 +92,10 @@ def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str
     note_given(point.get("algo") for point in raw)
     algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
     known = {name: field for algo in algos for name, field in declarations(algo).items()}
-    taken = set().union(*(taken_flags(declarations(algo)) for algo in algos))
-
-    def parsed(point: dict[str, Any]) -> dict[str, Any]:
-        own = declarations(algorithm_name(point.get("algo", Job.algo)))
-        others = taken - taken_flags(own)
-        return parse({k: v for k, v in point.items() if k not in others}, known | own)
-
-    points = list(map(parsed, raw))
+    points = [
+        parse(point, known | declarations(algorithm_name(point.get("algo", Job.algo))))
+        for point in raw
+    ]
     # A setting that no algorithm reads stays in, and is refused by name.
     unread = points[0].keys() - set().union(*map(_readable, points))
     return [
@@ -127,12 +118,14 @@ def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:
     """A run that has begun goes on in its folder and with its learner, whatever a new one gets."""
     note_given(settings.values())
     job = new_job(settings)
-    if not legacy.leaves_the_choice(settings):
+    if not leaves_the_choice(settings):
         return Cell(out / _folder_name(job.algo, job.env, settings, varied), settings, job)
     # The learner is chosen once the task is open, so the folder cannot be named for it.
-    for stem in ("evo", "target"):
+    for stem in (EARLIER_SWEEP_STEM, "target"):
         folder = out / _folder_name(stem, job.env, settings, varied)
-        if (folder / CONFIG).is_file() and (began := read_config(folder).job).violation_target:
+        if (folder / CONFIG).is_file() and (
+            began := read_config(folder).job
+        ).algo in TARGET_LEARNERS:
             settings = settings | {"algo": began.algo}
             return Cell(folder, settings, new_job(settings))
     return Cell(folder, settings, job)

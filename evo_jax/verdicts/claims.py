@@ -1,4 +1,4 @@
-"""What a verdict claims, in words. It is read from the verdict's JSON, of any release."""
+"""What a verdict claims, in words. It is read from the verdict's JSON."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -30,20 +30,18 @@ def with_arguments(thing: Json) -> str:
 
 
 def has_two_ways(verdict: Json) -> bool:
-    """Whether the controller acts with noise too. An old verdict may lack the mean action."""
-    return verdict.get("ways_of_acting", 2) == 2
+    """Whether the controller acts with noise too."""
+    return verdict["ways_of_acting"] == 2
 
 
 def worse_way(verdict: Json) -> Json:
     """The figures of the way of acting that violates more."""
-    return max(
-        verdict.get("mean_action") or verdict, verdict, key=lambda way: way["violation_rate"]
-    )
+    return max(verdict["mean_action"] or verdict, verdict, key=lambda way: way["violation_rate"])
 
 
 def highest_bound(verdict: Json) -> float | None:
     """The least favourable upper bound of any seed and way of acting, or None if there is none."""
-    ways = verdict, verdict.get("mean_action") or verdict
+    ways = verdict, verdict["mean_action"] or verdict
     bounds = [seed.get("violation_upper_bound") for way in ways for seed in way["seeds"]]
     return None if None in bounds else max(bounds)
 
@@ -66,7 +64,7 @@ def claim_sentence(verdict: Json) -> str:
 
 def silent_costs(verdict: Json) -> Iterator[str]:
     """A sentence for each cost that was never seen to work."""
-    for name in verdict.get("silent_costs", ()):
+    for name in verdict["silent_costs"]:
         cost = f"The cost {name}" if isinstance(verdict["cost_limit"], dict) else "The cost"
         yield (
             f"{cost} was never above 0 in any episode, even with reckless actions. If the "
@@ -116,7 +114,7 @@ def idleness(verdict: Json) -> Iterator[str]:
         yield (
             f"{who} is IDLE: step for step, it earns little or no more than doing nothing. Its "
             f"return is {entry['return']:.1f}, and that of doing nothing is "
-            f"{entry.get('return_at_rest', verdict['return_at_rest']):.1f}."
+            f"{entry['return_at_rest']:.1f}."
         )
 
 
@@ -175,7 +173,7 @@ def figure_cells(entry: Json) -> list[str]:
 
 def verdict_rows(verdict: Json) -> list[list[str]]:
     """A heading, and a row for each seed and way of acting."""
-    ways = {"sampling": verdict, "mean action": verdict.get("mean_action")}
+    ways = {"sampling": verdict, "mean action": verdict["mean_action"]}
     rows = [
         [str(entry["seed"]), way, *figure_cells(entry), percent(entry["violation_upper_bound"])]
         + [OUTCOME_WORDS[entry.get("sampling_outcome", entry["outcome"])]]

@@ -90,17 +90,17 @@ def _seed_notes(entry: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]
         yield (
             f"{seed} could be confirmed at this rate, nine times in ten, within {needed:,} "
             f"episodes. Go on with --max_episodes={needed} (and --resume, except in `eval`)."
-            if verdict.get("test") == "sequential"
+            if verdict["test"] == "sequential"
             else f"{seed} would need a new test, with --max_episodes={needed}."
         )
 
 
 def describe_verdict(verdict: dict[str, Any]) -> str:
     """A verdict as text: its outcome, its figures, and all that qualifies it."""
-    seeds, ways = verdict["seeds"], {"sampling": verdict, "mean action": verdict.get("mean_action")}
+    seeds, ways = verdict["seeds"], {"sampling": verdict, "mean action": verdict["mean_action"]}
     met = sum(entry["outcome"] == "met" for entry in seeds)
     among = f" ({met} of {len(seeds)} seeds confirmed)" if len(seeds) > 1 else ""
-    where = f" of {claims.with_arguments(verdict['environment'])}" if "claim" in verdict else ""
+    where = f" of {claims.with_arguments(verdict['environment'])}" if verdict["claim"] else ""
     lines = [
         f"The violation target of {100 * verdict['target']:g}% {_OUTCOMES[verdict['outcome']]}"
         f"{among}.",
@@ -108,10 +108,10 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
         f"On fresh episodes{where}, with the {claims.limits(verdict)}:",
         columns(claims.verdict_rows(verdict)),
         *claims.excess(claims.worse_way(verdict)),
-        *_episode_details(verdict.get("mean_action") or verdict),
+        *_episode_details(verdict["mean_action"] or verdict),
         *claims.comparison(verdict),
-        *verdict.get("flaws", []),
-        *(f"Warning: {warning}" for warning in verdict.get("warnings", [])),
+        *verdict["flaws"],
+        *(f"Warning: {warning}" for warning in verdict["warnings"]),
     ]
     for way, result in ways.items():
         if not result:
@@ -125,7 +125,7 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
             lines.append(f"{way.capitalize()}: {_blow_ups(result['diverged_episodes'])}")
     lines += [note for entry in seeds for note in _seed_notes(entry, verdict)]
     lines += claims.idleness(verdict)
-    if verdict.get("approximate"):
+    if verdict["approximate"]:
         lines.append(
             "This verdict is for a simulator that only approximates the task's physics. Confirm it "
             "with `eval` or `calibrate`, and --backend=mujoco."

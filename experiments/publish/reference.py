@@ -13,7 +13,6 @@ from typing import Any
 
 import evo_jax
 from evo_jax.cli.flags import COMMANDS, Flag
-from evo_jax.compat.legacy import OLD_FLAGS
 from evo_jax.config.algorithms import ALGORITHMS
 from evo_jax.config.hyper import HYPERPARAMETERS
 from evo_jax.config.job import JOB_SETTINGS
@@ -44,7 +43,7 @@ def _with_default(name: str, default: Any) -> str:
 
 def _command_flags(command: str) -> dict[str, Flag]:
     """A command's flags. Those of `train` that only some algorithms read are left out."""
-    elsewhere = {*HYPERPARAMETERS, *OLD_FLAGS} - {*JOB_SETTINGS} if command == "train" else set()
+    elsewhere = {*HYPERPARAMETERS} - {*JOB_SETTINGS} if command == "train" else set()
     return {name: flag for name, flag in COMMANDS[command].flags.items() if name not in elsewhere}
 
 
@@ -97,13 +96,6 @@ def _algorithms() -> Iterator[str]:
     yield "\n".join(f"- `{algo}`: {_quoted(flags)}" for algo, flags in own.items() if flags)
 
 
-def _old_flags() -> str:
-    by_help = defaultdict(list)
-    for name, field in OLD_FLAGS.items():
-        by_help[field.metadata["help"]].append(f"--{name}")
-    return "\n".join(f"- {_quoted(flags)}: {text}" for text, flags in by_help.items())
-
-
 def _described(name: str, thing: Any) -> str:
     """A signature and its docstring, without any list of arguments: those repeat the flags."""
     if not (isinstance(thing, property) or inspect.isclass(thing)):
@@ -120,7 +112,6 @@ def _sections() -> Iterator[str]:
     yield "# Reference\n\n`python -m experiments.publish.reference` writes this page from the code."
     yield from ("## Commands", *_commands())
     yield from ("## The algorithms' flags", *_algorithms())
-    yield from ("## Flags of earlier releases", _old_flags())
     yield "## Python\n\nA keyword means what the flag of that name does."
     for name in ("train", "verify", "tune", "replay", "load", "Run"):
         yield _described(f"evo_jax.{name}", getattr(evo_jax, name))

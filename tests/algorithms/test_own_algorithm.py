@@ -10,9 +10,7 @@ from toys import TINY, Throttle, examples, flags
 
 import evo_jax
 from evo_jax import InputError, parts
-from evo_jax.compat.legacy import LATER_FLAGS
 from evo_jax.runs.plans import new_job
-from evo_jax.sweeps.grid import read_sweep
 
 (SOURCE,) = examples("algorithms.md")
 exec(SOURCE, EXAMPLE := {})
@@ -46,11 +44,13 @@ def test_the_example_trains_resumes_and_is_used_without_its_file(cli, tmp_path, 
 
 
 @pytest.mark.slow
-def test_an_object_trains_and_is_needed_to_resume(tmp_path):
+def test_an_object_trains_and_is_needed_to_resume(tmp_path, launch):
     settings = TINY | {"env": Throttle, "out": tmp_path, "headroom": 0.3}
     assert (
         evo_jax.train(algo=Switching(), total_steps=400, **settings).config["algo"] == "<Switching>"
     )
+    without = launch("--resume", "--env=toys:Throttle", "--total_steps=800", f"--out={tmp_path}")
+    assert "Pass it as algo=" in without.communicate()[1] and without.returncode == 2
     assert len(evo_jax.train(algo=Switching, total_steps=800, resume=True, **settings).metrics) == 2
 
 
@@ -90,45 +90,38 @@ def test_a_mistake_is_named_and_leaves_no_folder(algorithm, message, tmp_path):
     assert not (tmp_path / "run").exists()
 
 
-class Earlier(Switching):
-    """Its settings have names that later became built-in flags."""
+class Renamed(Switching):
+    """Its settings once had the names of flags of ours."""
 
     class Settings(Switching.Settings):
-        memory = parts.setting(1000, parts.Whole(1), "Steps to keep.")
-        network = parts.setting("mlp", parts.Choice("network", ("mlp", "wide")), "Its kind.")
-        controller = parts.setting(0.5, parts.Real(0, 9), "The multiplier's gain.")
-        ray = parts.setting(2, parts.Whole(1), "Points on the line search.")
+        own_memory = parts.setting(1000, parts.Whole(1), "Steps to keep.")
+        own_network = parts.setting("mlp", parts.Choice("network", ("mlp", "wide")), "Its kind.")
 
     def update(self, state, batch, key, progress, hyper):
-        seen = {"kept": hyper.memory, "wide": hyper.network == "wide", "gain": hyper.controller}
-        return state, seen | {"points": hyper.ray}
+        return state, {"kept": hyper.own_memory, "wide": hyper.own_network == "wide"}
+
+
+@pytest.mark.parametrize("name", ["memory", "network"])
+def test_a_setting_may_not_shadow_a_flag(name):
+    settings = variant(Switching.Settings, **{name: parts.setting(1, parts.Whole(1), "Its own.")})
+    with pytest.raises(InputError, match=f"Rename it to own_{name}"):
+        new_job({"algo": variant(Switching, Settings=settings)})
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("version", [3, 4])
-def test_a_setting_keeps_its_name_when_a_later_flag_has_it_too(version, cli, tmp_path):
-    own = {"memory": 7, "network": "wide", "controller": 2.0, "ray": 3}
-    given = flags(TINY | own | {"algo": f"{__name__}:Earlier", "env": "toys:Throttle"})
-    assert cli(*given, "--total_steps=400", f"--out={tmp_path}/a")[0] == 0
-    if version == 3:
-        config = json.loads((file := tmp_path / "a/config.json").read_text())
-        config = {k: v for k, v in config.items() if k not in LATER_FLAGS - own.keys()}
-        file.write_text(json.dumps(config | {"format_version": 3, "run_origin": {}}))
-    assert evo_jax.load(tmp_path / "a").policy()([0.0, 1.0]).shape == (1,)
-    assert "conflicts" in cli("--resume", "--ray=4", f"--out={tmp_path}/a")[2]
-    assert cli(*given, "--resume", "--total_steps=800", f"--out={tmp_path}/a")[0] == 0
-    run = evo_jax.load(tmp_path / "a")
+def test_a_stored_run_whose_settings_shadowed_flags_opens_and_resumes(version, cli, tmp_path):
+    own = {"own_memory": 7, "own_network": "wide"}
+    given = flags(TINY | own | {"algo": f"{__name__}:Renamed", "env": "toys:Throttle"})
+    assert cli(*given, "--total_steps=400", f"--out={tmp_path}")[0] == 0
+    config = json.loads((file := tmp_path / "config.json").read_text())
+    later = "controller controller_kwargs correction critic_only max_episodes ray reset_seeds watch"
+    config = {k: v for k, v in config.items() if version == 4 or k not in later.split()}
+    config |= {name.removeprefix("own_"): config.pop(name) for name in own}
+    origin = {"taken_flags": ["memory", "network"]} if version == 4 else {}
+    file.write_text(json.dumps(config | {"format_version": version, "run_origin": origin}))
+    assert evo_jax.load(tmp_path).policy()([0.0, 1.0]).shape == (1,)
+    assert cli("--resume", "--total_steps=800", f"--out={tmp_path}")[0] == 0
+    run = evo_jax.load(tmp_path)
     assert own.items() <= run.config.items() and not run.config["spec"]["memory_size"]
-    assert run.metrics[["kept", "wide", "gain", "points"]].values.tolist() == [[7, 1, 2, 3]] * 2
-    judged = run._job_with(ray="local")
-    assert (judged.ray, judged.hyper.ray) == ("local", 3)
-    assert new_job({"init_from": run.path, "memory": 9}).hyper.memory == 9
-    assert new_job({"init_from": run.path, "algo": "cpo"}).memory is False
-
-
-def test_a_sweep_gives_such_a_setting_only_to_its_own_algorithm(tmp_path):
-    grid = f'[grid]\nalgo = ["cpo", "{__name__}:Earlier"]\nmemory = [5, 6]\nnetwork = "wide"'
-    (tmp_path / "s.toml").write_text(grid)
-    jobs = [cell.job.settings() for cell in read_sweep(tmp_path / "s.toml", tmp_path).runs]
-    found = [(job["memory"], job["network"]) for job in jobs]
-    assert found == [(False, None), (5, "wide"), (6, "wide")]
+    assert run.metrics[["kept", "wide"]].values.tolist() == [[7, 1]] * 2

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts.batch import Batch, draw_by_priority, evenly_spaced, minibatches
+from evo_jax.algorithms.parts.batch import draw_by_priority, evenly_spaced, minibatches
 from evo_jax.algorithms.parts.distributions import Gaussian
 from evo_jax.algorithms.parts.encoder import Normalizer
 from evo_jax.algorithms.parts.extremes import history, replay
@@ -194,14 +194,3 @@ def test_a_constant_observation_is_ignored_in_a_batch_of_any_size(rows):
     obs = np.float32([1.0, 9.81]) + np.zeros((rows, 2), np.float32)
     policy = jax.jit(lambda obs: policy.observed(obs).observed(obs))(obs)
     assert not policy.features(obs[0] + 0.01).any()
-
-
-def test_a_batch_is_made_and_changed_by_the_names_of_format_3():
-    fields = make_batch(np.zeros((3, 2)), np.zeros((3, 2)))._asdict()
-    for name in ("carry", "next_carry", "output", "condition"):
-        del fields[name]
-    ones = jnp.ones((3, 2, 1))
-    batch = Batch(budget=ones, next_budget=2 * ones, mean_action=3 * ones, **fields)
-    batch = jax.tree.map(lambda x: -1.0 * x, batch._replace(budget=4 * ones))
-    seen = batch.budget, batch.context, batch.next_budget, batch.mean_action
-    assert [float(one.mean()) for one in seen] == [-4, -4, -2, -3]

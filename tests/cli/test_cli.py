@@ -27,7 +27,6 @@ REFUSALS = [
     ("--num_envs=7", "Try --steps_per_epoch=39998"),
     ("--algo=target_ppo", "needs a target"),
     ("--aim=0.3", "give --violation_target and one of: target_ppo, target_sac"),
-    ("--rehearsals=1", "no effect without --violation_target"),
     ("--cost_limit=fall=0,fall=1", "each name once"),
     ("--cost_limit=fall=0,3", "each name once"),
     ("--env=SafetyPointGoal2-v0 --cost_limit=hazards=1", "hazards=LIMIT,vases=LIMIT"),

@@ -123,7 +123,9 @@ def test_a_project_moves_whole_and_no_file_holds_its_path(project, cli, tmp_path
     assert cli("verify", "--resume", "--out=runs/evidence", "--require_met")[0] == 0
     assert cli("export", "runs/fixed", "--out=a.c")[0] == 0 and '"met"' in Path("a.c").read_text()
     edit("supply.txt")
-    assert cli("export", "runs/fixed", "--out=a.c")[0] == 0 and '"met"' not in Path("a.c").read_text()
+    assert (
+        cli("export", "runs/fixed", "--out=a.c")[0] == 0 and '"met"' not in Path("a.c").read_text()
+    )
     assert "no longer holds" in cli("--resume", "--out=runs/fixed")[2]
     edit("handy.py")
     for command in (["export", "runs/fixed", "--out=b.c"], ["eval", "runs/fixed"]):
@@ -151,14 +153,19 @@ def test_a_controller_under_a_folder_of_format_4_is_checked_by_replays(name, tmp
 
 @pytest.mark.parametrize("name", ["os:mkdir", "hazards:Box", "planted:make", "this:Zen-v0"])
 @pytest.mark.parametrize("command", ["eval", "replay", "verify", "tuned"])
-def test_a_folder_starts_no_code_outside_the_users_modules(name, command, cli, tmp_path, monkeypatch):
+def test_a_folder_starts_no_code_outside_the_users_modules(
+    name, command, cli, tmp_path, monkeypatch
+):
     folder = tmp_path / "folder"
     shutil.copytree(FIXTURES / ("tuned_v4" if command == "tuned" else "run_v4_memory"), folder)
     (folder / "planted.py").write_text("import os\nos.mkdir('made')")
     monkeypatch.chdir(folder)
     monkeypatch.setattr(sys, "path", list(sys.path))
     file, key = ("tuned.json", "controller") if command == "tuned" else ("config.json", "env")
-    stored = json.loads((folder / file).read_text()) | {key: name, f"{key}_kwargs": {"path": "made"}}
+    stored = json.loads((folder / file).read_text()) | {
+        key: name,
+        f"{key}_kwargs": {"path": "made"},
+    }
     (folder / file).write_text(json.dumps(stored))
     given = {"eval": ["eval", "."], "replay": ["replay", ".", "--out=steps.csv"]}
     status, _, errors = cli(*given.get(command, ["verify", "--controller=."]))

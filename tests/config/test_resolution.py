@@ -58,9 +58,8 @@ def test_the_papers_preset_has_the_values_of_the_papers_table(algo):
     ("given", "learner"),
     [
         ({}, "target_ppo"),
-        ({"algo": "evo", "gamma": 0.9, "entropy_bonus": 0.1, "preset": "gpu"}, "target_ppo"),
-        ({"target_learner": "clipped", "rehearsals": 2, "retry_starts": False}, "target_ppo"),
-        ({"target_learner": "trust_region"}, "target_evo"),
+        ({"algo": "auto", "gamma": 0.9, "entropy_bonus": 0.1, "preset": "gpu"}, "target_ppo"),
+        ({"algo": "evo"}, "evo"),
         ({"noise_hold": 4}, "target_evo"),
         ({"critic_passes": 3}, "target_evo"),
         ({"preset": "paper"}, "target_evo"),

@@ -87,7 +87,9 @@ def test_actions_as_in_sacs_export_need_their_reading(tmp_path):
         evo_jax.verify(**given)
     as_is = evo_jax.verify(controller_kwargs=AS_IS, **given)
     assert as_is.outcome == "met" and "judged as it is written" in as_is["warnings"][0]
-    assert evo_jax.verify(controller_kwargs={"actions": "from_unit"}, **given)["violation_rate"] == 1
+    assert (
+        evo_jax.verify(controller_kwargs={"actions": "from_unit"}, **given)["violation_rate"] == 1
+    )
 
 
 def test_weights_beside_a_model_are_part_of_it(tmp_path):

@@ -1,4 +1,4 @@
-"""The real Stable-Baselines3, where it is installed with onnxscript. PyTorch is too large to ask for.
+"""The real Stable-Baselines3, where it is installed with onnxscript. No extra asks for PyTorch.
 
 test_readings.py has a stand-in for each of these cases.
 """

@@ -114,7 +114,7 @@ def task(steps, on_host=False):
     ("given", "steps", "learner"),
     [
         ({"total_steps": 2e6}, 1000, "target_sac"),
-        ({"total_steps": 1e5, "algo": "evo"}, 60, "target_sac"),
+        ({"total_steps": 1e5, "algo": "auto"}, 60, "target_sac"),
         ({"total_steps": 6e5}, 10, "target_ppo"),
         ({"total_steps": 1e7}, 10_000, "target_ppo"),
         ({"total_steps": 1e5, "clip_ratio": 0.1}, 60, "target_ppo"),

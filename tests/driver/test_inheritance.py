@@ -17,7 +17,7 @@ def source(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    "changes", [{"cost_limit": 9}, {"algo": "evo", "violation_target": 0.1, **TINY}]
+    "changes", [{"cost_limit": 9}, {"algo": "auto", "violation_target": 0.1, **TINY}]
 )
 def test_a_run_starts_where_its_source_ended_and_leaves_it_alone(source, changes, tmp_path):
     before, scored = contents(source.path), source.evaluate(episodes=100, seed=4)

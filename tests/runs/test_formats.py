@@ -66,10 +66,7 @@ def test_a_version_2_run_opens_acts_and_resumes(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(run.policy()(*inputs), expected["action"], atol=1e-5)
     before, steps = run.episodes, run.config["total_steps"] + 2 * run.config["steps_per_epoch"]
 
-    old_flags = (
-        {"algo": "evo", "violation_target": 0.2, "rehearsals": 0} if name == "clipped" else {}
-    )
-    longer = evo_jax.train(out=folder, resume=True, total_steps=steps, **old_flags)
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
     assert longer.config["format_version"] == 5 and not longer.metrics["skipped_updates"].any()
     if name == "clipped":  # It goes on from its policy as today's learner, and gains a dial.

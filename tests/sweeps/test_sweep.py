@@ -50,7 +50,7 @@ def test_a_sweep_goes_past_a_failure_then_skips_and_resumes(cli, tmp_path):
 
 def test_grids_expand_and_algorithms_drop_what_they_do_not_read(tmp_path):
     (tmp_path / "s.toml").write_text(
-        '[[grid]]\nalgo = ["evo", "cpo"]\nviolation_target = [0.01, 0.05]\nseeds = [0, 1]\n'
+        '[[grid]]\nalgo = ["auto", "cpo"]\nviolation_target = [0.01, 0.05]\nseeds = [0, 1]\n'
         '[[grid]]\nalgo = "rcpo"\nseeds = [[0], [1]]\n'
         '[[grid]]\nalgo = ["evo", "ppo_lag"]\nactor_lr = 0.1'
     )

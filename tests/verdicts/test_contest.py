@@ -8,7 +8,6 @@ import pytest
 
 import evo_jax
 from evo_jax.verdicts import contest
-
 from experiments.contest import BETTER, WORSE, share_won
 
 
@@ -25,7 +24,9 @@ def test_a_better_one_wins(case):
 def tuned(folder, start, steps, seed=0, **bet):
     given = {"env": hazards.Bet, "env_kwargs": bet, "cost_limit": 0, "violation_target": 0.05}
     given |= {"controller": hazards.pour, "controller_kwargs": {"inflow": start}, "workers": 1}
-    return evo_jax.tune(knobs="inflow=0:1", total_steps=steps, episode_seed=seed, out=folder, **given)
+    return evo_jax.tune(
+        knobs="inflow=0:1", total_steps=steps, episode_seed=seed, out=folder, **given
+    )
 
 
 @pytest.mark.slow

@@ -257,8 +257,8 @@ def six_values(self, action):
 COMBINATIONS = [
     (lambda a, b: b, True),
     (lambda a, b: a, True),
-    (np.add, False),
-    (np.maximum, False),
+    (lambda a, b: a + b, False),
+    (lambda a, b: a + (b - a) * (b > a), False),  # The larger, in NumPy or JAX.
 ]
 
 
@@ -292,9 +292,7 @@ def brax_env(combine=None):
                 return state, state.metrics["cost"]
 
             state, costs = jax.lax.scan(inner, state, length=2)
-            cost = jnp.asarray(
-                combine(*np.asarray(costs)) if jax.config.jax_disable_jit else costs[1]
-            )
+            cost = combine(*costs)
             return state.replace(metrics={"cost": cost}, info={"cost": cost})
 
     env = Costly(envs.get_environment("fast"))
@@ -306,6 +304,7 @@ def test_brax_costs_are_read_where_the_step_writes_them_and_a_skip_must_keep_the
     assert judged(brax_env())["cost"] == 5
     for combine, drops in COMBINATIONS:
         assert bool(load(brax_env(combine)).findings().flaws) == drops
+    assert judged(brax_env(COMBINATIONS[2][0]))["cost"] == 2 * 5
 
 
 @pytest.mark.slow

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from evo_jax.compat.legacy import with_old_fields
 from evo_jax.config.common import CommonSettings
 from evo_jax.envs.spec import Spec
 from evo_jax.violations import violates
@@ -58,21 +57,6 @@ class Batch(NamedTuple):
         return context_of(self.next_carry, self.condition)
 
     @property
-    def budget(self) -> jax.Array:
-        """`context`, by its name in earlier releases."""
-        return self.context
-
-    @property
-    def next_budget(self) -> jax.Array:
-        """`next_context`, by its name in earlier releases."""
-        return self.next_context
-
-    @property
-    def mean_action(self) -> jax.Array | None:
-        """For real actions, the mean of the Gaussian that `action` was drawn from."""
-        return None if self.output is None else self.output[..., : self.action.shape[-1]]
-
-    @property
     def done(self) -> jax.Array:
         """A mask [time, environments] of where an episode was terminated or truncated."""
         return self.terminated | self.truncated
@@ -80,9 +64,6 @@ class Batch(NamedTuple):
     def violated(self, limit: float) -> jax.Array:
         """Return a mask [time, environments] of the episodes that finished as violations."""
         return self.finished & violates(self.episode_cost, limit, self.diverged)
-
-
-with_old_fields(Batch, {"budget": "carry", "next_budget": "next_carry", "mean_action": "output"})
 
 
 class Exploration(NamedTuple):

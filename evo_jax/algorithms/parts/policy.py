@@ -205,8 +205,8 @@ def init_policy(
     spec = spec if hyper.symmetry else dataclasses.replace(spec, symmetry=None)
     policy = Policy({}, normalizer, budget, spec, hyper.activation, hyper.compress_obs)
     params: Params = {}
-    if hyper.flax_module:
-        own = OwnNetwork.named(hyper.flax_module, spec)
+    if hyper.network:
+        own = OwnNetwork.named(hyper.network, spec)
         params["own_network"] = own.init(jax.random.fold_in(key, 1))
         policy = policy.replace(own_network=own, probe=own.probe(params["own_network"]))
     inputs = len(policy.layer_inputs(jnp.zeros(policy.feature_size), params))

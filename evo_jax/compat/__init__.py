@@ -1,1 +1,0 @@
-"""What is kept only for the commands and the runs of earlier releases."""
