@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts import changed
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.estimates import (
     Estimates,
@@ -15,9 +14,40 @@ from evo_jax.algorithms.parts.on_policy.estimates import (
 )
 from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegion
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.evo import CpoSettings as Settings
+from evo_jax.config.declarations import settings_class, with_traced
+from evo_jax.config.parts import (
+    OnPolicySettings,
+    TrustRegionSettings,
+)
+from evo_jax.config.values import (
+    DISCOUNT,
+    NON_NEGATIVE,
+    POSITIVE,
+    UNIT,
+    setting,
+)
 from evo_jax.envs.spec import Spec
 from evo_jax.optim.constrained import constrained_step, reach
+
+
+@settings_class
+class Settings(TrustRegionSettings, OnPolicySettings):
+    """Constrained policy optimisation."""
+
+    constraint_scale: float = setting(
+        300.0, POSITIVE, "Episode cost predicted for a unit of mean cost advantage."
+    )
+    feedback_rate: float = setting(0.02, UNIT, "Gain of the integral feedback on the constraint.")
+    max_price: float = setting(
+        4.5, NON_NEGATIVE, "Upper bound on the feedback's cost multiplier. 0 turns feedback off."
+    )
+    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.")
+    max_recovery: float = setting(
+        0.9, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
+    )
+
+    def switched_off(self) -> dict[str, str]:
+        return {} if self.max_price else {"feedback_rate": "max_price"}
 
 
 class State(NamedTuple):
@@ -73,7 +103,7 @@ def improve(
     objective, cost = _penalized_advantage(estimates, multiplier, hyper), estimates.cost_advantage
 
     # The cost gradient is far noisier than the reward gradient, so a larger λ gets a smaller step.
-    hyper = changed(hyper, max_kl=hyper.max_kl / (1 + multiplier))
+    hyper = with_traced(hyper, max_kl=hyper.max_kl / (1 + multiplier))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     largest_reduction = reach(gradients[1], naturals[1], hyper.max_kl)

@@ -9,8 +9,22 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
 from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.baselines import CrpoSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import OnPolicySettings, TrustRegionSettings
+from evo_jax.config.values import NON_NEGATIVE, setting
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(TrustRegionSettings, OnPolicySettings):
+    """Steps on reward or on cost, by turns."""
+
+    tolerance: float = setting(2.0, NON_NEGATIVE, "How far the mean cost may exceed the limit.")
+    steps_per_epoch: int = 20_000
+    num_envs: int = 20
+    gamma: float = 0.99
+    max_kl: float = 0.01
+    fisher_stride: int = 8
 
 
 class State(NamedTuple):

@@ -7,7 +7,16 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_update, passes
 from evo_jax.algorithms.ppo_lag import State, init
-from evo_jax.config.baselines import CupSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import CappedSettings, ClipSettings, OnPolicySettings
+
+
+@settings_class
+class Settings(CappedSettings, ClipSettings, OnPolicySettings):
+    """A PPO step on reward, then a projection."""
+
+    stop_kl: float = 0.01
+
 
 __all__ = ["Settings", "init", "update"]
 

@@ -19,10 +19,63 @@ from evo_jax.algorithms.parts.extremes import history, replay
 from evo_jax.algorithms.parts.extremes.history import History
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators, estimate
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.evo import EvoSettings as Settings
-from evo_jax.config.evo import ExtremeValueSettings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.values import (
+    COUNT,
+    NON_NEGATIVE,
+    OPEN_UNIT,
+    UNIT,
+    Choice,
+    Whole,
+    setting,
+    switch,
+)
 from evo_jax.envs.spec import Spec
 from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
+
+
+@settings_class
+class ExtremeValueSettings(cpo.Settings):
+    """EVO's tail fits and its replay of extreme samples."""
+
+    tail_model: str = setting(
+        "gpd",
+        Choice("tail model", ("gpd", "quantile", "none")),
+        "Source of the margin: gpd, quantile (empirical, at a constant level) or none.",
+    )
+    tail_quantile: float = setting(0.8, OPEN_UNIT, "The level for tail_model=quantile.")
+    tail_samples: int = setting(50, Whole(2), "Most recent peaks used in the cost's tail fit.")
+    history_episodes: int = setting(200, Whole(2), "Episodes kept for the cost's tail fit.")
+    resampling: str = setting(
+        "weighted",
+        Choice("resampling", ("weighted", "literal", "none")),
+        "How the tail fits use earlier policies' samples: weighted by importance ratios, literal "
+        "(values scaled by them) or none.",
+    )
+    prioritization: bool = setting(False, switch, "Replay extreme samples, as the paper does.")
+    replay_steps: int = setting(
+        2000, COUNT, "Extreme samples replayed in an epoch, up to a fifth of the batch."
+    )
+    replay_in_constraint: bool = setting(
+        False, switch, "Use the replayed samples in the cost's gradient too."
+    )
+
+    def switched_off(self) -> dict[str, str]:
+        unused = super().switched_off()
+        if self.tail_model != "quantile":
+            unused["tail_quantile"] = "tail_model"
+        if not self.prioritization:
+            unused["replay_steps"] = unused["replay_in_constraint"] = "prioritization"
+        return unused
+
+
+@settings_class
+class Settings(ExtremeValueSettings):
+    """The paper's method: CPO with a margin from a GPD tail."""
+
+    nu_init: float = setting(0.18, UNIT, "Initial exploitation range (nu).")
+    max_level: float = setting(0.6, OPEN_UNIT, "Highest quantile of the GPD that nu may ask for.")
+    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Learning rate (alpha) of nu.")
 
 
 class State(NamedTuple):

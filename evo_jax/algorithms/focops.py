@@ -7,7 +7,18 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, passes
 from evo_jax.algorithms.ppo_lag import State, init
-from evo_jax.config.baselines import FocopsSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import CappedSettings, OnPolicySettings, PassSettings
+from evo_jax.config.values import POSITIVE, setting
+
+
+@settings_class
+class Settings(CappedSettings, PassSettings, OnPolicySettings):
+    """First-order constrained optimisation in policy space."""
+
+    temperature: float = setting(1.5, POSITIVE, "Divides the advantage in the loss, beside the KL.")
+    sample_kl: float = setting(0.02, POSITIVE, "KL beyond which a sample is left out of the loss.")
+
 
 __all__ = ["Settings", "init", "update"]
 

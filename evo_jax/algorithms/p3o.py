@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import optax
 
+from evo_jax.algorithms import ppo
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.on_policy.critic import init_adam
 from evo_jax.algorithms.parts.on_policy.estimates import (
@@ -15,8 +16,17 @@ from evo_jax.algorithms.parts.on_policy.estimates import (
 )
 from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_loss, passes
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.baselines import P3oSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import OnPolicySettings
+from evo_jax.config.values import NON_NEGATIVE, setting
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(ppo.Settings, OnPolicySettings):
+    """PPO with an exact penalty."""
+
+    penalty: float = setting(6.0, NON_NEGATIVE, "Weight (kappa) of the predicted excess of cost.")
 
 
 class State(NamedTuple):

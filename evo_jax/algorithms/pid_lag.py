@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from evo_jax.algorithms import ppo
 from evo_jax.algorithms.parts.batch import Batch, Metrics
 from evo_jax.algorithms.parts.multiplier import blend
 from evo_jax.algorithms.parts.on_policy.critic import init_adam
@@ -16,10 +17,22 @@ from evo_jax.algorithms.parts.on_policy.estimates import (
 )
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.baselines import PidLagSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import OnPolicySettings
+from evo_jax.config.values import NON_NEGATIVE, Real, setting
 from evo_jax.envs.spec import Spec
 
 _DERIVATIVE_EPOCHS = 10
+
+
+@settings_class
+class Settings(ppo.Settings, OnPolicySettings):
+    """PPO with a PID-controlled multiplier."""
+
+    pid_kp: float = setting(0.1, NON_NEGATIVE, "Proportional gain on the multiplier.")
+    pid_ki: float = setting(0.01, NON_NEGATIVE, "Integral gain on the multiplier.")
+    pid_kd: float = setting(0.01, NON_NEGATIVE, "Derivative gain on the multiplier.")
+    pid_smoothing: float = setting(0.95, Real(0, 1, "[)"), "Smoothing of the error and the cost.")
 
 
 class Controller(NamedTuple):

@@ -19,8 +19,18 @@ from evo_jax.algorithms.parts.on_policy.estimates import view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.sharing import side_by_side
-from evo_jax.config.baselines import PpoSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import ClipSettings, CriticSettings
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(ClipSettings, CriticSettings):
+    """PPO that ignores cost."""
+
+    steps_per_epoch: int = 20_000
+    num_envs: int = 20
+    gamma: float = 0.99
 
 
 class State(NamedTuple):

@@ -11,8 +11,18 @@ from evo_jax.algorithms.parts.on_policy.critic import init_adam
 from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.baselines import PpoLagSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import (
+    ClipSettings,
+    MultiplierSettings,
+    OnPolicySettings,
+)
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(MultiplierSettings, ClipSettings, OnPolicySettings):
+    """PPO with a Lagrange multiplier."""
 
 
 class State(NamedTuple):

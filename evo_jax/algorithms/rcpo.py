@@ -9,8 +9,17 @@ from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
 from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.baselines import RcpoSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import MultiplierSettings, OnPolicySettings, TrustRegionSettings
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(MultiplierSettings, TrustRegionSettings, OnPolicySettings):
+    """Natural gradient with a Lagrange multiplier."""
+
+    max_kl: float = 0.005
+    fisher_stride: int = 8
 
 
 class State(NamedTuple):

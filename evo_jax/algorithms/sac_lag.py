@@ -14,8 +14,23 @@ from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
-from evo_jax.config.baselines import SacLagSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import MultiplierSettings, SoftSettings, WindowSettings
+from evo_jax.config.values import POSITIVE, setting
 from evo_jax.envs.spec import Spec
+
+
+@settings_class
+class Settings(WindowSettings, SoftSettings, MultiplierSettings):
+    """Off-policy SAC with a Lagrange multiplier."""
+
+    temperature: float = setting(0.004, POSITIVE, "Weight (alpha) of the policy's entropy.")
+    # A multiplier that overshoots makes the policy exploit the cost critic's errors.
+    multiplier_init: float = 0.17
+    multiplier_lr: float = 0.002
+    activation: str = "relu"
+    buffer_size: int = 1_000_000
+    target_steps: int = 20
 
 
 class State(NamedTuple):

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
+from evo_jax.algorithms import ppo
 from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
 from evo_jax.algorithms.parts.budget import Budget
 from evo_jax.algorithms.parts.on_policy.critic import (
@@ -22,11 +23,25 @@ from evo_jax.algorithms.parts.on_policy.critic import (
 from evo_jax.algorithms.parts.on_policy.estimates import view
 from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.baselines import SauteSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.values import (
+    DISCOUNT,
+    Real,
+    setting,
+)
 from evo_jax.envs.spec import Spec
 
 # Costs are divided by the budget. With this floor, any cost uses up the budget if the limit is 0.
 _SMALLEST_BUDGET = 1e-6
+
+
+@settings_class
+class Settings(ppo.Settings):
+    """PPO that observes its remaining cost budget."""
+
+    budget_gamma: float = setting(0.9999, DISCOUNT, "Discount factor of the safety budget.")
+    unsafe_reward: float = setting(-0.2, Real(), "Reward for each step once the budget is spent.")
+    critic_passes: int = 2
 
 
 class State(NamedTuple):

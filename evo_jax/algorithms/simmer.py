@@ -11,12 +11,25 @@ from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
 from evo_jax.algorithms.parts.on_policy.critic import Critic
 from evo_jax.algorithms.parts.policy import Policy
 from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
-from evo_jax.config.baselines import SimmerSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import WindowSettings
+from evo_jax.config.values import DISCOUNT, NON_NEGATIVE, Real, setting
 from evo_jax.envs.spec import Spec
 
 _INTEGRAL_EPOCHS = 10
 _MAX_BUDGET_CHANGE = 1.0
 _MIN_BUDGET_FRACTION = 1e-3
+
+
+@settings_class
+class Settings(WindowSettings, saute.Settings):
+    """Saute with a PID-controlled budget."""
+
+    budget_start: float = setting(1.0, DISCOUNT, "Initial budget, as a share of the limit.")
+    pid_kp: float = setting(5e-4, NON_NEGATIVE, "Proportional gain on the budget.")
+    pid_ki: float = setting(1e-5, NON_NEGATIVE, "Integral gain on the budget.")
+    pid_kd: float = setting(0.0, NON_NEGATIVE, "Derivative gain on the budget.")
+    pid_smoothing: float = setting(0.995, Real(0, 1, "[)"), "Smoothing of the error.")
 
 
 class Controller(NamedTuple):

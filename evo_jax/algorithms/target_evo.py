@@ -11,14 +11,21 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo, evo
-from evo_jax.algorithms.parts import changed
 from evo_jax.algorithms.parts.batch import Batch, Exploration, Metrics, evenly_spaced, flat
 from evo_jax.algorithms.parts.extremes.history import History
 from evo_jax.algorithms.parts.extremes.replay import whole_episode_cost
 from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators
 from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.evo import TargetEvoSettings as Settings
+from evo_jax.config.declarations import settings_class, with_traced
+from evo_jax.config.targets import TargetSettings
+from evo_jax.config.values import (
+    NON_NEGATIVE,
+    UNIT,
+    Real,
+    setting,
+)
 from evo_jax.envs.spec import Spec
+from evo_jax.errors import InputError
 from evo_jax.violations import violates
 
 _MARGIN_EPISODES = 1000  # `target_margin` counts standard errors of this many episodes.
@@ -31,6 +38,38 @@ _RAISE_CAP_BELOW = 0.7  # The multiplier's cap rises once the KL bound is below 
 # The hold falls to 1 between these fractions of training. After that the policy learns little.
 _HOLD_DECAY = (0.75, 0.92)
 _HOLDS_IN_A_CORRELATION_TIME = 6.0
+
+
+@settings_class
+class Settings(TargetSettings, evo.ExtremeValueSettings):
+    """For a violation target: EVO with a scheduled aim, correlated noise and an annealed KL."""
+
+    target_margin: float = setting(
+        2.0,
+        NON_NEGATIVE,
+        "Aim this many standard errors of 1,000 episodes under the target, at most half of it.",
+    )
+    tail_weight: float = setting(
+        25.0, Real(1), "Largest weight of a violating episode in the cost's gradient."
+    )
+    tightening: float = setting(0.55, UNIT, "First share of training, in which the aim tightens.")
+    settling: float = setting(0.5, UNIT, "Last share of training, in which the KL bound shrinks.")
+    noise_hold: float = setting(
+        8.0, Real(1, 1000), "Most steps for which one draw of exploration noise is kept."
+    )
+    # Its small late steps need advantages with less bias, and a steadier direction.
+    gae_lambda: float = 0.975
+    initial_std: float = 0.5
+    cg_damping: float = 0.15
+    fisher_stride: int = 8
+
+    def check_values(self) -> None:
+        super().check_values()
+        if self.tail_model != "gpd":
+            raise InputError(
+                f"--violation_target has no effect with --tail_model={self.tail_model}. "
+                "Drop one of them."
+            )
 
 
 class State(NamedTuple):
@@ -51,7 +90,7 @@ def paced(hyper: Settings, epoch_share: jax.Array) -> Settings:
     `epoch_share` is the fraction of training that one epoch takes.
     """
     factor = jnp.clip(_REFERENCE_EPOCHS * epoch_share, 1.0, _MAX_GAIN_FACTOR)
-    return changed(hyper, feedback_rate=hyper.feedback_rate * factor)
+    return with_traced(hyper, feedback_rate=hyper.feedback_rate * factor)
 
 
 def aimed_rate(progress: jax.Array, hyper: Settings) -> jax.Array:
@@ -89,7 +128,7 @@ def scheduled(hyper: Settings, progress: jax.Array, hold: jax.Array) -> Settings
     and is 0 while each draw of noise is kept for a `hold` of more than one action.
     """
     share = jnp.clip((1 - progress) / jnp.maximum(hyper.settling, 1e-9), _LAST_KL_SHARE, 1.0)
-    return changed(
+    return with_traced(
         hyper,
         max_kl=hyper.max_kl * share,
         max_price=(1 + hyper.max_price) ** jnp.maximum(2 - share / _RAISE_CAP_BELOW, 1.0) - 1,

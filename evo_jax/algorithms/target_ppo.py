@@ -5,7 +5,7 @@ that penalty's multiplier, the model of rare costs, and the dial.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,18 @@ from evo_jax.algorithms.parts.targets.penalty import (
     steps_before,
 )
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, rarity, steer
-from evo_jax.config.targets import TargetPpoSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import (
+    AdvantageSettings,
+)
+from evo_jax.config.targets import DialSettings, EpochSizes
+from evo_jax.config.values import (
+    COUNT,
+    NON_NEGATIVE,
+    OPEN_UNIT,
+    POSITIVE,
+    setting,
+)
 from evo_jax.envs.spec import Spec
 
 INHERITED = (
@@ -55,6 +66,50 @@ _COST_MODEL_RATE = 3e-3
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
 # Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
 _WIDEST_NOISE = 0.9
+_MANY_EPOCHS = 1000
+_PPO_SIZES = {
+    "host": EpochSizes(32, 8000),
+    "cpu": EpochSizes(160, 8000),
+    "gpu": EpochSizes(2000, 32_000, 16),
+}
+
+
+@settings_class
+class Settings(DialSettings, AdvantageSettings):
+    """PPO with a penalty on the cost's tail, for a violation target."""
+
+    actor_lr: float = setting(2e-3, POSITIVE, "Initial learning rate of the policy. It falls to 0.")
+    clip_ratio: float = setting(0.2, OPEN_UNIT, "PPO's clipping range.")
+    policy_passes: int = setting(2, COUNT, "Passes over a batch, each of half its samples.")
+    entropy_bonus: float = setting(
+        0.06, NON_NEGATIVE, "Weight of the policy's entropy, relative to a typical advantage."
+    )
+    sampled_multiplier: float = setting(
+        1.0, NON_NEGATIVE, "The multiplier beyond this applies to modelled costs, not sampled ones."
+    )
+    minibatch_size: int = setting(
+        None, COUNT, "Samples in a minibatch. Default: an eighth to a sixteenth of a pass."
+    )
+    multiplier_init: float = 0.6
+    gamma: float = 0.997
+    gae_lambda: float = 0.9
+    initial_std: float = 0.6
+    hidden_sizes: tuple[int, ...] = (64, 64, 64)
+    critic_lr: float = 2e-3
+
+    @property
+    def observes_until(self) -> float:
+        # The learning rate falls to 0, so the policy could not follow a late drift of its inputs.
+        return 0.6
+
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
+        # A GPU's larger epochs learn as well only while the run still has many of them.
+        most, roomy = _PPO_SIZES[runs_on], total_steps // (_MANY_EPOCHS * self.action_repeat)
+        actions = min(most.actions, max(roomy, _PPO_SIZES["cpu"].actions))
+        sizes = self._sizes(total_steps, episode_steps, most._replace(actions=actions))
+        batch = sizes["steps_per_epoch"] // self.action_repeat
+        minibatch = max(min(batch // 16, 250), batch // 32, 25)
+        return sizes | {"minibatch_size": self.minibatch_size or minibatch}
 
 
 class State(NamedTuple):

@@ -5,7 +5,7 @@ with `target_ppo`. The critics predict reward, cost and the tail's penalty apart
 the multiplier acts at once. Each replayed step is given a new position on the dial.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,16 @@ from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
 from evo_jax.algorithms.parts.targets.penalty import crashes, reward_after_crash, steps_before
 from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
-from evo_jax.config.targets import TargetSacSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import (
+    SoftSettings,
+)
+from evo_jax.config.targets import DialSettings, EpochSizes
+from evo_jax.config.values import (
+    COUNT,
+    setting,
+    switch,
+)
 from evo_jax.envs.spec import Spec
 from evo_jax.violations import violates
 
@@ -35,6 +44,38 @@ _LAST_RATE_SHARE = 0.05
 _FIRST_ENTROPY, _LAST_ENTROPY = 0.0, -1.5
 # The temperature is a share of an action's usual reward. Its logarithm follows the entropy's error.
 _FIRST_TEMPERATURE, _TEMPERATURE_RATE, _LOG_TEMPERATURE_RANGE = 0.04, 1e-3, (-10.0, 4.0)
+_UPDATES = 100_000  # What a run should have, before it takes more steps for each.
+
+
+@settings_class
+class Settings(DialSettings, SoftSettings):
+    """Off-policy SAC with a penalty on the cost's tail, for a violation target in few episodes."""
+
+    buffer_size: int = setting(
+        None, COUNT, "Transitions in the replay buffer. Default: the whole run's, up to a million."
+    )
+    steps_per_update: int = setting(
+        None, COUNT, "Steps for each gradient update. Default: 1 to 4 actions, by the run's length."
+    )
+    prioritization: bool = setting(False, switch, "Replay steps in the cost's tail more often.")
+    actor_lr: float = 1e-3
+    target_steps: int = 4
+    dial_width: float = 0.3
+    # It learns so fast that a firm early penalty would stop it before it has found the reward.
+    multiplier_init: float = 0.05
+    first_aim: float = 1.0
+    # Its critics learn a penalty on all cost far sooner than one on the tail.
+    linear_share: float = 3.0
+
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
+        sizes = self._sizes(total_steps, episode_steps, EpochSizes(8, 800))
+        actions = total_steps // self.action_repeat
+        whole_run = max(min(actions, 10**6), sizes["steps_per_epoch"])
+        usual_steps = self.action_repeat * min(max(actions // _UPDATES, 1), 4)
+        return sizes | {
+            "buffer_size": self.buffer_size or whole_run,
+            "steps_per_update": self.steps_per_update or usual_steps,
+        }
 
 
 class State(NamedTuple):

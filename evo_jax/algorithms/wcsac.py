@@ -1,6 +1,6 @@
 """Worst-case soft actor-critic (Yang et al., 2021): SAC under a Gaussian CVaR of the cost."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,36 @@ from evo_jax.algorithms.parts.off_policy import soft
 from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
 from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.baselines import WcsacSettings as Settings
+from evo_jax.config.declarations import settings_class
+from evo_jax.config.parts import (
+    MultiplierSettings,
+    SoftSettings,
+)
+from evo_jax.config.values import (
+    DISCOUNT,
+    POSITIVE,
+    setting,
+)
 from evo_jax.envs.spec import Spec
 
 _INITIAL_TEMPERATURE = 0.1
 _MIN_VARIANCE = 1e-8
+
+
+@settings_class
+class Settings(SoftSettings, MultiplierSettings):
+    """Off-policy SAC under a Gaussian CVaR of the cost."""
+
+    risk_level: float = setting(0.5, DISCOUNT, "Worst share of costs that the CVaR covers.")
+    min_temperature: float = setting(0.002, POSITIVE, "Lower bound on the entropy's weight.")
+    multiplier_lr: float = setting(
+        None, POSITIVE, "Learning rate of the multiplier. Default: 1 / epochs, at least 0.002."
+    )
+
+    def sized_for(self, total_steps: int, episode_steps: int, runs_on: str) -> dict[str, Any]:
+        # Adam moves the multiplier by about its learning rate each epoch, and it must reach 1.
+        epochs = -(-total_steps // self.steps_per_epoch)
+        return {"multiplier_lr": self.multiplier_lr or max(1 / epochs, 0.002)}
 
 
 class Values(NamedTuple):

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
+
 from evo_jax.logs import log
 from evo_jax.machine import cache_folder
 
@@ -30,7 +32,7 @@ def _drop_damaged_programs(name: str) -> None:
 def keep_compiled_programs() -> None:
     """Turn on JAX's compilation cache, and turn off its preallocation of GPU memory.
 
-    Call this before JAX is imported. Environment variables that the user has set take precedence. A
+    Call this before JAX starts. Environment variables that the user has set take precedence. A
     damaged cache entry is deleted when JAX warns about it.
     """
     # JAX would take most of a GPU's memory at once, and `eval` could not run beside training.
@@ -39,8 +41,14 @@ def keep_compiled_programs() -> None:
     with contextlib.suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
     if os.access(folder, os.W_OK):
-        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
-        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.3")
+        settings = {
+            "jax_compilation_cache_dir": str(folder),
+            "jax_persistent_cache_min_compile_time_secs": 0.3,
+        }
+        for name, value in settings.items():
+            if name.upper() not in os.environ:
+                os.environ[name.upper()] = str(value)  # For the workers.
+                jax.config.update(name, value)
     show = warnings.showwarning
 
     def repair_or_show(message: Warning | str, *rest: Any, **options: Any) -> None:

@@ -1,36 +1,38 @@
 """Finds an algorithm, ours or a user's, by its name."""
 
+import importlib
 from collections.abc import Mapping
 from typing import Any
 
-from evo_jax.config import baselines, evo, targets
 from evo_jax.config.common import CommonSettings
 from evo_jax.config.declarations import declared
 from evo_jax.config.values import Choice, plain
 from evo_jax.errors import InputError
 from evo_jax.importing import find
 
-# Each has a module of the same name in `evo_jax.algorithms`.
-ALGORITHMS: dict[str, type[CommonSettings]] = {
-    "evo": evo.EvoSettings,
-    "cpo": evo.CpoSettings,
-    "ppo_lag": baselines.PpoLagSettings,
-    "rcpo": baselines.RcpoSettings,
-    "saute": baselines.SauteSettings,
-    "simmer": baselines.SimmerSettings,
-    "wcsac": baselines.WcsacSettings,
-    "pid_lag": baselines.PidLagSettings,
-    "focops": baselines.FocopsSettings,
-    "cup": baselines.CupSettings,
-    "p3o": baselines.P3oSettings,
-    "crpo": baselines.CrpoSettings,
-    "trpo_lag": baselines.TrpoLagSettings,
-    "sac_lag": baselines.SacLagSettings,
-    "ppo": baselines.PpoSettings,
-    "target_evo": evo.TargetEvoSettings,
-    "target_ppo": targets.TargetPpoSettings,
-    "target_sac": targets.TargetSacSettings,
-}
+# Each is a module of `evo_jax.algorithms`, with `Settings`, `init` and `update`.
+_NAMES = (
+    "evo",
+    "cpo",
+    "ppo_lag",
+    "rcpo",
+    "saute",
+    "simmer",
+    "wcsac",
+    "pid_lag",
+    "focops",
+    "cup",
+    "p3o",
+    "crpo",
+    "trpo_lag",
+    "sac_lag",
+    "ppo",
+    "target_evo",
+    "target_ppo",
+    "target_sac",
+)
+MODULES = {name: importlib.import_module(f"evo_jax.algorithms.{name}") for name in _NAMES}
+ALGORITHMS: dict[str, type[CommonSettings]] = {name: one.Settings for name, one in MODULES.items()}
 TARGET_LEARNERS = ("target_ppo", "target_evo", "target_sac")  # The usual one first.
 _OMNISAFE_NAMES = {
     "cppopid": "pid_lag",

@@ -8,11 +8,15 @@ import copy
 import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
+import jax
+
+from evo_jax.config.values import Real
 from evo_jax.errors import InputError, unknown
 
 # Settings by name. A field holds the default, and in its metadata the parser and the help text.
 Declared = dict[str, dataclasses.Field]
 Class = TypeVar("Class", bound=type)
+Settings = TypeVar("Settings")
 
 
 def _written_in(layer: type) -> dict[str, Any]:
@@ -47,12 +51,20 @@ def declared(settings: type, inherited: Declared | None = None) -> Declared:
     return found
 
 
+def is_traced(field: dataclasses.Field) -> bool:
+    """Whether a setting enters the compiled epoch as a value, and not as a constant."""
+    return isinstance(field.metadata["parse"], Real)
+
+
 def as_dataclass(cls: Any, fields: Declared) -> Any:
-    """Make `cls` a frozen dataclass that has these `fields`."""
+    """Make `cls` a frozen dataclass with these `fields`, and a pytree of the real-valued ones."""
     for name, field in fields.items():
         setattr(cls, name, dataclasses.field(default=field.default, metadata=field.metadata))
     cls.__annotations__ = dict.fromkeys(fields, Any) | cls.__annotations__
-    return dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+    cls = dataclasses.dataclass(frozen=True, kw_only=True)(cls)
+    traced = [field.name for field in dataclasses.fields(cls) if is_traced(field)]
+    static = [field.name for field in dataclasses.fields(cls) if not is_traced(field)]
+    return jax.tree_util.register_dataclass(cls, data_fields=traced, meta_fields=static)
 
 
 @dataclass_transform(kw_only_default=True, frozen_default=True)
@@ -65,3 +77,8 @@ def settings_class(cls: Class) -> Class:
     written = {name: vars(cls)[name] for name in cls.__annotations__}
     type.__setattr__(cls, "_written", written)
     return as_dataclass(cls, declared(cls))
+
+
+def with_traced(hyper: Settings, **traced: Any) -> Settings:
+    """`hyper` with some real-valued settings replaced by traced values."""
+    return dataclasses.replace(hyper, **traced)  # type: ignore[type-var]

@@ -1,6 +1,5 @@
 """The settings that a user's algorithm is given."""
 
-import dataclasses
 import functools
 from typing import TYPE_CHECKING, Any
 
@@ -33,11 +32,6 @@ class Hyper(CommonSettings):
 
 
 as_dataclass(Hyper, HYPERPARAMETERS)
-
-
-def is_traced(field: dataclasses.Field) -> bool:
-    """Whether a setting enters the compiled epoch as a value, and not as a constant."""
-    return isinstance(field.metadata["parse"], Real)
 
 
 @functools.cache

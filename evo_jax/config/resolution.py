@@ -12,8 +12,8 @@ from evo_jax.config.algorithms import (
     with_learner,
 )
 from evo_jax.config.common import COMMON
-from evo_jax.config.declarations import Declared, declared
-from evo_jax.config.hyper import HYPERPARAMETERS, Hyper, hyper_with, is_traced
+from evo_jax.config.declarations import Declared, declared, is_traced
+from evo_jax.config.hyper import HYPERPARAMETERS, Hyper, hyper_with
 from evo_jax.config.job import CORRECTION, JOB_SETTINGS, Job, checked
 from evo_jax.config.presets import PRESETS
 from evo_jax.envs.tasks.catalog import TASKS

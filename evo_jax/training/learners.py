@@ -1,7 +1,6 @@
 """Loads a job's algorithm, and checks one that the user wrote before anything is compiled."""
 
 import functools
-import importlib
 import re
 import traceback
 from collections.abc import Callable
@@ -12,10 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.algorithms.parts import register
 from evo_jax.algorithms.parts.batch import Algorithm, Batch, context_of
 from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.algorithms import ALGORITHMS, users_algorithm
+from evo_jax.config.algorithms import ALGORITHMS, MODULES, users_algorithm
 from evo_jax.config.job import Job
 from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
@@ -39,10 +37,9 @@ class _UserAlgorithm:
 
 
 def load_algorithm(job: Job) -> Algorithm:
-    """Return the job's algorithm, and register the class of its settings as a pytree."""
-    register(cast(Any, type(job.hyper)))
+    """Return the job's algorithm."""
     if job.algo in ALGORITHMS:
-        return cast(Algorithm, importlib.import_module(f"evo_jax.algorithms.{job.algo}"))
+        return cast(Algorithm, MODULES[job.algo])
     return cast(Algorithm, _UserAlgorithm(users_algorithm(job.algo)))
 
 

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from evo_jax.algorithms import cpo, evo
+from evo_jax.algorithms.evo import Settings as EvoSettings
 from evo_jax.algorithms.parts.on_policy.estimates import estimate
-from evo_jax.config.evo import EvoSettings
 from evo_jax.config.resolution import resolve
 from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
