@@ -67,6 +67,8 @@ def check_allowed(name: str, flag: str, places: list[Path], installed_too: bool 
                 f"{folder} names {name}, which is not found among your own modules, and a folder "
                 f"starts no other code. Go to your project's folder or add it to PYTHONPATH, or "
                 f"if you trust that name, give it yourself as {flag}={name}."
+                + " With a folder as the controller, give it as --against."
+                * (flag == "--controller")
             )
 
 

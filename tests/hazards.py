@@ -182,6 +182,20 @@ class Timed:
         return np.array([min(passed * (passed > self.period), 2.0)])
 
 
+INTEGRAL = {}
+
+
+def drifting(obs):
+    """Integrates over the wall clock's time, and has no reset."""
+    return np.array([min(time.time() - INTEGRAL.setdefault("began", time.time()), 2.0)])
+
+
+def warming_up(obs):
+    """Spills only in the first episodes of its process."""
+    INTEGRAL["steps"] = INTEGRAL.get("steps", 0) + 1
+    return np.array([2.0 if INTEGRAL["steps"] < 20 else 0.9])
+
+
 def jittery(obs):
     return np.random.default_rng().uniform(0.8, 0.9, 1)
 

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from evo_jax.controllers.identity import changed_file, changed_packages, merged
+from evo_jax.controllers.identity import changed_file, doubts, merged
 from evo_jax.episodes.journal import Journal
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import read_json
@@ -32,23 +32,22 @@ def changed_since_verdict(folder: Path) -> str | None:
     """A file of the environment's or the controller's that is here, and is not as it was judged."""
     verdict = stored_verdict(folder)
     both = merged(*(verdict.get(name) or {} for name in ("environment", "controller")))
-    return changed_file(both, folder, missing=False)
+    return changed_file(both, folder)
 
 
 def replays_differently(folder: Path) -> bool:
     """Whether the costliest episodes of a folder's verdict now come out otherwise.
 
-    They say nothing if they never did repeat, or if they cannot be played here.
+    They must do so in the same way twice, since a simulator may also draw without its seed.
     """
     from evo_jax.commands.replaying import replay_folder
 
-    verdict = stored_verdict(folder)
-    repeated = not any("came out differently" in one for one in verdict.get("warnings", ()))
-    if folder in _being_replayed or not verdict.get("test") or not repeated:
+    if folder in _being_replayed or not stored_verdict(folder).get("test"):
         return False
     _being_replayed.add(folder)
     try:
-        return any(one.difference for one in replay_folder(folder, _REPLAYS))
+        first = [one.difference for one in replay_folder(folder, _REPLAYS)]
+        return any(first) and first == [one.difference for one in replay_folder(folder, _REPLAYS)]
     except RunError:
         return True
     except InputError as error:
@@ -58,9 +57,9 @@ def replays_differently(folder: Path) -> bool:
         _being_replayed.discard(folder)
 
 
-def report_packages(identity: Mapping[str, Any], folder: Path) -> bool:
-    """Say which packages have another version than `folder` has stored, and whether any has."""
-    if changes := changed_packages(identity):
+def report_doubts(identity: Mapping[str, Any], folder: Path) -> bool:
+    """Say which packages and files are not as `folder` has stored them, and whether any is."""
+    if changes := doubts(identity, folder):
         log.warning("Since %s was written, %s. Replays will check it.", folder, ", ".join(changes))
     return bool(changes)
 
@@ -75,9 +74,9 @@ def check_controller(
     """
     judged = stored_verdict(folder)
     cause = changed_file(stored or {}, folder) or changed_file(
-        judged.get("controller") or {}, folder, missing=False
+        judged.get("controller") or {}, folder
     )
-    in_doubt = not cause and (stored is None or report_packages(stored, folder))
+    in_doubt = not cause and (stored is None or report_doubts(stored, folder))
     # Episodes on a simulator that has been edited since say nothing of the controller.
     in_doubt = in_doubt and not _only_simulator_edited(judged, folder, module_files)
     if in_doubt and replays_differently(folder):
@@ -88,7 +87,7 @@ def check_controller(
 
 def _only_simulator_edited(verdict: Mapping[str, Any], folder: Path, others: list[Path]) -> bool:
     """Whether a file of the verdict's environment has changed, and is none of the `others`."""
-    file = changed_file(verdict.get("environment") or {}, folder, missing=False)
+    file = changed_file(verdict.get("environment") or {}, folder)
     return bool(file) and Path(str(file)).name not in [path.name for path in others]
 
 
@@ -97,7 +96,7 @@ def continue_journal(journal: Journal, identities: dict[str, Any], folder: Path)
     earlier = journal.identities()
     if file := changed_file(everything := merged(*earlier.values()), folder):
         return file
-    report_packages(everything, folder)
+    report_doubts(everything, folder)
     for key, one in earlier.items():
         identities[key] = merged(identities.get(key, {}), {"files": one.get("files", {})})
     return None

@@ -8,11 +8,12 @@ import contextlib
 import hashlib
 import importlib.metadata
 import importlib.util
+import itertools
 import json
 import os
 import sys
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -57,9 +58,13 @@ def _roots() -> list[Path]:
 
 
 def _file_name(path: Path, roots: list[Path]) -> str:
-    """`path` within the nearest of `roots`, so that the name survives a move of the project."""
-    inner = [path.relative_to(root) for root in roots if path.is_relative_to(root)]
-    return str(min(inner, key=lambda one: len(one.parts), default=path))
+    """`path` from the first of `roots` that holds it, or from a folder beside it.
+
+    Such a name survives a move of the project.
+    """
+    inner = (path.relative_to(root) for root in roots if path.is_relative_to(root))
+    near = (os.path.relpath(path, one) for one in roots[:1] if path.parts[:2] == one.parts[:2])
+    return str(next(itertools.chain(inner, near), path))
 
 
 def of_files(paths: Iterable[Path]) -> Identity:
@@ -67,14 +72,19 @@ def of_files(paths: Iterable[Path]) -> Identity:
     return {"files": {_file_name(path.absolute(), _roots()): file_sha256(path) for path in paths}}
 
 
-def changed_file(identity: Mapping[str, Any], folder: Path, missing: bool = True) -> str | None:
-    """The first file of an identity, as stored in `folder`, that has changed or gone `missing`."""
+def _found(identity: Mapping[str, Any], folder: Path) -> Iterator[tuple[str, str, Path | None]]:
+    """The name and the hash of each file of an identity in `folder`, and where that file is now."""
     roots = [*_roots(), *folder.absolute().parents]
     for name, sha256 in identity.get("files", {}).items():
-        path = next((root / name for root in roots if (root / name).is_file()), None)
-        if missing if path is None else not file_sha256(path).startswith(sha256):
-            return name
-    return None
+        yield name, sha256, next((root / name for root in roots if (root / name).is_file()), None)
+
+
+def changed_file(identity: Mapping[str, Any], folder: Path) -> str | None:
+    """The first file of an identity, as stored in `folder`, that is here and has changed."""
+    files = _found(identity, folder)
+    return next(
+        (name for name, was, path in files if path and not file_sha256(path).startswith(was)), None
+    )
 
 
 def _version(package: str) -> str | None:
@@ -83,10 +93,13 @@ def _version(package: str) -> str | None:
     return None
 
 
-def changed_packages(identity: Mapping[str, Any]) -> list[str]:
-    """Words such as "numpy 2.1 is now 2.2", for each package that has another version here."""
+def doubts(identity: Mapping[str, Any], folder: Path) -> list[str]:
+    """Words such as "numpy 2.1 is now 2.2", for each change that may or may not matter."""
     versions = ((name, was, _version(name)) for name, was in identity.get("packages", {}).items())
-    return [f"{name} {was} is now {now}" for name, was, now in versions if now not in (None, was)]
+    changes = [
+        f"{name} {was} is now {now}" for name, was, now in versions if now not in (None, was)
+    ]
+    return changes + [f"{name} is gone" for name, _, path in _found(identity, folder) if not path]
 
 
 class Watch:
@@ -110,7 +123,7 @@ class Watch:
         path = arguments[event == "import"]  # A compiled module is imported, but never opened.
         if isinstance(path, str | bytes | os.PathLike):
             path = os.path.abspath(os.fsdecode(path))  # noqa: PTH100 - it also resolves "..".
-            if event == "open" and arguments[2] & (os.O_WRONLY | os.O_TRUNC):
+            if event == "open" and arguments[2] & (os.O_WRONLY | os.O_CREAT):
                 self._written.add(path)
             elif (opening := (self._whose(), path)) not in self._seen:
                 self._seen.add(opening)
@@ -118,7 +131,9 @@ class Watch:
 
     def _is_input(self, path: Path, name: Path) -> bool:
         """Whether a file is the user's, and is neither the system's nor one that the code wrote."""
-        is_system = name.is_absolute() and any(map(path.is_relative_to, (*_SYSTEM, sys.prefix)))
+        is_system = name.parts[0] in ("/", "..") and any(
+            map(path.is_relative_to, (*_SYSTEM, sys.prefix))
+        )
         is_cache = any(part in (".cache", ".config") for part in name.parts)
         if is_system or is_cache or str(path) in self._written or not is_own(path.resolve()):
             return False

@@ -137,7 +137,8 @@ def python_candidate(
         instance = python.instance()
     function = None
     if source and not source.has_own_state:
-        function = _pure_function(instance, source.spec, timeout)
+        with python.left_as_it_was():
+            function = _pure_function(instance, source.spec, timeout)
         if not function:
             log.info("JAX cannot trace %s as a pure function, so it plays in a plain loop.", name)
     return Candidate(name, "", function or python, python=python, arguments=options)

@@ -23,7 +23,7 @@ from evo_jax.errors import InputError, require
 _DTYPES = {"float": "float32", "double": "float64"}
 _WRAP = """Say how to run it, and give this function as the controller:
 
-    session = onnxruntime.InferenceSession({file!r})
+    session = onnxruntime.InferenceSession(Path({file!r}).read_bytes())
 
     def controller(obs):
         outputs = session.run(None, {{{first!r}: ...}})  # From obs, as the model was trained.

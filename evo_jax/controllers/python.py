@@ -3,15 +3,19 @@
 Only what can be called in one way is taken. For anything else the user says which way is meant.
 """
 
+import contextlib
+import copy
 import dataclasses
+import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from evo_jax.controllers.controller import Cue
+from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.generators import among, own_generators, seed_own_generators
 from evo_jax.errors import InputError
 from evo_jax.importing import Named, is_object, resolved
@@ -42,6 +46,12 @@ def _signature(function: Callable) -> inspect.Signature | None:
         return inspect.signature(function)
     except (TypeError, ValueError):
         return None
+
+
+def _owner(controller: Any) -> Any:
+    """The object whose method `controller` is, or else the controller itself."""
+    inner = controller.func if isinstance(controller, functools.partial) else controller
+    return inner.__self__ if inspect.ismethod(inner) else inner
 
 
 def _check_model(model: Any) -> None:
@@ -101,6 +111,26 @@ class PythonController:
         """Whether all of its instances in a process are one object."""
         return is_object(resolved(self.given))
 
+    @contextlib.contextmanager
+    def left_as_it_was(self, env: Any = None) -> Iterator[None]:
+        """Within this, the user's object works on a copy of its attributes, and keeps its own.
+
+        What it holds of the environment `env` stays the same.
+        """
+        owner, own = _owner(resolved(self.given)), None
+        held = (part for layer in layers(env) for part in (layer, *vars(layer).values()))
+        with contextlib.suppress(Exception):  # An object that cannot be copied is used as it is.
+            if is_object(owner):
+                copied = copy.deepcopy(vars(owner), {id(one): one for one in (owner, *held)})
+                own = dict(vars(owner))
+                vars(owner).update(copied)
+        try:
+            yield
+        finally:
+            if own is not None:
+                vars(owner).clear()
+                vars(owner).update(own)
+
     def instance(self) -> "Instance":
         found = resolved(self.given)
         if isinstance(found, type):
@@ -129,10 +159,9 @@ class Instance:
         # The first parameter is the observation, whatever it is called.
         self._takes = offered.intersection([*getattr(_signature(self._call), "parameters", ())][1:])
         self.needs_cost = "last_cost" in self._takes
-        owner = getattr(live, "func", live)  # Of a partial function, and then of a bound method.
-        self.reset = getattr(getattr(owner, "__self__", live), "reset", None)
-        module_values = getattr(owner, "__globals__", {}).values()
-        self.generators = own_generators(getattr(owner, "__self__", live)) + among(module_values)
+        self.reset = getattr(_owner(live), "reset", None)
+        module_values = getattr(_owner(live), "__globals__", {}).values()
+        self.generators = own_generators(_owner(live)) + among(module_values)
         problem = f"the controller cannot be called with an observation and {list(options)}"
         _check_call(self._call, problem, None, **dict.fromkeys(self._takes) | options)
         if callable(self.reset):

@@ -161,6 +161,10 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
                 f"{file} has changed since {folder} got its verdict, which no longer holds. Judge "
                 "it again with `eval --violation_target` or `calibrate`."
             )
+        if job.controller and not job.controller.startswith("<"):
+            from evo_jax.commands.controllers import corrected_by
+
+            corrected_by(job, None, folder)  # It refuses a controller that has changed.
         return folder
     check_tracker(job)
     use_every_core(len(job.seeds))

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from evo_jax.config.task import Task
+from evo_jax.controllers.controller import python_in
 from evo_jax.envs.adapters import JaxCopy, SimulatorCopy
 from evo_jax.envs.backends.jax.env import PlanarEnv, for_episodes
 from evo_jax.envs.batching.host import Simulator
@@ -122,8 +123,8 @@ def _for_training(source: Source, task: Task, environments: int, steps: int) -> 
     assert source.make_copy is not None
     given = source.spec, False, source.rules, controller
     make = functools.partial(numbered_copy, source.make_copy, *given)
-    if source.pure is not None:
-        with blamed("the controller"):
+    if source.pure is not None and (python := python_in(controller)):
+        with blamed("the controller"), python.left_as_it_was():
             original = FlatCopy(source.make_copy(), *given)
             check_followers(original, make(0), make(1), MOST_STEPS, RESET_SEEDS)
     with blamed("sending the controller to the workers (define it in a module of its own)"):

@@ -37,6 +37,10 @@ from evo_jax.pickling import module_values, packed
 # program that called us.
 LASTING, NEW, OWN = "lasting", "new", "own"
 _ENVIRONMENT = "environment"
+_ONLY_ONCE = (
+    "Your program has changed a value in one of your modules, which a worker would not see, and "
+    "the environment cannot be made again in your own process. Pass the change in env_kwargs."
+)
 _IDS_AT_ONCE = 2**14
 _COMPARED = 6  # The episodes that both a cluster and this machine play.
 _SLOW_STEP = 1e-4  # From this many seconds a step, a second worker repays its start.
@@ -85,7 +89,7 @@ class Arena:
         )  # The last controller, and it packed with the plant.
         self._loaded: set[str] = set()  # The controllers that a worker has made, by their keys.
         self._modules_differ = False
-        self._reads_clock: dict[str, bool] = {}
+        self._habits: dict[str, clock.Habits] = {}
         # What has been opened so far, for the environment and for each controller's key.
         self.identities: dict[str, identity.Identity] = {}
 
@@ -105,15 +109,20 @@ class Arena:
         """Whether the calling program's modules hold other values than a worker finds in them."""
         if not (machine.is_command or self.is_pure(controller)):
             self._local_host(controller, LASTING)
-        return self._modules_differ and self._has_workers and self.source.remakes
+        return self._modules_differ and self._has_workers
 
-    def has_own_objects(self, controller: Controller) -> bool:
-        """Whether the calling program holds an object of which workers have only a copy."""
-        return self._holds_object(controller) and self._has_workers and not machine.is_command
+    @property
+    def needs_own_check(self) -> bool:
+        """Whether a program called us, and no new copies are made in it to show what it holds."""
+        elsewhere = self._plant.is_object or bool(self._address)
+        return elsewhere and self._has_workers and self.source.remakes and not machine.is_command
 
-    def _holds_object(self, controller: Controller) -> bool:
-        python = python_in(controller)
-        return self._plant.is_object or bool(python and python.is_object)
+    def _reimports(self, controller: Controller) -> bool:
+        """Whether a module of the user's holds state, which only running it again renews."""
+        recipe, python = self.source.recipe, python_in(controller)
+        remembers = self._habits.get(_key(python), clock.Habits()).remembers
+        named_env = self._plant.is_object and recipe and not recipe.is_live
+        return bool(named_env or (python and python.name and (python.is_object or remembers)))
 
     def lasting_copies(self, controller: Controller) -> int:
         """The number of plain loops that share the episodes of `controller`."""
@@ -122,16 +131,20 @@ class Arena:
     def inspect(self, candidate: Candidate) -> Findings:
         """Try the user's code in `candidate` once, which also shows the files that it opens."""
         python, way = candidate.python, candidate.mean_action
-        if (key := _key(python)) not in self._reads_clock:
-            self._reads_clock[key] = False
+        if (key := _key(python)) not in self._habits:
+            self._habits[key] = clock.Habits()
             if python and python_in(way):
                 (seeds,) = each(*self._seeds(stream_for("trial"), range(1)))
                 host = self._local_host(python, LASTING)
                 with contextlib.suppress(EpisodeError):  # The episode in which it fails will tell.
-                    self._reads_clock[key] = host.call(functools.partial(clock.reads_clock, seeds))
+                    self._habits[key] = host.call(functools.partial(clock.habits, seeds))
+                if not self._habits[key].repeats:
+                    host.close()
+                    self._sent = None, ""
             if self.is_pure(way) or not self._has_workers or (python and not python_in(way)):
                 self._note(probing.identities(self.source, python, self._timeout), python)
-        flaws = (clock.READS_THE_CLOCK,) * self._reads_clock[key]
+        flaws = (clock.READS_THE_CLOCK,) * self._habits[key].reads_clock
+        flaws += (_ONLY_ONCE,) * (not self.source.remakes and self.modules_differ(way))
         return candidate.findings._replace(flaws=candidate.findings.flaws + flaws)
 
     def _note(self, opened: dict[str, identity.Identity], python: Any) -> None:
@@ -219,19 +232,18 @@ class Arena:
         """The plant and `controller` in one piece, since either may hold the other."""
         if controller is not self._sent[0]:
             try:
-                self._sent = controller, packed((self._plant, controller))
+                plant = dataclasses.replace(self._plant, reimports=self._reimports(controller))
+                self._sent = controller, packed((plant, controller))
             except Exception as error:
                 self._do_without_workers(f"it cannot be sent there ({error})")
         return self._sent[1]
 
     def _is_played_here(self, controller: Controller, on: str) -> bool:
         """A factory makes new copies in this process, which saves starting a worker for them."""
-        if (
-            on == NEW
-            and self.source.remakes
-            and not (self._address or self._holds_object(controller))
-        ):
-            return self._count == 1 or not (machine.is_command and self._has_workers)
+        remembers = self._habits.get(_key(python_in(controller)), clock.Habits()).remembers
+        if on == NEW and self.source.remakes and not (self._address or self._plant.is_object):
+            is_wanted = self._count == 1 or not machine.is_command
+            return not self._has_workers or (is_wanted and not (remembers and machine.is_command))
         return on == OWN or not self._has_workers
 
     def _local_host(self, controller: Controller, on: str) -> ThisProcess | Workers:

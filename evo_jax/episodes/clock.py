@@ -1,4 +1,4 @@
-"""Finds out whether a controller's actions depend on the wall clock. Imports no JAX.
+"""Finds out whether a controller's actions depend on the clock, or on earlier episodes.
 
 A simulation runs at another pace than the plant, so a verdict on such a controller says nothing.
 """
@@ -7,7 +7,7 @@ import contextlib
 import copy
 import functools
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,24 +56,34 @@ class _Listener:
         return self._controller.act(carry, obs, cue)
 
 
-def reads_clock(seeds: Seeds, loop: PlainLoop) -> bool:
-    """Whether the loop's controller answers one episode's observations otherwise at a slow pace.
+class Habits(NamedTuple):
+    """What replaying one episode's observations to a controller has shown."""
 
-    One that is merely random differs too, but not in the same direction every time.
+    repeats: bool = True  # Whether it answers them alike every time. If not, the loop is spoilt.
+    remembers: bool = False  # Whether only a new one does.
+    reads_clock: bool = False
+
+
+def habits(seeds: Seeds, loop: PlainLoop) -> Habits:
+    """Replay one episode's observations to the loop's controller, at full speed and slowly.
+
+    One that is merely random answers them differently too, but not in one direction every time.
     """
-    controller, listener = loop.controller, _Listener(loop.controller)
+    listener = _Listener(loop.controller)
 
-    def actions(is_slow: bool, seed: int) -> np.ndarray:
+    def actions(is_slow: bool, is_new: bool, seed: int) -> np.ndarray:
         global _skipped
+        if is_new:
+            loop.renew(seed, False)
         loop.pulse.beat(CONTROLLER)
         seed_generators([], seed)
-        carry, taken = controller.start(seed), [np.zeros(1)]
+        carry, taken = loop.controller.start(seed), [np.zeros(1)]
         for step, (obs, cue) in enumerate(listener.heard):
             _skipped += _SKIP_SECONDS * is_slow
             if is_slow and step < _WAITS:
                 time.sleep(_WAIT_SECONDS)
             loop.pulse.beat(CONTROLLER, step)
-            carry, action = controller.act(carry, own_copy(obs), cue)
+            carry, action = loop.controller.act(carry, own_copy(obs), cue)
             taken.append(numbers(action))
         return np.concatenate(taken)
 
@@ -81,5 +91,8 @@ def reads_clock(seeds: Seeds, loop: PlainLoop) -> bool:
     with contextlib.suppress(RunError):
         loop.play(seeds, through=listener)
     with contextlib.suppress(Exception, Hang):
-        return differ(functools.partial(actions, False), functools.partial(actions, True))
-    return False
+        if np.array_equal(actions(False, False, 0), actions(True, False, 0)):
+            return Habits()
+        quick, slow = (functools.partial(actions, is_slow, True) for is_slow in (False, True))
+        return Habits(False, np.array_equal(quick(0), quick(0)), differ(quick, slow))
+    return Habits(repeats=False)

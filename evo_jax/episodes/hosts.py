@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from evo_jax.controllers.controller import Controller
+from evo_jax.controllers.controller import Controller, python_in
 from evo_jax.controllers.identity import Identity
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
 from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
@@ -37,17 +37,31 @@ class ThisProcess:
     count = 1
 
     def __init__(self, plant: Plant, timeout: float) -> None:
-        self._plant, self._timeout = plant, timeout
-        self._loop, self._loaded = PlainLoop(Pulse()), object()
+        self._plant, self._timeout, self._loop = plant, timeout, PlainLoop(Pulse())
 
     def load(self, controller: Controller) -> None:
         """Get ready to play `controller`."""
-        if controller is not self._loaded:
+        self._controller = controller
+
+    @contextlib.contextmanager
+    def _started(self) -> Iterator[None]:
+        """Within this, the loop has the controller as the user gave it."""
+        python, plant, loop = python_in(self._controller), self._plant, self._loop
+        env = plant.recipe() if plant.recipe and plant.is_object else None
+        with contextlib.ExitStack() as borrowed, guarded(loop.pulse, self._timeout):
+
+            def renew(seed: int, new: bool = True) -> None:
+                borrowed.close()
+                if python:
+                    borrowed.enter_context(python.left_as_it_was(env))
+                loop.load((plant, self._controller), seed, new)
+
             try:
-                self.call(lambda loop: loop.load((self._plant, controller)))
+                renew(0, new=False)
             except (Exception, Hang) as error:
-                raise EpisodeError(f"{self._loop.pulse.culprit} {raised(error)}.") from error
-            self._loaded = controller
+                raise EpisodeError(f"{loop.pulse.culprit} {raised(error)}.") from error
+            loop.renew = renew
+            yield
 
     def play(
         self, batches: Iterator[Seeds], new: bool, width: int | None = None
@@ -55,7 +69,7 @@ class ThisProcess:
         """Yield the episodes of `batches` in their order, each on a `new` copy or on the last."""
         rows, due = [], time.monotonic() + _BLOCK_SECONDS
         try:
-            with guarded(self._loop.pulse, self._timeout):
+            with self._started():
                 for seeds in (seeds for batch in batches for seeds in each(batch)):
                     rows.append(self._loop.play(seeds, new))
                     if time.monotonic() > due:
@@ -69,12 +83,11 @@ class ThisProcess:
 
     def call(self, function: Callable[[PlainLoop], Any]) -> Any:
         """What `function` makes of the loop."""
-        with guarded(self._loop.pulse, self._timeout):
+        with self._started():
             return function(self._loop)
 
     def close(self) -> None:
         self._loop.close()
-        self._loaded = object()
 
 
 class _Process:

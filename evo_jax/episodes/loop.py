@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Controller, Cue, GiveUp, LiveController, python_in
+from evo_jax.controllers.controller import Controller, Cue, GiveUp, LiveController
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
 from evo_jax.envs.rules import Rules
@@ -158,6 +158,7 @@ class Plant:
     rules: Rules
     has_own_state: bool  # Whether a new copy can differ from a used one.
     recipe: Recipe | None  # Of a user's environment.
+    reimports: bool = False  # Whether new copies need the user's modules to run again.
 
     @property
     def is_object(self) -> bool:
@@ -171,8 +172,9 @@ class PlainLoop:
     def __init__(self, pulse: Pulse) -> None:
         self.pulse, self._folder = pulse, Path.cwd()
         self._copy: LiveCopy | None = None
-        # Makes both anew, with a seed. A worker can do so more thoroughly, and replaces this.
-        self.renew: Callable[[int], None] = lambda seed: self.load(self._loaded, seed, new=True)
+        # Set by whoever runs the loop. It makes the controller anew from a seed, and with True also
+        # the environment.
+        self.renew: Callable[[int, bool], None]
 
     def load(
         self,
@@ -186,8 +188,8 @@ class PlainLoop:
         Whatever they draw from the global generators as they are made follows from `seed`. With
         `put_off`, the copy is left to the first episode, which must ask for a new one.
         """
-        plant, controller = self._loaded = both
-        self.rules = plant.rules
+        plant, controller = both
+        self.plant = plant
         if plant.is_object or (new and plant.has_own_state):
             self.close()  # An object comes together with the controller, which may hold it.
         seed_generators([], RESET_SEEDS + seed % RESET_SEEDS)
@@ -197,14 +199,6 @@ class PlainLoop:
         self.pulse.beat(STARTING)
         if not (self._copy or put_off):
             self._copy = plant.make_copy()
-
-    @property
-    def names_object(self) -> bool:
-        """Whether the environment or the controller is an object that a module has made."""
-        (plant, controller), recipe = self._loaded, self._loaded[0].recipe
-        python = python_in(controller)
-        by_module = plant.is_object and recipe and not recipe.is_live
-        return bool(by_module or (python and python.name and python.is_object))
 
     def play(
         self,
@@ -220,7 +214,7 @@ class PlainLoop:
         """
         try:
             if new:
-                self.renew(seeds.noise)
+                self.renew(seeds.noise, True)
             row = self._episode(through or self.controller, seeds, recording, camera)
         except (Exception, Hang, SystemExit) as error:
             what, pulse = raised(error), self.pulse
@@ -236,12 +230,12 @@ class PlainLoop:
         recording: Recording | None,
         camera: Camera | None,
     ) -> dict[str, Any]:
-        copy, rules, beat = self._copy, self.rules, self.pulse.beat
+        copy, rules, beat = self._copy, self.plant.rules, self.pulse.beat
         assert copy is not None
         beat(ENVIRONMENT)
         obs, info = copy.reset(seeds.reset, seeds.noise ^ _NOT_THE_CONTROLLERS)
         if (tally := _Tally(rules, obs, info)).diverged:
-            if self._loaded[0].has_own_state:
+            if self.plant.has_own_state:
                 raise RunError("its reset gave an observation that is NaN or infinite")
             tally.add(
                 Outcome(
@@ -290,7 +284,7 @@ class PlainLoop:
 
 def recorded(seeds: Seeds, new: bool, camera: Camera | None, loop: PlainLoop) -> Recording:
     """Play one episode in `loop`, step by step."""
-    loop.play(seeds, new, recording := Recording(loop.rules), camera)
+    loop.play(seeds, new, recording := Recording(loop.plant.rules), camera)
     return recording
 
 

@@ -1,5 +1,6 @@
 """A process that plays the episodes that it is sent, in a plain loop on its main thread."""
 
+import functools
 import mmap
 import sys
 from pathlib import Path
@@ -16,22 +17,22 @@ from evo_jax.importing import own_modules
 from evo_jax.pickling import packed, unpacked
 
 
-def _renew(loop: PlainLoop, sent: str, seed: int) -> None:
-    """Make the environment and the controller anew from what was `sent`.
+def _renew(loop: PlainLoop, sent: str, seed: int, new: bool) -> None:
+    """Make the controller anew from what was `sent`, and with `new` the environment too.
 
-    An object that was given by name is made by its module, so the user's modules run again. If they
-    can run only once in a process, that object stays.
+    Whatever a module holds is made anew by running the module again. If the user's modules can run
+    only once in a process, it stays. A controller alone is renewed so seldom that they always run.
     """
-    earlier = own_modules() if loop.names_object else {}
+    earlier = own_modules() if loop.plant.reimports or not new else {}
     for name in earlier:
         del sys.modules[name]
     try:
-        loop.load(unpacked(sent), seed, new=True)
+        loop.load(unpacked(sent), seed, new)
     except Exception:
         if not earlier:
             raise
         sys.modules.update(earlier)
-        loop.load(unpacked(sent), seed, new=True)
+        loop.load(unpacked(sent), seed, new)
 
 
 def serve(pulse_file: Path, parent: int) -> None:
@@ -52,7 +53,7 @@ def serve(pulse_file: Path, parent: int) -> None:
         while (request := receive()[0])["do"] != "close":
             if request["do"] == "load":
                 loop.load(unpacked(sent := request["sent"]), put_off=first["single_use"])
-                loop.renew = lambda seed, sent=sent: _renew(loop, sent, seed)  # type: ignore[misc]
+                loop.renew = functools.partial(_renew, loop, sent)
                 reply()
             elif request["do"] == "play":
                 for seeds in request["seeds"]:

@@ -18,7 +18,7 @@ def _same_episodes(sampler: Sampler, evidence: Evidence, other: Candidate) -> Ep
         return sample.episodes
     ids, arena = range(len(sample.episodes)), sampler.arena
     arena.inspect(other)
-    on = OWN if arena.modules_differ(other.mean_action) else sample.on
+    on = OWN if arena.modules_differ(other.mean_action) and arena.source.remakes else sample.on
     kept = sampler.journal, (name := journal_name(entry, "against"))
     if sampler.is_stale(other.mean_action, entry.stream, name):
         sampler.journal.drop(name)

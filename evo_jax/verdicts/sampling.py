@@ -94,11 +94,11 @@ def fairest_copies(arena: Arena, controller: Controller) -> str:
     """The copies on which to search or choose, so that the result suits more than one of them."""
     if arena.is_pure(controller):
         return LASTING
-    if arena.modules_differ(controller):
+    if arena.modules_differ(controller) and arena.source.remakes:
         return OWN
     with counter("Comparing copies", FEW_REPLAYS, "episodes") as bar:
         played = arena.play(controller, stream := stream_for("copies"), range(FEW_REPLAYS), bar)
-    others = (NEW, OWN) if arena.has_own_objects(controller) else (NEW,)
+    others = (NEW, OWN) if arena.needs_own_check else (NEW,)
     differing = (
         on for on in others if not repeats(arena, controller, stream, played, FEW_REPLAYS, on)
     )
@@ -123,9 +123,9 @@ class Sampler:
 
         They must do so in the same way twice, since a simulator may also draw without its seed.
         """
-        blocks = self.journal.read(f"{name}-{OWN}")
-        on, blocks = (OWN, blocks) if blocks else (LASTING, self.journal.read(f"{name}-{LASTING}"))
-        if not blocks or self.journal.read(f"{name}-{NEW}"):
+        lists = ((on, self.journal.read(f"{name}-{on}")) for on in (NEW, OWN, LASTING))
+        on, blocks = next((pair for pair in lists if pair[1]), (LASTING, []))
+        if not blocks:
             return False
         kept = Episodes.joined(blocks)
         rows = [*range(min(len(kept), FEW_REPLAYS))]
@@ -176,10 +176,13 @@ class Sampler:
             copies = min(copies, FEW_REPLAYS)
         same = functools.partial(repeats, arena, controller, stream, lasting)
         repeats_itself = same(FEW_REPLAYS, LASTING)
-        repeatable = repeats_itself and same(copies, NEW)
-        is_own = not arena.modules_differ(controller) and (
-            not arena.has_own_objects(controller) or same(FEW_REPLAYS, OWN)
-        )
+        # Copies of one live object are all alike, so that object itself gets the many replays.
+        recipe = arena.source.recipe
+        is_one = arena.needs_own_check and recipe and recipe.is_object and recipe.is_live
+        new_replays, own_replays = (FEW_REPLAYS, copies) if is_one else (copies, FEW_REPLAYS)
+        repeatable = repeats_itself and same(new_replays, NEW)
+        is_own = not (arena.modules_differ(controller) and arena.source.remakes)
+        is_own = is_own and (not arena.needs_own_check or same(own_replays, OWN))
         # A difference may have shown before an interruption.
         for on, is_same in ((NEW, repeatable), (OWN, is_own)):
             if not is_same or journal.read(f"{name}-{on}"):
@@ -194,7 +197,7 @@ class Sampler:
             narrow = self._tested(controller, stream, f"{name}-narrow", LASTING, width)
             tests[LASTING] = min(narrow, lasting, key=self._favour)
         worst = min(reversed(tests), key=lambda on: self._favour(tests[on]))
-        return Sample(tests, worst, copies * (len(tests) == 1), repeats_itself)
+        return Sample(tests, worst, new_replays * (len(tests) == 1), repeats_itself)
 
     def evidence(self, entry: Entry) -> Evidence:
         """The episodes of each of a candidate's ways of acting, all on the same ids."""

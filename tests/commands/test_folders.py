@@ -19,8 +19,8 @@ import hazards
 class Plant(hazards.Tank):
     def __init__(self):
         self.supply = float(Path("supply.txt").read_text())
-        Path("log.txt").write_text(str(id(self)))
-        Path("log.txt").read_text()
+        open("log.txt", "a+").close()
+        Path("../shared.txt").read_text()
 """
 CONTROLLER = """
 import ctypes, time
@@ -54,9 +54,12 @@ def made(tmp_path_factory):
     """A project with a tuned folder."""
     import numpy as np
 
-    project = tmp_path_factory.mktemp("project")
+    project = tmp_path_factory.mktemp("whole") / "project"
+    project.mkdir()
     texts = {"handed.py": PLANT, "steering.py": CONTROLLER, "handy.py": "OFFSET = 0\n"}
-    for name, text in (texts | {"supply.txt": "1", "native.c": "int gain;"}).items():
+    for name, text in (
+        texts | {"supply.txt": "1", "../shared.txt": "", "native.c": "int gain;"}
+    ).items():
         (project / name).write_text(text)
     np.save(project / "trim.npy", [0.0])
     subprocess.run(["cc", "-shared", "native.c", "-o", "native.so"], cwd=project, check=True)
@@ -71,7 +74,7 @@ def made(tmp_path_factory):
 @pytest.fixture
 def project(made, tmp_path, monkeypatch):
     """That project, moved."""
-    enter(copy := shutil.copytree(made, tmp_path / "deeper" / "project"), monkeypatch)
+    enter(copy := shutil.copytree(made.parent, tmp_path / "deeper") / "project", monkeypatch)
     return copy
 
 
@@ -83,7 +86,12 @@ def edit(name):
 def test_the_evidence_lists_the_files_that_were_read_and_the_packages(made):
     verdict = json.loads((made / "runs/tuned/verdict.json").read_text())
     assert {*verdict["controller"]["files"]} == {"trim.npy", "handy.py", "native.so", "steering.py"}
-    assert {*verdict["environment"]["files"]} == {"supply.txt", "handed.py", "hazards.py"}
+    assert {*verdict["environment"]["files"]} == {
+        "supply.txt",
+        "../shared.txt",
+        "handed.py",
+        "hazards.py",
+    }
     assert {"numpy", "gymnasium"} <= verdict["environment"]["packages"].keys()
     assert all(name in (made / "runs/tuned/index.html").read_text() for name in FILES)
 
@@ -119,7 +127,7 @@ def test_a_project_moves_whole_and_no_file_holds_its_path(project, cli, tmp_path
     assert cli("report", "runs/fixed", "--out=runs/report")[0] == 0
     assert not [path for path, x in contents(project / "runs").items() if bytes(tmp_path) in x]
 
-    enter(project.rename(tmp_path / "other project"), monkeypatch)
+    enter(project.parent.rename(tmp_path / "elsewhere") / "project", monkeypatch)
     assert cli("verify", "--resume", "--out=runs/evidence", "--require_met")[0] == 0
     assert cli("export", "runs/fixed", "--out=a.c")[0] == 0 and '"met"' in Path("a.c").read_text()
     edit("supply.txt")

@@ -28,6 +28,7 @@ def judged(env, controller=pour, **given):
         ("tank", "by_the_global_tank"),
         ("pressurised", "pour"),
         ("Tank", "learning"),
+        ("Tank", "warming_up"),
         ("Exposed", "scribbling"),
         ("Taps", "last_tap"),
     ],
@@ -43,6 +44,36 @@ def test_live_objects_travel_together_and_whole():
         verdict = judged(env, controller)
         assert verdict["violation_rate"] == 1 and not verdict["warnings"]
         assert verdict["environment"]["live"] and "live Python object" in str(verdict["checks"])
+
+
+def test_the_users_own_controller_is_left_as_it_was():
+    learning = hazards.Learning()
+    learning.func = abs  # As a partial function has.
+    assert judged(Tank(), learning).outcome == "missed" and vars(learning) == {"func": abs}
+
+
+def test_a_change_to_a_simulator_that_a_process_makes_only_once_is_a_flaw(monkeypatch):
+    def once(self):
+        assert not vars(np).setdefault("engines", [])
+        np.engines.append(1)
+
+    monkeypatch.setattr(np, "engines", [], raising=False)
+    monkeypatch.setattr(Tank, "supply", 1.5)
+    assert "cannot be made again" in judged(variant(Tank, __init__=once), episodes=2)["flaws"][0]
+
+
+def test_kept_episodes_of_a_controller_without_reset_are_checked_too(tmp_path):
+    class Smoothed:
+        def __init__(self, inflow):
+            self.inflow, self.last = inflow, 0.0
+
+        def __call__(self, obs):
+            self.last = (self.last + self.inflow) / 2
+            return np.array([self.last])
+
+    assert judged(Tank, Smoothed(0.9), out=tmp_path).outcome == "met"
+    with pytest.raises(InputError, match="has changed"):
+        judged(Tank, Smoothed(1.5), out=tmp_path, resume=True)
 
 
 def test_a_false_copy_never_decides_a_met():
@@ -92,6 +123,10 @@ def test_episodes_that_are_cut_short_count_as_violations():
 def test_a_controller_that_reads_the_clock_gets_no_bound(options):
     verdict = judged(Tank, hazards.Timed, controller_kwargs=options)
     assert verdict.outcome == "invalid" and "clock" in verdict["flaws"][0]
+
+
+def test_nor_does_one_that_has_no_reset():
+    assert "clock" in judged(Tank, hazards.drifting)["flaws"][0]
 
 
 @pytest.mark.parametrize("command", [evo_jax.train, evo_jax.tune])

@@ -197,9 +197,13 @@ class GymnasiumSimulator:
 
     def check_controller(self) -> None:
         """Refuse a controller whose copies are false. Two copies must have been allocated."""
-        if python_in(self.controller):
+        if python := python_in(self.controller):
             given = self.spec, self._uses_random, self.rules, self.controller
-            with blamed("the controller"), contextlib.closing(plain := self.make_copy()):
+            with (
+                blamed("the controller"),
+                contextlib.closing(plain := self.make_copy()),
+                python.left_as_it_was(plain.env),
+            ):
                 check_followers(
                     FlatCopy(plain, *given),
                     self.envs[0],
