@@ -14,7 +14,7 @@ import onnx
 from PIL import Image
 
 import evo_jax
-from evo_jax.report.film import Film
+from evo_jax.commands.filming.film import Film
 
 
 @dataclasses.dataclass

@@ -6,33 +6,33 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from evo_jax.commands import requests
-from evo_jax.config.job import Job
-from evo_jax.config.objects import stand_in
-from evo_jax.config.resolution import check_countable, parse, parse_value
-from evo_jax.config.values import Whole
+from evo_jax.commands.training.plans import default_folder, plan
 from evo_jax.errors import InputError, past_refusing
 from evo_jax.files import read_json, user_path
 from evo_jax.importing import is_same_name, note_given, object_name
+from evo_jax.jobs.job import Job
+from evo_jax.jobs.resolution import check_countable, parse, parse_value
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
 from evo_jax.report.text import describe_summary
-from evo_jax.runs.folder import (
+from evo_jax.settings.objects import stand_in
+from evo_jax.settings.values import Whole
+from evo_jax.storage.folder import (
     CONFIG,
     change_stamp,
     check_free_to_calibrate,
     read_config,
     read_summary,
 )
-from evo_jax.runs.plans import default_folder, plan
 from evo_jax.verdicts.text import describe_verdict
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from evo_jax.commands.filming.film import Film
     from evo_jax.controllers.acting import Actor, RunController
-    from evo_jax.report.film import Film
-    from evo_jax.runs.stored import StoredRun
+    from evo_jax.storage.stored import StoredRun
     from evo_jax.verdicts.verdict import Verdict
 
 DEFAULT_EPISODES = 200
@@ -58,7 +58,7 @@ class Run:
     @property
     def _stored(self) -> "StoredRun":
         """The folder's content. It is read again once training has changed it."""
-        from evo_jax.runs.stored import StoredRun
+        from evo_jax.storage.stored import StoredRun
 
         stamp = change_stamp(self.path)
         if self._last_read is None or self._last_read[0] != stamp:
@@ -247,7 +247,7 @@ class Run:
         if episodes and not (worst or episodes) <= min(episodes, 100):
             raise InputError("a video holds up to 100 episodes, and --worst at most --episodes.")
 
-        from evo_jax.report.film import check_format, film
+        from evo_jax.commands.filming.film import check_format, film
 
         path = None if out is None else check_format(user_path(out))
         made = film(self._stored, self._env, _seed(seed), episodes, worst)
@@ -347,7 +347,7 @@ def replay(
             raise InputError("--seed picks a run's policy, and this verdict has only one. Drop it.")
 
     from evo_jax.commands import replaying
-    from evo_jax.report.steps import checked_figures, write_steps
+    from evo_jax.commands.filming.steps import checked_figures, write_steps
 
     if table:
         checked_figures(table)
@@ -378,7 +378,7 @@ def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]
     if settings.get("violation_target") is not None:
         check_countable(planned.job.violation_target)
 
-    from evo_jax.driver import session
+    from evo_jax.commands.training import session
 
     folder = session.train(planned, own_env, began)
     return _with_overview(Run(folder, own_env))

@@ -1,25 +1,25 @@
 """The public parts that your own algorithm builds on. docs/parts.md describes each."""
 
-from evo_jax.algorithms.parts.batch import Batch
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.on_policy.critic import init_adam
-from evo_jax.algorithms.parts.on_policy.estimates import (
+from evo_jax.algorithms.common.batch import Batch
+from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.common.on_policy.critic import init_adam
+from evo_jax.algorithms.common.on_policy.estimates import (
     Estimates,
     Estimators,
     estimate,
     init_networks,
 )
-from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_update, passes
-from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.parts import (
+from evo_jax.algorithms.common.on_policy.ppo import Minibatch, clipped_update, passes
+from evo_jax.algorithms.common.on_policy.trust_region import natural_update
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.algorithms.hyper import Hyper
+from evo_jax.settings.parts import (
     ClipSettings,
     MultiplierSettings,
     OnPolicySettings,
     TrustRegionSettings,
 )
-from evo_jax.config.values import Choice, Real, Whole, setting, switch
+from evo_jax.settings.values import Choice, Real, Whole, setting, switch
 
 __all__ = [
     "Batch",

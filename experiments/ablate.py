@@ -17,7 +17,7 @@ import pandas as pd
 
 import evo_jax
 from evo_jax.algorithms import target_ppo
-from evo_jax.algorithms.parts.targets import steering
+from evo_jax.algorithms.targets import steering
 
 RESULTS = Path(__file__).with_name("ablations.csv")
 _SMALL = {"violation_target": 0.01, "total_steps": 1e6, "seeds": [100, 101, 102]}

@@ -12,7 +12,7 @@ from unittest import mock
 
 import numpy as np
 
-from evo_jax.controllers.controller import Candidate
+from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts.contest import contest
 from evo_jax.verdicts.sampling import Sampler

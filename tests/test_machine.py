@@ -8,7 +8,7 @@ import pytest
 from toys import TINY, flags
 
 from evo_jax import machine
-from evo_jax.runs.folder import locked
+from evo_jax.storage.folder import locked
 
 V2 = "0::/job/step", "1 0 0:1 / {} rw - cgroup2 cgroup2 rw"
 V1 = "4:cpu,memory:/docker/job/step", "1 0 0:1 /docker {} rw - cgroup cgroup rw,cpu,memory"

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from evo_jax import Spec
-from evo_jax.algorithms.parts.batch import Batch
+from evo_jax.algorithms.common.batch import Batch
 from evo_jax.commands.stages import opened
-from evo_jax.config.task import Task
-from evo_jax.config.values import spelt
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
+from evo_jax.settings.values import spelt
+from evo_jax.tasks.task import Task
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -5,29 +5,29 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.estimates import (
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.on_policy.estimates import (
     Estimates,
     Estimators,
     estimate,
     init_networks,
 )
-from evo_jax.algorithms.parts.on_policy.trust_region import TrustRegion
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class, with_traced
-from evo_jax.config.parts import (
+from evo_jax.algorithms.common.on_policy.trust_region import TrustRegion
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.envs.spec import Spec
+from evo_jax.optim.constrained import constrained_step, reach
+from evo_jax.settings.declarations import settings_class, with_traced
+from evo_jax.settings.parts import (
     OnPolicySettings,
     TrustRegionSettings,
 )
-from evo_jax.config.values import (
+from evo_jax.settings.values import (
     DISCOUNT,
     NON_NEGATIVE,
     POSITIVE,
     UNIT,
     setting,
 )
-from evo_jax.envs.spec import Spec
-from evo_jax.optim.constrained import constrained_step, reach
 
 
 @settings_class

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
-from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import OnPolicySettings, TrustRegionSettings
-from evo_jax.config.values import NON_NEGATIVE, setting
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.on_policy.estimates import Estimators, estimate, init_networks
+from evo_jax.algorithms.common.on_policy.trust_region import natural_update
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import OnPolicySettings, TrustRegionSettings
+from evo_jax.settings.values import NON_NEGATIVE, setting
 
 
 @settings_class

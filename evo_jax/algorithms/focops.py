@@ -3,13 +3,13 @@
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.estimates import estimate
-from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, passes
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.on_policy.estimates import estimate
+from evo_jax.algorithms.common.on_policy.ppo import Minibatch, passes
 from evo_jax.algorithms.ppo_lag import State, init
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import CappedSettings, OnPolicySettings, PassSettings
-from evo_jax.config.values import POSITIVE, setting
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import CappedSettings, OnPolicySettings, PassSettings
+from evo_jax.settings.values import POSITIVE, setting
 
 
 @settings_class

@@ -6,20 +6,20 @@ import jax
 import optax
 
 from evo_jax.algorithms import ppo
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.critic import init_adam
-from evo_jax.algorithms.parts.on_policy.estimates import (
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.on_policy.critic import init_adam
+from evo_jax.algorithms.common.on_policy.estimates import (
     Estimates,
     Estimators,
     estimate,
     init_networks,
 )
-from evo_jax.algorithms.parts.on_policy.ppo import Minibatch, clipped_loss, passes
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import OnPolicySettings
-from evo_jax.config.values import NON_NEGATIVE, setting
+from evo_jax.algorithms.common.on_policy.ppo import Minibatch, clipped_loss, passes
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import OnPolicySettings
+from evo_jax.settings.values import NON_NEGATIVE, setting
 
 
 @settings_class

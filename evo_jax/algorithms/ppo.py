@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax
 import optax
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.on_policy.critic import (
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.on_policy.critic import (
     Critic,
     advantages,
     fit_critic,
@@ -15,13 +15,13 @@ from evo_jax.algorithms.parts.on_policy.critic import (
     standardize,
     value_metrics,
 )
-from evo_jax.algorithms.parts.on_policy.estimates import view
-from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.algorithms.parts.sharing import side_by_side
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import ClipSettings, CriticSettings
+from evo_jax.algorithms.common.on_policy.estimates import view
+from evo_jax.algorithms.common.on_policy.ppo import clipped_update
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.algorithms.common.sharing import side_by_side
 from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import ClipSettings, CriticSettings
 
 
 @settings_class

@@ -5,19 +5,19 @@ from typing import Any, NamedTuple
 import jax
 import optax
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.on_policy.critic import init_adam
-from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
-from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import (
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.common.on_policy.critic import init_adam
+from evo_jax.algorithms.common.on_policy.estimates import Estimators, estimate, init_networks
+from evo_jax.algorithms.common.on_policy.ppo import clipped_update
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import (
     ClipSettings,
     MultiplierSettings,
     OnPolicySettings,
 )
-from evo_jax.envs.spec import Spec
 
 
 @settings_class

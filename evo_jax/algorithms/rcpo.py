@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import jax
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.on_policy.estimates import Estimators, estimate, init_networks
-from evo_jax.algorithms.parts.on_policy.trust_region import natural_update
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import MultiplierSettings, OnPolicySettings, TrustRegionSettings
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.common.on_policy.estimates import Estimators, estimate, init_networks
+from evo_jax.algorithms.common.on_policy.trust_region import natural_update
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import MultiplierSettings, OnPolicySettings, TrustRegionSettings
 
 
 @settings_class

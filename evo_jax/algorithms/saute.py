@@ -11,25 +11,25 @@ import optax
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms import ppo
-from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
-from evo_jax.algorithms.parts.budget import Budget
-from evo_jax.algorithms.parts.on_policy.critic import (
+from evo_jax.algorithms.common.batch import Batch, Metrics, discounted_limit, first_horizon, horizon
+from evo_jax.algorithms.common.budget import Budget
+from evo_jax.algorithms.common.on_policy.critic import (
     Critic,
     advantages_and_fit,
     init_adam,
     init_critic,
     standardize,
 )
-from evo_jax.algorithms.parts.on_policy.estimates import view
-from evo_jax.algorithms.parts.on_policy.ppo import clipped_update
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.values import (
+from evo_jax.algorithms.common.on_policy.estimates import view
+from evo_jax.algorithms.common.on_policy.ppo import clipped_update
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.values import (
     DISCOUNT,
     Real,
     setting,
 )
-from evo_jax.envs.spec import Spec
 
 # Costs are divided by the budget. With this floor, any cost uses up the budget if the limit is 0.
 _SMALLEST_BUDGET = 1e-6

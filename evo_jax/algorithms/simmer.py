@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import optax
 
 from evo_jax.algorithms import saute
-from evo_jax.algorithms.parts.batch import Batch, Metrics, horizon
-from evo_jax.algorithms.parts.on_policy.critic import Critic
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.recent import CostWindow, init_window, mean_cost
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import WindowSettings
-from evo_jax.config.values import DISCOUNT, NON_NEGATIVE, Real, setting
+from evo_jax.algorithms.common.batch import Batch, Metrics, horizon
+from evo_jax.algorithms.common.on_policy.critic import Critic
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.common.recent import CostWindow, init_window, mean_cost
 from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import WindowSettings
+from evo_jax.settings.values import DISCOUNT, NON_NEGATIVE, Real, setting
 
 _INTEGRAL_EPOCHS = 10
 _MAX_BUDGET_CHANGE = 1.0

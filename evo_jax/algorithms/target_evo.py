@@ -11,21 +11,21 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms import cpo, evo
-from evo_jax.algorithms.parts.batch import Batch, Exploration, Metrics, evenly_spaced, flat
-from evo_jax.algorithms.parts.extremes.history import History
-from evo_jax.algorithms.parts.extremes.replay import whole_episode_cost
-from evo_jax.algorithms.parts.on_policy.estimates import Estimates, Estimators
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.config.declarations import settings_class, with_traced
-from evo_jax.config.targets import TargetSettings
-from evo_jax.config.values import (
+from evo_jax.algorithms.common.batch import Batch, Exploration, Metrics, evenly_spaced, flat
+from evo_jax.algorithms.common.on_policy.estimates import Estimates, Estimators
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.evo.history import History
+from evo_jax.algorithms.evo.replay import whole_episode_cost
+from evo_jax.envs.spec import Spec
+from evo_jax.errors import InputError
+from evo_jax.settings.declarations import settings_class, with_traced
+from evo_jax.settings.targets import TargetSettings
+from evo_jax.settings.values import (
     NON_NEGATIVE,
     UNIT,
     Real,
     setting,
 )
-from evo_jax.envs.spec import Spec
-from evo_jax.errors import InputError
 from evo_jax.violations import violates
 
 _MARGIN_EPISODES = 1000  # `target_margin` counts standard errors of this many episodes.

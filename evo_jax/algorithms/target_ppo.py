@@ -1,6 +1,6 @@
 """`target_ppo`: PPO that trains a range of policies for a violation target.
 
-It is our own method, and not the paper's EVO. `parts/targets/` has its penalty, the steering of
+It is our own method, and not the paper's EVO. `targets/` has its penalty, the steering of
 that penalty's multiplier, the model of rare costs, and the dial.
 """
 
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms.parts.batch import (
+from evo_jax.algorithms.common.batch import (
     Batch,
     Metrics,
     draw_by_priority,
@@ -19,36 +19,36 @@ from evo_jax.algorithms.parts.batch import (
     flat,
     minibatches,
 )
-from evo_jax.algorithms.parts.distributions import Distribution
-from evo_jax.algorithms.parts.encoder import compressed
-from evo_jax.algorithms.parts.networks import Params, apply_to_minibatch
-from evo_jax.algorithms.parts.on_policy.critic import Critic, gae, init_critic, value_metrics
-from evo_jax.algorithms.parts.on_policy.estimates import Samples
-from evo_jax.algorithms.parts.on_policy.ppo import clipped_loss
-from evo_jax.algorithms.parts.policy import LOG_STD_RANGE, Policy, init_policy
-from evo_jax.algorithms.parts.sharing import shared_gradient, shared_map, side_by_side
-from evo_jax.algorithms.parts.targets import cost_model
-from evo_jax.algorithms.parts.targets.cost_model import CostModel
-from evo_jax.algorithms.parts.targets.penalty import (
+from evo_jax.algorithms.common.distributions import Distribution
+from evo_jax.algorithms.common.encoder import compressed
+from evo_jax.algorithms.common.networks import Params, apply_to_minibatch
+from evo_jax.algorithms.common.on_policy.critic import Critic, gae, init_critic, value_metrics
+from evo_jax.algorithms.common.on_policy.estimates import Samples
+from evo_jax.algorithms.common.on_policy.ppo import clipped_loss
+from evo_jax.algorithms.common.policy import LOG_STD_RANGE, Policy, init_policy
+from evo_jax.algorithms.common.sharing import shared_gradient, shared_map, side_by_side
+from evo_jax.algorithms.targets import cost_model
+from evo_jax.algorithms.targets.cost_model import CostModel
+from evo_jax.algorithms.targets.penalty import (
     Penalty,
     crashes,
     reward_after_crash,
     steps_before,
 )
-from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, rarity, steer
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import (
+from evo_jax.algorithms.targets.steering import Steering, init_steering, rarity, steer
+from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import (
     AdvantageSettings,
 )
-from evo_jax.config.targets import DialSettings, EpochSizes
-from evo_jax.config.values import (
+from evo_jax.settings.targets import DialSettings, EpochSizes
+from evo_jax.settings.values import (
     COUNT,
     NON_NEGATIVE,
     OPEN_UNIT,
     POSITIVE,
     setting,
 )
-from evo_jax.envs.spec import Spec
 
 INHERITED = (
     *("policy.params", "policy.normalizer", "value", "adam", "running_variance"),

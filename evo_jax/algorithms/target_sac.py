@@ -11,25 +11,30 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics
-from evo_jax.algorithms.parts.networks import Params, apply_mlp, init_mlp
-from evo_jax.algorithms.parts.off_policy import soft
-from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
-from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.algorithms.parts.targets.penalty import crashes, reward_after_crash, steps_before
-from evo_jax.algorithms.parts.targets.steering import Steering, init_steering, steer
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import (
+from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.networks import Params, apply_mlp, init_mlp
+from evo_jax.algorithms.common.off_policy import soft
+from evo_jax.algorithms.common.off_policy.buffer import (
+    Buffer,
+    Transitions,
+    init_buffer,
+    transitions,
+)
+from evo_jax.algorithms.common.on_policy.critic import descend, init_adam
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.algorithms.targets.penalty import crashes, reward_after_crash, steps_before
+from evo_jax.algorithms.targets.steering import Steering, init_steering, steer
+from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import (
     SoftSettings,
 )
-from evo_jax.config.targets import DialSettings, EpochSizes
-from evo_jax.config.values import (
+from evo_jax.settings.targets import DialSettings, EpochSizes
+from evo_jax.settings.values import (
     COUNT,
     setting,
     switch,
 )
-from evo_jax.envs.spec import Spec
 from evo_jax.violations import violates
 
 INHERITED = (

@@ -5,7 +5,7 @@ Our RCPO searches along its step as TRPO does, so the two differ only in their K
 
 from evo_jax.algorithms import rcpo
 from evo_jax.algorithms.rcpo import init, update
-from evo_jax.config.declarations import settings_class
+from evo_jax.settings.declarations import settings_class
 
 
 @settings_class

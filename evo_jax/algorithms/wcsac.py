@@ -7,24 +7,29 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.stats import norm
 
-from evo_jax.algorithms.parts.batch import Batch, Metrics, discounted_limit, horizon
-from evo_jax.algorithms.parts.multiplier import Multiplier, init_multiplier
-from evo_jax.algorithms.parts.networks import Params
-from evo_jax.algorithms.parts.off_policy import soft
-from evo_jax.algorithms.parts.off_policy.buffer import Buffer, Transitions, init_buffer, transitions
-from evo_jax.algorithms.parts.on_policy.critic import descend, init_adam
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.declarations import settings_class
-from evo_jax.config.parts import (
+from evo_jax.algorithms.common.batch import Batch, Metrics, discounted_limit, horizon
+from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
+from evo_jax.algorithms.common.networks import Params
+from evo_jax.algorithms.common.off_policy import soft
+from evo_jax.algorithms.common.off_policy.buffer import (
+    Buffer,
+    Transitions,
+    init_buffer,
+    transitions,
+)
+from evo_jax.algorithms.common.on_policy.critic import descend, init_adam
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.envs.spec import Spec
+from evo_jax.settings.declarations import settings_class
+from evo_jax.settings.parts import (
     MultiplierSettings,
     SoftSettings,
 )
-from evo_jax.config.values import (
+from evo_jax.settings.values import (
     DISCOUNT,
     POSITIVE,
     setting,
 )
-from evo_jax.envs.spec import Spec
 
 _INITIAL_TEMPERATURE = 0.1
 _MIN_VARIANCE = 1e-8

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax import api
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.envs.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
+from evo_jax.algorithms.registry import ALGORITHMS
 from evo_jax.errors import InputError, RunError, past_refusing
 from evo_jax.files import user_path
 from evo_jax.logs import log
 from evo_jax.report.text import describe_summary
-from evo_jax.runs.folder import CONFIG, read_config
+from evo_jax.storage.folder import CONFIG, read_config
+from evo_jax.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
 from evo_jax.verdicts import text
 
 NOT_MET = 3  # The exit status of `verify --require_met`.
@@ -111,8 +111,8 @@ def _folder(flag: str, given: str) -> Path:
 
 
 def _write_report(folders: Iterable[Path], out: Path) -> None:
-    from evo_jax.report.page import write_report
-    from evo_jax.runs.stored import StoredRun
+    from evo_jax.commands.reporting import write_report
+    from evo_jax.storage.stored import StoredRun
 
     with only_results():
         page = write_report([StoredRun(folder) for folder in folders], out)
@@ -156,8 +156,8 @@ def sweep(
         dry_run: Only print the statuses.
         slurm: Submit the runs to Slurm, instead of training them here one after another.
     """
-    from evo_jax.sweeps.execution import run_all
-    from evo_jax.sweeps.grid import read_sweep
+    from evo_jax.commands.sweeps.execution import run_all
+    from evo_jax.commands.sweeps.grid import read_sweep
 
     grid = read_sweep(user_path(file), _folder("out", out))
     report_folder = _folder("report", report) if report else None

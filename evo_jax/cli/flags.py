@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 from absl import flags
 
+from evo_jax.algorithms.registry import ALGORITHMS
 from evo_jax.api import DEFAULT_EPISODES
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.common import COMMON
-from evo_jax.config.declarations import Declared
-from evo_jax.config.job import JOB_SETTINGS
-from evo_jax.config.resolution import SETTINGS, declarations
-from evo_jax.config.values import spelt, switch
 from evo_jax.errors import InputError, unknown
+from evo_jax.jobs.job import JOB_SETTINGS
+from evo_jax.jobs.resolution import SETTINGS, declarations
+from evo_jax.settings.common import COMMON
+from evo_jax.settings.declarations import Declared
+from evo_jax.settings.values import spelt, switch
 
 
 class Flag(NamedTuple):

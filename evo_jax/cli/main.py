@@ -8,19 +8,19 @@ import sys
 from collections.abc import Callable
 
 from evo_jax import machine
+from evo_jax.algorithms.registry import TARGET_LEARNERS, algorithm_name, is_auto
 from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
 from evo_jax.cli.process import keep_compiled_programs, results_apart
-from evo_jax.config.algorithms import TARGET_LEARNERS, algorithm_name, is_auto
-from evo_jax.config.job import Job
-from evo_jax.config.resolution import declarations
 from evo_jax.errors import InputError, Interrupted, RunError, unknown
 from evo_jax.files import user_path
 from evo_jax.importing import note_given
+from evo_jax.jobs.job import Job
+from evo_jax.jobs.resolution import declarations
 from evo_jax.logs import show_logs
 from evo_jax.machine import check_platform
-from evo_jax.runs.folder import CONFIG, read_config
+from evo_jax.storage.folder import CONFIG, read_config
 
 _HELP = {"--help", "-help", "-h", "--helpfull", "--helpshort"}
 # Each command's function, and the fewest and most arguments that it takes beside flags.

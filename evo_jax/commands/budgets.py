@@ -3,10 +3,10 @@
 import dataclasses
 import math
 
-from evo_jax.algorithms.parts.batch import first_horizon
-from evo_jax.config.job import Job
+from evo_jax.algorithms.common.batch import first_horizon
 from evo_jax.envs.source import Source
-from evo_jax.runs.stored import StoredRun
+from evo_jax.jobs.job import Job
+from evo_jax.storage.stored import StoredRun
 from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 
 # These are numbers of episodes times the target, that is, the violations that the target allows.

@@ -8,12 +8,12 @@ from typing import Any
 
 from evo_jax.commands.judging import choose_and_judge
 from evo_jax.commands.stages import reopened
-from evo_jax.config.job import INCIDENTAL, Job
 from evo_jax.controllers.identity import digest
 from evo_jax.errors import InputError, past_refusing, resumable
 from evo_jax.files import write_atomically, write_json, writing
-from evo_jax.runs import checkpoints
-from evo_jax.runs.folder import (
+from evo_jax.jobs.job import INCIDENTAL, Job
+from evo_jax.storage import checkpoints
+from evo_jax.storage.folder import (
     CALIBRATING,
     CHECKPOINTS,
     SUMMARY,
@@ -22,8 +22,8 @@ from evo_jax.runs.folder import (
     locked,
     write_config,
 )
-from evo_jax.runs.records import copy_records
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.records import copy_records
+from evo_jax.storage.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 
 

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.targets.dial import at_position
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.commands.budgets import choice_aim, choice_episodes, episode_steps
-from evo_jax.config.job import Job
 from evo_jax.controllers.traced import as_candidate, policy_sha256
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
+from evo_jax.jobs.job import Job
 from evo_jax.logs import log
 from evo_jax.progress import counter
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.stored import StoredRun
 from evo_jax.verdicts import choice, idling
 from evo_jax.verdicts.contest import Result, contest
 from evo_jax.verdicts.sampling import Sampler, fairest_copies

@@ -8,26 +8,26 @@ from typing import Any
 
 from tqdm import tqdm
 
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.commands.requests import TUNED, located
 from evo_jax.commands.unchanged import check_controller
-from evo_jax.config.job import Job
-from evo_jax.config.objects import recalled
 from evo_jax.controllers.acting import Actor, RunController
 from evo_jax.controllers.c_file import CFile
-from evo_jax.controllers.controller import Candidate
 from evo_jax.controllers.identity import digest
 from evo_jax.controllers.loading import c_candidate, onnx_candidate, python_candidate
 from evo_jax.controllers.onnx_file import OnnxFile
 from evo_jax.controllers.traced import Network, as_candidate, corrected
+from evo_jax.envs.controller import Candidate
 from evo_jax.envs.source import Source, check_offset
 from evo_jax.episodes.arena import NEW, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import read_json, shown_path
 from evo_jax.importing import by_name, module_files, note_stored, object_name, resolved
-from evo_jax.runs.folder import CONFIG, check_fit
-from evo_jax.runs.stored import StoredRun
+from evo_jax.jobs.job import Job
+from evo_jax.settings.objects import recalled
+from evo_jax.storage.folder import CONFIG, check_fit
+from evo_jax.storage.stored import StoredRun
 
 _START_SECONDS = 0.01  # Of an episode's time, what is put down to making its copies.
 

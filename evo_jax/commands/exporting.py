@@ -7,13 +7,13 @@ from typing import Any
 from evo_jax.commands import unchanged
 from evo_jax.commands.controllers import corrected_by
 from evo_jax.controllers.traced import policy_sha256
-from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError
 from evo_jax.export.c_source import export_c
 from evo_jax.export.onnx_graph import export
 from evo_jax.files import shown_path
 from evo_jax.logs import log
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.stored import StoredRun
+from evo_jax.tasks.catalog import TASKS
 from evo_jax.verdicts.claims import OUTCOME_WORDS
 
 _OF_THE_RUN = (

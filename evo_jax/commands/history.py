@@ -6,16 +6,16 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
-from evo_jax.algorithms.parts.targets.dial import at_position
-from evo_jax.config.job import Job
-from evo_jax.config.task import Task
-from evo_jax.controllers.controller import Holding
+from evo_jax.algorithms.targets.dial import at_position
+from evo_jax.envs.controller import Holding
 from evo_jax.episodes.arena import NEW, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.table import Episodes
 from evo_jax.importing import is_same_name
+from evo_jax.jobs.job import Job
 from evo_jax.progress import counter
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.stored import StoredRun
+from evo_jax.tasks.task import Task
 from evo_jax.verdicts.checks import Notes, Reach
 from evo_jax.verdicts.judge import History
 from evo_jax.verdicts.sampling import Evidence

@@ -5,24 +5,24 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.targets.dial import at_position
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.commands import history
 from evo_jax.commands.budgets import episode_steps, verdict_plan
 from evo_jax.commands.choosing import choose_deliveries, choose_positions
 from evo_jax.commands.listing import EPISODES, write_listing
 from evo_jax.commands.stages import command_line, reopened
 from evo_jax.commands.unchanged import continue_journal
-from evo_jax.config.job import Job
 from evo_jax.controllers.traced import as_candidate
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.errors import InputError
 from evo_jax.files import read_json, shown_path, write_json, writing
+from evo_jax.jobs.job import Job
 from evo_jax.logs import log
-from evo_jax.runs.folder import VERDICT
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.folder import VERDICT
+from evo_jax.storage.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 from evo_jax.verdicts import checks
 from evo_jax.verdicts.contest import deliver

@@ -13,18 +13,18 @@ from evo_jax.commands.controllers import load_controller
 from evo_jax.commands.listing import EPISODES, read_listing
 from evo_jax.commands.stages import reopened
 from evo_jax.commands.unchanged import changed_since_verdict
-from evo_jax.config.job import Job
-from evo_jax.config.objects import stand_in
-from evo_jax.controllers.controller import Candidate
 from evo_jax.controllers.traced import as_candidate
+from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import LASTING, NEW, OWN, Arena
 from evo_jax.episodes.loop import Camera
 from evo_jax.episodes.recording import Recording
 from evo_jax.errors import InputError
 from evo_jax.files import read_json
+from evo_jax.jobs.job import Job
 from evo_jax.logs import log
-from evo_jax.runs.folder import CONFIG, VERDICT
-from evo_jax.runs.stored import StoredRun
+from evo_jax.settings.objects import stand_in
+from evo_jax.storage.folder import CONFIG, VERDICT
+from evo_jax.storage.stored import StoredRun
 from evo_jax.training.devices import use_every_core
 
 _ROUNDING = 1e-4

@@ -1,20 +1,20 @@
-"""A request to verify or tune, checked against any that it continues. Imports no JAX."""
+"""A request to verify or tune, checked against any that it continues."""
 
 import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from evo_jax.config.knobs import knob_ranges
-from evo_jax.config.objects import folder_of
-from evo_jax.config.resolution import check_countable, parse, parse_value
-from evo_jax.config.task import TASK_SETTINGS, Task
-from evo_jax.config.values import Whole, json_object, text
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_json, restored_path, stored_path, user_path, write_json
 from evo_jax.importing import importable_name, note_given, note_stored, object_name
-from evo_jax.runs.folder import is_vacant, read_config
-from evo_jax.runs.migrations import current_request
+from evo_jax.jobs.resolution import check_countable, parse, parse_value
+from evo_jax.settings.knobs import knob_ranges
+from evo_jax.settings.objects import folder_of
+from evo_jax.settings.values import Whole, json_object, text
+from evo_jax.storage.folder import is_vacant, read_config
+from evo_jax.storage.migrations import current_request
+from evo_jax.tasks.task import TASK_SETTINGS, Task
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
 TUNED = "tuned.json"  # The controller that `tune` delivered.

@@ -7,14 +7,14 @@ from functools import partial
 from typing import Any
 
 from evo_jax.commands.controllers import with_controller
-from evo_jax.config.job import Job
-from evo_jax.config.task import Task
-from evo_jax.config.values import spelt
-from evo_jax.envs.opening import open_source
 from evo_jax.envs.source import Source, check_offset
 from evo_jax.episodes.arena import Arena
-from evo_jax.runs.folder import check_spec
-from evo_jax.runs.stored import StoredRun
+from evo_jax.jobs.job import Job
+from evo_jax.settings.values import spelt
+from evo_jax.storage.folder import check_spec
+from evo_jax.storage.stored import StoredRun
+from evo_jax.tasks.opening import open_source
+from evo_jax.tasks.task import Task
 from evo_jax.training.devices import use_every_core
 
 

@@ -13,8 +13,8 @@ from evo_jax.episodes.journal import Journal
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import read_json
 from evo_jax.logs import log
-from evo_jax.runs.folder import CONFIG, SUMMARY, read_summary
-from evo_jax.runs.migrations import current_verdict
+from evo_jax.storage.folder import CONFIG, SUMMARY, read_summary
+from evo_jax.storage.migrations import current_verdict
 
 _REPLAYS = 3
 _being_replayed: set[Path] = set()  # A replay loads the folder's controller, which comes back here.

@@ -10,15 +10,15 @@ from evo_jax.commands.controllers import is_policy, load_controller, run_in
 from evo_jax.commands.listing import EPISODES, write_episodes, write_listing
 from evo_jax.commands.requests import CONTROLLERS, PAGE, VERDICT_FILE, Request, write_request
 from evo_jax.commands.stages import command_line, opened
-from evo_jax.controllers.controller import Candidate
+from evo_jax.commands.training.plans import new_folder
+from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import LASTING, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError, past_refusing, resumable
 from evo_jax.files import shown_path, write_atomically, write_json
-from evo_jax.runs.folder import locked
-from evo_jax.runs.plans import new_folder
+from evo_jax.storage.folder import locked
 from evo_jax.verdicts.judge import History, judge
 from evo_jax.verdicts.sampling import Entry, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan

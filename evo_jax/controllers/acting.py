@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.controllers.controller import Candidate, Cue
-from evo_jax.controllers.corrected import Proposer
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.controllers.circuit import Circuit, lower
 from evo_jax.envs.actions import inner_float32
+from evo_jax.envs.controller import Candidate, Cue
+from evo_jax.envs.corrected import Proposer
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import first_memory, next_memory
 from evo_jax.envs.spaces import space_of
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.errors import InputError
-from evo_jax.export.circuit import Circuit, lower
 from evo_jax.precision import in_float32
 from evo_jax.violations import shares_used
 

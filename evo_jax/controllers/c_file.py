@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Cue
+from evo_jax.envs.controller import Cue
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import flatten, from_json, unflatten
 from evo_jax.errors import InputError

@@ -10,10 +10,10 @@ import numpy as np
 
 from evo_jax.controllers import identity
 from evo_jax.controllers.c_file import compiled
-from evo_jax.controllers.controller import Candidate, Controller, Cue
 from evo_jax.controllers.onnx_file import read_onnx
 from evo_jax.controllers.python import Instance, PythonController
 from evo_jax.controllers.traced import Function
+from evo_jax.envs.controller import Candidate, Controller, Cue
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec

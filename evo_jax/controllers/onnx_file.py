@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Cue
 from evo_jax.controllers.python import MASK_NAMES
+from evo_jax.envs.controller import Cue
 from evo_jax.envs.live import numbers
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import flatten, from_json, unflatten

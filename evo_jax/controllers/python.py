@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Cue
+from evo_jax.envs.controller import Cue
 from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.generators import among, own_generators, seed_own_generators
 from evo_jax.errors import InputError

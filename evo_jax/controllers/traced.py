@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.acting import Given, act, centred, memory_sizes, whole_observation
-from evo_jax.controllers.controller import Candidate, Cue, LiveController
-from evo_jax.controllers.corrected import Corrected
 from evo_jax.controllers.identity import merged
 from evo_jax.envs.actions import bound_slack
+from evo_jax.envs.controller import Candidate, Cue, LiveController
+from evo_jax.envs.corrected import Corrected
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import one_hot_choices
@@ -30,6 +30,8 @@ class Traced(struct.PyTreeNode):
 
     Its arrays are arguments of the compiled program, which therefore serves all of its kind.
     """
+
+    is_traced = True
 
     @property
     def spec(self) -> Spec:

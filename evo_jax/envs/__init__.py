@@ -1,1 +1,1 @@
-"""Tasks, and the back ends that simulate them behind one batched protocol."""
+"""What an environment is to the rest of the package, and how a user's own becomes one."""

@@ -9,14 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.controllers.controller import Candidate
-from evo_jax.controllers.traced import Traced
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.guided import Guided
 from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.batching.limits import with_limits
 from evo_jax.envs.batching.remembering import with_memory
 from evo_jax.envs.batching.watching import Watching
+from evo_jax.envs.controller import Candidate
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import LiveCopy
 from evo_jax.envs.protocol import BatchedEnv, JaxEnv, Spec
@@ -76,7 +75,7 @@ class Source:
     @property
     def on_host(self) -> bool:
         """Whether the simulator, or a controller that is being corrected, runs outside JAX."""
-        traced = self.controller is None or isinstance(self.controller.mean_action, Traced)
+        traced = self.controller is None or self.controller.is_traced
         return self.simulator is not None or not traced
 
     @property

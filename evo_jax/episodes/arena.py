@@ -11,11 +11,11 @@ import numpy as np
 from tqdm import tqdm
 
 from evo_jax import machine
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.targets.dial import at_position
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.controllers import identity
-from evo_jax.controllers.controller import Candidate, Controller, python_in
 from evo_jax.controllers.traced import Constant, Traced, as_candidate
+from evo_jax.envs.controller import Candidate, Controller, python_in
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.episodes import clock, probing

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evo_jax.controllers.controller import Cue, GiveUp, LiveController
+from evo_jax.envs.controller import Cue, GiveUp, LiveController
 from evo_jax.envs.live import numbers, own_copy
 from evo_jax.envs.user.generators import seed_generators
 from evo_jax.envs.user.trials import differ

@@ -15,15 +15,15 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jax.sharding import PartitionSpec as P
 
-from evo_jax.algorithms.parts.sharing import AXIS
+from evo_jax.algorithms.common.sharing import AXIS
 from evo_jax.controllers.traced import Traced
-from evo_jax.envs.backends.jax.env import for_episodes
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.host import Simulator
 from evo_jax.envs.protocol import JaxEnv, Spec, info_of, screen
 from evo_jax.envs.rules import Rules
 from evo_jax.episodes.lanes import Lanes, acted, begun, chosen, stepped
 from evo_jax.precision import in_float32
+from evo_jax.tasks.backends.jax.env import for_episodes
 from evo_jax.training.devices import Placement
 
 # The lanes of one CPU core, by the most numbers in the environment's state and observation.

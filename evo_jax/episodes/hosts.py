@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from evo_jax.controllers.controller import Controller, python_in
 from evo_jax.controllers.identity import Identity
+from evo_jax.envs.controller import Controller, python_in
 from evo_jax.envs.workers.pool import START_SECONDS, python_worker
 from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.ids import Seeds

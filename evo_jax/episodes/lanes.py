@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.controllers.controller import Cue
 from evo_jax.controllers.traced import Traced
 from evo_jax.envs.actions import bound_slack
+from evo_jax.envs.controller import Cue
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.envs.rules import Rules

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Controller, Cue, GiveUp, LiveController
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
+from evo_jax.envs.controller import Controller, Cue, GiveUp, LiveController
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS

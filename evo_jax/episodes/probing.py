@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import Cue
 from evo_jax.controllers.identity import Identity, changed_file, merged
+from evo_jax.envs.controller import Cue
 from evo_jax.envs.source import Source
 from evo_jax.envs.workers.pulse import MAKING_CONTROLLER, STARTING
 from evo_jax.episodes.hosts import Workers

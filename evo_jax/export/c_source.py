@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.acting import Actor, circuit_of, described, visible_offset
 from evo_jax.controllers.c_file import DESCRIPTION
+from evo_jax.controllers.circuit import Circuit, Value
 from evo_jax.envs.actions import draw
 from evo_jax.envs.structure import flatten
-from evo_jax.export.circuit import Circuit, Value
 from evo_jax.files import refuse_foreign, write_atomically, writing
 
 _TEST_STEPS, _TEST_TOLERANCE = 8, 1e-3

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.acting import circuit_of, described, visible_offset
+from evo_jax.controllers.circuit import Value
 from evo_jax.errors import InputError, require
-from evo_jax.export.circuit import Value
 from evo_jax.files import refuse_foreign, write_atomically, writing
 
 _OPSET, _IR_VERSION = 17, 8

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.job import INCIDENTAL
-from evo_jax.config.resolution import resolve
-from evo_jax.runs.stored import StoredRun
+from evo_jax.algorithms.registry import ALGORITHMS
+from evo_jax.jobs.job import INCIDENTAL
+from evo_jax.jobs.resolution import resolve
+from evo_jax.storage.stored import StoredRun
 
 _NO_EFFECT = ("seeds", *INCIDENTAL)
 

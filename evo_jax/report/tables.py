@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evo_jax.config.values import spelt
-from evo_jax.driver.summary import outcomes
 from evo_jax.report.series import Series
+from evo_jax.settings.values import spelt
+from evo_jax.storage.stored import outcomes
 from evo_jax.verdicts.claims import highest_bound
 from evo_jax.verdicts.statistics import half_width
 from evo_jax.verdicts.verdict import worst

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from evo_jax.algorithms.parts.sharing import AXIS
+from evo_jax.algorithms.common.sharing import AXIS
 from evo_jax.machine import cores
 
 SEED_AXIS = PartitionSpec("seeds")

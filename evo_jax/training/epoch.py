@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from evo_jax.algorithms.parts.batch import (
+from evo_jax.algorithms.common.batch import (
     Algorithm,
     Batch,
     Exploration,
@@ -14,12 +14,12 @@ from evo_jax.algorithms.parts.batch import (
     charge_blow_ups,
     flat,
 )
-from evo_jax.algorithms.parts.off_policy.buffer import Buffer
-from evo_jax.algorithms.parts.policy import Policy
-from evo_jax.algorithms.parts.sharing import Share
-from evo_jax.config.common import CommonSettings
+from evo_jax.algorithms.common.off_policy.buffer import Buffer
+from evo_jax.algorithms.common.policy import Policy
+from evo_jax.algorithms.common.sharing import Share
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.precision import in_float32
+from evo_jax.settings.common import CommonSettings
 from evo_jax.training import rollout
 from evo_jax.training.rollout import EnvStates
 

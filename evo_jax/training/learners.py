@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.algorithms.parts.batch import Algorithm, Batch, context_of
-from evo_jax.algorithms.parts.policy import Policy, init_policy
-from evo_jax.config.algorithms import ALGORITHMS, MODULES, users_algorithm
-from evo_jax.config.job import Job
+from evo_jax.algorithms.common.batch import Algorithm, Batch, context_of
+from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.algorithms.registry import ALGORITHMS, MODULES, users_algorithm
 from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError
+from evo_jax.jobs.job import Job
 
 _KEY = jax.ShapeDtypeStruct((2,), np.uint32)
 _structure: Callable[[Any], object] = jax.tree.structure

@@ -5,13 +5,13 @@ import math
 import jax
 import psutil
 
-from evo_jax.config.job import Job
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.envs.workers.pool import Pool
 from evo_jax.errors import InputError
+from evo_jax.jobs.job import Job
 from evo_jax.machine import memory_limit
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import learner_shapes
 

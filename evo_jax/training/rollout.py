@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.parts.batch import Batch, context_of
-from evo_jax.algorithms.parts.policy import Policy
+from evo_jax.algorithms.common.batch import Batch, context_of
+from evo_jax.algorithms.common.policy import Policy
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.violations import accumulate
 

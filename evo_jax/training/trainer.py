@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.algorithms.parts.batch import Algorithm, Metrics
-from evo_jax.config.job import Job
+from evo_jax.algorithms.common.batch import Algorithm, Metrics
 from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.jobs.job import Job
 from evo_jax.training.devices import Placement
 from evo_jax.training.epoch import Episodes, TrainState, init_state, run_epoch
 from evo_jax.training.learners import load_algorithm

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from evo_jax.controllers.controller import Candidate, Controller, Wandering
 from evo_jax.controllers.identity import COVERAGE
 from evo_jax.controllers.traced import Constant
+from evo_jax.envs.controller import Candidate, Controller, Wandering
 from evo_jax.envs.findings import IN_ORDER, NO_VARIETY
 from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.trials import MOST_GROUPS

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from evo_jax.controllers.controller import Candidate
+from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import OWN
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from evo_jax.controllers.controller import Candidate, Controller
+from evo_jax.envs.controller import Candidate, Controller
 from evo_jax.episodes.loop import EpisodeError
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter

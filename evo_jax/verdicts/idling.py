@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from evo_jax.controllers.controller import Controller, Resting
 from evo_jax.controllers.traced import Constant
 from evo_jax.envs.actions import resting
+from evo_jax.envs.controller import Controller, Resting
 from evo_jax.envs.spec import LONGEST_EPISODE
 from evo_jax.envs.structure import flatten
 from evo_jax.episodes.ids import stream_for

@@ -5,12 +5,12 @@ import importlib.metadata
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from evo_jax.config.task import Task
 from evo_jax.controllers import identity
-from evo_jax.controllers.controller import Candidate
-from evo_jax.envs.tasks.catalog import is_approximate
+from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import Arena
 from evo_jax.logs import log
+from evo_jax.tasks.catalog import is_approximate
+from evo_jax.tasks.task import Task
 from evo_jax.verdicts import checks, idling
 from evo_jax.verdicts.checks import UNSEEN, Notes, Reach
 from evo_jax.verdicts.comparison import compare

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evo_jax.controllers.controller import Candidate, Controller
 from evo_jax.controllers.identity import digest
+from evo_jax.envs.controller import Candidate, Controller
 from evo_jax.episodes.arena import LASTING, NEW, OWN, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal

@@ -19,11 +19,11 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.values import spelt
-from evo_jax.envs.backends import safety_gymnasium as bridge
-from evo_jax.envs.backends.safety_gymnasium.interpreter import make_environment
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.machine import cores
+from evo_jax.settings.values import spelt
+from evo_jax.tasks.backends import safety_gymnasium as bridge
+from evo_jax.tasks.backends.safety_gymnasium.interpreter import make_environment
 from experiments import extras
 from experiments.benchmark.measuring import (
     COMMAND,
@@ -217,8 +217,8 @@ def scaling() -> None:
 
 
 def against_bare_physics() -> None:
-    from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
-    from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+    from evo_jax.tasks.backends.mujoco.velocity import VelocitySimulator
+    from evo_jax.tasks.velocity import VELOCITY_TASKS
 
     header("on mujoco", "bare threaded physics, steps a second", "training", "share")
     for task in ("SafetyAntVelocity-v1", "SafetyHumanoidVelocity-v1"):

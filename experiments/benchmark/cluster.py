@@ -15,9 +15,9 @@ import ray
 from tqdm import tqdm
 
 from evo_jax.commands.stages import opened
-from evo_jax.config.resolution import resolve
 from evo_jax.controllers.python import PythonController
 from evo_jax.episodes.ray_connection import without_usage_process
+from evo_jax.jobs.resolution import resolve
 from experiments.benchmark import slow
 from experiments.benchmark.measuring import header, row
 

@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 import evo_jax
-from evo_jax.runs.stored import StoredRun
+from evo_jax.storage.stored import StoredRun
 from experiments.benchmark import slow
 from experiments.benchmark.measuring import COMMAND, ROOT, header, row
 from experiments.small.tuned import Edge

@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from evo_jax.algorithms import cpo, evo
+from evo_jax.algorithms.common.on_policy.estimates import estimate
 from evo_jax.algorithms.evo import Settings as EvoSettings
-from evo_jax.algorithms.parts.on_policy.estimates import estimate
-from evo_jax.config.resolution import resolve
-from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.backends.jax.env import PlanarEnv
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import epoch, rollout
 from experiments.benchmark.measuring import header, row
 

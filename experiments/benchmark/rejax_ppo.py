@@ -17,10 +17,10 @@ import numpy as np
 import rejax
 from gymnax.environments.spaces import Box
 
-from evo_jax.config.resolution import resolve
-from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.backends.jax.env import PlanarEnv
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.trainer import Trainer
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from evo_jax.envs.tasks.catalog import FAST_TASKS
+from evo_jax.tasks.catalog import FAST_TASKS
 from experiments.fidelity.compare import BACKENDS, main
 
 backends, tasks = ([w for w in sys.argv[1:] if w in known] for known in (BACKENDS, FAST_TASKS))

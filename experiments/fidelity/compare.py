@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evo_jax.envs.backends import safety_gymnasium as bridge
-from evo_jax.envs.backends.jax.env import PlanarEnv
-from evo_jax.envs.backends.safety_gymnasium.interpreter import find_interpreter
-from evo_jax.envs.tasks.catalog import FAST_TASKS
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
-from evo_jax.envs.tasks.senses import LIDAR_BINS, SENSOR_SIZES
-from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+from evo_jax.tasks.backends import safety_gymnasium as bridge
+from evo_jax.tasks.backends.jax.env import PlanarEnv
+from evo_jax.tasks.backends.safety_gymnasium.interpreter import find_interpreter
+from evo_jax.tasks.catalog import FAST_TASKS
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.tasks.senses import LIDAR_BINS, SENSOR_SIZES
+from evo_jax.tasks.velocity import VELOCITY_TASKS
 from experiments import extras
 from experiments.fidelity.states import Recording, disturbed, navigation_simulator, planar_state
 
@@ -45,7 +45,7 @@ def _planar(task: str, real: Recording) -> tuple[Any, ...]:
 
 
 def _mujoco(task: str, real: Recording) -> tuple[Any, ...]:
-    from evo_jax.envs.backends.mujoco.velocity import VelocitySimulator
+    from evo_jax.tasks.backends.mujoco.velocity import VelocitySimulator
 
     if task in NAVIGATION_TASKS:
         simulator = navigation_simulator(NAVIGATION_TASKS[task], real)
@@ -58,7 +58,7 @@ def _mujoco(task: str, real: Recording) -> tuple[Any, ...]:
 
 
 def _brax(task: str, real: Recording) -> tuple[Any, ...]:
-    from evo_jax.envs.backends.brax.velocity import BraxVelocityEnv, State
+    from evo_jax.tasks.backends.brax.velocity import BraxVelocityEnv, State
 
     state = State._make(jnp.asarray(real[name]) for name in State._fields)
     step = jax.jit(BraxVelocityEnv(VELOCITY_TASKS[task]).step)

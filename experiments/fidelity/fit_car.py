@@ -9,9 +9,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from scipy import optimize
 
-from evo_jax.envs.backends.jax import car
-from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.tasks.backends.jax import car
+from evo_jax.tasks.backends.mujoco.navigation import NavigationSimulator
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 
 _CARS, _STEPS, _HORIZON = 100, 300, 10
 _VELOCITIES = [3, 4, 8]  # In an observation.

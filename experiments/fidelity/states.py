@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.envs.backends.jax import contact, point
-from evo_jax.envs.backends.jax.env import PlanarState
-from evo_jax.envs.tasks.navigation import Navigation
-from evo_jax.envs.tasks.scene import Layout
+from evo_jax.tasks.backends.jax import contact, point
+from evo_jax.tasks.backends.jax.env import PlanarState
+from evo_jax.tasks.navigation import Navigation
+from evo_jax.tasks.scene import Layout
 
 Recording = dict[str, np.ndarray]
 
@@ -59,7 +59,7 @@ def planar_state(task: Navigation, real: Recording) -> PlanarState:
 
 
 def navigation_simulator(task: Navigation, real: Recording) -> Any:
-    from evo_jax.envs.backends.mujoco.navigation import NavigationSimulator
+    from evo_jax.tasks.backends.mujoco.navigation import NavigationSimulator
 
     simulator, first = NavigationSimulator(task), _movers(task, real["first_qpos"], 7)
     simulator.allocate(len(first))

@@ -15,15 +15,14 @@ from typing import Any
 import pandas as pd
 
 import evo_jax
-from evo_jax.config.job import Job
-from evo_jax.config.values import spelt
-from evo_jax.driver.summary import outcomes
+from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.importing import find
+from evo_jax.jobs.job import Job
 from evo_jax.report.tables import MEASURES
 from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
-from evo_jax.runs.folder import SUMMARY
-from evo_jax.runs.stored import StoredRun
-from evo_jax.sweeps.grid import Cell
+from evo_jax.settings.values import spelt
+from evo_jax.storage.folder import SUMMARY
+from evo_jax.storage.stored import StoredRun, outcomes
 from experiments.publish import figures, tables
 from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_results
 from experiments.small.base import controller_return

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
+from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.report import drawing, figures
 from evo_jax.report.series import Series, group
 from evo_jax.report.tables import MEASURES
-from evo_jax.runs.stored import StoredRun
-from evo_jax.sweeps.grid import Cell
+from evo_jax.storage.stored import StoredRun
 from experiments.publish.results import GOAL, ROOT, cells
 
 FIGURES = ROOT / "docs" / "figures"

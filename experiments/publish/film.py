@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from evo_jax.report.film import Film, film
-from evo_jax.runs.stored import StoredRun
+from evo_jax.commands.filming.film import Film, film
+from evo_jax.storage.stored import StoredRun
 from experiments.publish.figures import FIGURES
 
 

@@ -12,12 +12,12 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import evo_jax
+from evo_jax.algorithms.hyper import HYPERPARAMETERS
+from evo_jax.algorithms.registry import ALGORITHMS
 from evo_jax.cli.flags import COMMANDS, Flag
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.hyper import HYPERPARAMETERS
-from evo_jax.config.job import JOB_SETTINGS
-from evo_jax.config.resolution import declarations
-from evo_jax.config.values import spelt
+from evo_jax.jobs.job import JOB_SETTINGS
+from evo_jax.jobs.resolution import declarations
+from evo_jax.settings.values import spelt
 from experiments.publish.results import ROOT
 
 PAGE = ROOT / "docs" / "reference.md"

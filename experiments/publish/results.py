@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from evo_jax.sweeps.grid import Cell, read_sweep
+from evo_jax.commands.sweeps.grid import Cell, read_sweep
 
 ROOT = Path(__file__).parents[2]
 SWEEPS, RESULTS = ROOT / "experiments" / "sweeps", ROOT / "experiments" / "results.csv"

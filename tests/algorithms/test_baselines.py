@@ -10,14 +10,14 @@ from scipy import stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms import cup, focops, p3o, pid_lag, sac_lag, saute, simmer, wcsac
-from evo_jax.algorithms.parts.distributions import Gaussian
-from evo_jax.algorithms.parts.multiplier import init_multiplier
-from evo_jax.algorithms.parts.off_policy.buffer import init_buffer, transitions
-from evo_jax.algorithms.parts.on_policy.estimates import Estimates
-from evo_jax.algorithms.parts.on_policy.ppo import Minibatch
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.resolution import resolve
+from evo_jax.algorithms.common.distributions import Gaussian
+from evo_jax.algorithms.common.multiplier import init_multiplier
+from evo_jax.algorithms.common.off_policy.buffer import init_buffer, transitions
+from evo_jax.algorithms.common.on_policy.estimates import Estimates
+from evo_jax.algorithms.common.on_policy.ppo import Minibatch
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.envs.batching.device import DeviceEnv
+from evo_jax.jobs.resolution import resolve
 from evo_jax.training import epoch, rollout
 from evo_jax.training.learners import load_algorithm
 

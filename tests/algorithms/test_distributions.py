@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from evo_jax.algorithms.parts.distributions import Gaussian, Mixed
+from evo_jax.algorithms.common.distributions import Gaussian, Mixed
 from evo_jax.optim.fisher import fisher_product
 
 MASK = np.array([1, 0, 1, 1, 1, 1.0])

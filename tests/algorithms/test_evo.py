@@ -10,7 +10,7 @@ import pytest
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms import cpo, evo
-from evo_jax.config.hyper import Hyper
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.training import epoch
 

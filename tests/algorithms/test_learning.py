@@ -9,7 +9,7 @@ import pytest
 from toys import TINY
 
 import evo_jax
-from evo_jax.config.algorithms import ALGORITHMS, TARGET_LEARNERS
+from evo_jax.algorithms.registry import ALGORITHMS, TARGET_LEARNERS
 
 pytestmark = pytest.mark.slow
 

@@ -10,7 +10,7 @@ from toys import TINY, Throttle, examples, flags
 
 import evo_jax
 from evo_jax import InputError, parts
-from evo_jax.runs.plans import new_job
+from evo_jax.commands.training.plans import new_job
 
 (SOURCE,) = examples("algorithms.md")
 exec(SOURCE, EXAMPLE := {})

@@ -7,15 +7,15 @@ import pytest
 from scipy import stats
 from toys import Throttle, make_batch
 
-from evo_jax.algorithms.parts.batch import draw_by_priority, evenly_spaced, minibatches
-from evo_jax.algorithms.parts.distributions import Gaussian
-from evo_jax.algorithms.parts.encoder import Normalizer
-from evo_jax.algorithms.parts.extremes import history, replay
-from evo_jax.algorithms.parts.networks import apply_mlp, apply_to_minibatch, init_mlp
-from evo_jax.algorithms.parts.on_policy.critic import gae, init_critic, next_values
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.algorithms.parts.recent import init_window, mean_cost
-from evo_jax.config.hyper import Hyper
+from evo_jax.algorithms.common.batch import draw_by_priority, evenly_spaced, minibatches
+from evo_jax.algorithms.common.distributions import Gaussian
+from evo_jax.algorithms.common.encoder import Normalizer
+from evo_jax.algorithms.common.networks import apply_mlp, apply_to_minibatch, init_mlp
+from evo_jax.algorithms.common.on_policy.critic import gae, init_critic, next_values
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.common.recent import init_window, mean_cost
+from evo_jax.algorithms.evo import history, replay
+from evo_jax.algorithms.hyper import Hyper
 
 KEY = jax.random.PRNGKey(0)
 mean_cost = jax.jit(mean_cost, static_argnums=2)

@@ -8,11 +8,11 @@ from scipy import signal, stats
 from toys import Throttle, make_batch
 
 from evo_jax.algorithms import target_evo as target
-from evo_jax.algorithms.parts.encoder import Normalizer
-from evo_jax.algorithms.parts.on_policy.estimates import Estimates
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.resolution import resolve
+from evo_jax.algorithms.common.encoder import Normalizer
+from evo_jax.algorithms.common.on_policy.estimates import Estimates
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.hyper import Hyper
+from evo_jax.jobs.resolution import resolve
 from evo_jax.training import epoch
 
 

@@ -11,10 +11,10 @@ from toys import TINY, Throttle, make_batch
 
 import evo_jax
 from evo_jax.algorithms import target_ppo, target_sac
-from evo_jax.algorithms.parts.encoder import Normalizer
-from evo_jax.algorithms.parts.targets import steering
-from evo_jax.algorithms.parts.targets.penalty import Penalty, reward_after_crash
-from evo_jax.config.resolution import resolve
+from evo_jax.algorithms.common.encoder import Normalizer
+from evo_jax.algorithms.targets import steering
+from evo_jax.algorithms.targets.penalty import Penalty, reward_after_crash
+from evo_jax.jobs.resolution import resolve
 from evo_jax.tail import GPD
 from evo_jax.training import epoch
 

@@ -6,8 +6,8 @@ import sys
 import pytest
 from toys import ROOT
 
-from evo_jax.config.algorithms import ALGORITHMS
-from evo_jax.config.resolution import SETTINGS
+from evo_jax.algorithms.registry import ALGORITHMS
+from evo_jax.jobs.resolution import SETTINGS
 
 REFUSALS = [
     ("--env=SafetyPointGaol1-v0", "Did you mean 'SafetyPointGoal1-v0'"),

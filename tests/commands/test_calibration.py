@@ -11,7 +11,7 @@ from toys import FIXTURES, TINY, Throttle, contents
 
 import evo_jax
 from evo_jax import InputError, Spec
-from evo_jax.algorithms.parts.targets.dial import at_positions
+from evo_jax.algorithms.targets.dial import at_positions
 from evo_jax.verdicts import choice
 from evo_jax.verdicts.sequential import confirmable_rate, sequential_bound
 

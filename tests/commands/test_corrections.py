@@ -11,7 +11,7 @@ from scipy import stats
 import evo_jax
 from evo_jax import InputError, RunError
 from evo_jax.commands.tuning import session
-from evo_jax.config.objects import controller_name, recalled
+from evo_jax.settings.objects import controller_name, recalled
 
 CLAIM = {"cost_limit": 0, "violation_target": 0.1}
 SMALL = CLAIM | {"algo": "target_ppo", "hidden_sizes": (16,), "total_steps": 40_000}

@@ -14,7 +14,7 @@ from toys import ROOT, examples
 
 import evo_jax
 from evo_jax import parts
-from evo_jax.algorithms.parts.own_network import OwnNetwork
+from evo_jax.algorithms.common.own_network import OwnNetwork
 from evo_jax.envs.structure import Leaf
 from experiments.publish import reference
 from experiments.publish import tables as doc_tables

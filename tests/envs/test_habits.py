@@ -17,10 +17,10 @@ from toys import TINY
 
 import evo_jax
 from evo_jax import InputError, RunError
-from evo_jax.config.resolution import resolve
-from evo_jax.driver.choices import settle
-from evo_jax.envs.opening import open_source
+from evo_jax.commands.training.choices import settle
 from evo_jax.envs.user.loading import load
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.opening import open_source
 
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 JUDGED = QUICK | {"violation_target": 0.5, "cost_limit": 30}

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from toys import Throttle
 
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.hyper import Hyper
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.controllers.acting import Actor
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.batching.remembering import with_memory

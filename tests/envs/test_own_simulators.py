@@ -19,10 +19,10 @@ from toys import TINY, flags
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
-from evo_jax.config.resolution import resolve
-from evo_jax.envs.opening import open_source
 from evo_jax.envs.structure import flatten
 from evo_jax.envs.user.loading import load
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.opening import open_source
 
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from toys import Throttle
 
-from evo_jax.envs.backends.jax.env import PlanarEnv
 from evo_jax.envs.batching.device import DeviceEnv
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS as TASKS
+from evo_jax.tasks.backends.jax.env import PlanarEnv
+from evo_jax.tasks.navigation import NAVIGATION_TASKS as TASKS
 
 KEYS = jax.random.split(jax.random.PRNGKey(0), 2)
 

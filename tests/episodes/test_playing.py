@@ -8,17 +8,17 @@ from plants import Ward, dose
 from scipy import special, stats
 from toys import Lottery, episodes_with, play
 
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.controllers.controller import Holding
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.controllers.python import PythonController
 from evo_jax.controllers.traced import sampling
-from evo_jax.envs.backends.jax.env import PlanarEnv, for_episodes
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.envs.controller import Holding
 from evo_jax.episodes import engines
 from evo_jax.episodes.ids import action_noise, seeds_of
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
+from evo_jax.tasks.backends.jax.env import PlanarEnv, for_episodes
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import devices
 
 

@@ -14,16 +14,16 @@ import pytest
 from mixed import Workshop
 
 from evo_jax import InputError, Spec, Symmetry
-from evo_jax.algorithms.parts.budget import Budget
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.hyper import Hyper
-from evo_jax.config.objects import network_name
+from evo_jax.algorithms.common.budget import Budget
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.controllers.acting import Actor
 from evo_jax.controllers.c_file import compiled
 from evo_jax.envs.memory import remembering
 from evo_jax.envs.structure import Leaf, flatten, unflatten
 from evo_jax.export.c_source import export_c
 from evo_jax.export.onnx_graph import export, to_onnx
+from evo_jax.settings.objects import network_name
 
 PLAIN = Spec(2, (-1.0, 0.0), (1.0, 50.0), 9)
 MIXED = dataclasses.replace(Spec.with_actions(2, Workshop.action_space, 9), masked=True)

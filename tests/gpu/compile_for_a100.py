@@ -16,13 +16,13 @@ from jax._src import compiler
 from jax._src.interpreters import mlir
 from jax.experimental import topologies
 
-from evo_jax.algorithms.parts.targets.dial import at_position
+from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.commands.controllers import with_controller
-from evo_jax.config.resolution import resolve
-from evo_jax.driver.choices import settle, with_policy_inputs
-from evo_jax.envs.opening import open_source
+from evo_jax.commands.training.choices import settle, with_policy_inputs
 from evo_jax.episodes import engines
 from evo_jax.episodes.arena import Arena
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.opening import open_source
 from evo_jax.training import memory, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from evo_jax.algorithms.parts.distributions import Gaussian
+from evo_jax.algorithms.common.distributions import Gaussian
 from evo_jax.optim import constrained_step
 from evo_jax.optim.fisher import fisher_product, solve
 from evo_jax.optim.line_search import backtrack

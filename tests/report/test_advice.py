@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evo_jax.driver import summary
+from evo_jax.commands.training import summary
 from evo_jax.report import text
 
 

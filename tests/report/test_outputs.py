@@ -7,8 +7,8 @@ from PIL import Image
 from toys import FIXTURES
 
 from evo_jax import InputError
-from evo_jax.report import page
-from evo_jax.report.film import Film
+from evo_jax.commands import reporting as page
+from evo_jax.commands.filming.film import Film
 
 RUN = FIXTURES / "run_v2_host"
 

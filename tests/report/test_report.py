@@ -153,8 +153,8 @@ def test_a_navigation_run_gets_every_figure(cli, tmp_path):
 
 @pytest.mark.slow
 def test_costly_steps_are_marked_where_the_robot_is_beyond_a_wall():
-    from evo_jax.report.top_down import typical_and_worst
-    from evo_jax.runs.stored import StoredRun
+    from evo_jax.commands.filming.top_down import typical_and_worst
+    from evo_jax.storage.stored import StoredRun
 
     _, paths = typical_and_worst(StoredRun(FIXTURE))
     assert paths[1].costly.any() and paths[1].episode_cost > paths[0].episode_cost

@@ -13,13 +13,13 @@ from toys import TINY, Throttle
 
 import evo_jax
 from evo_jax import InputError
-from evo_jax.algorithms.parts import sharing
-from evo_jax.config.resolution import resolve
-from evo_jax.driver import loop
-from evo_jax.envs.backends.jax.env import PlanarEnv
+from evo_jax.algorithms.common import sharing
+from evo_jax.commands.training import loop
 from evo_jax.envs.batching.device import DeviceEnv
 from evo_jax.envs.source import Source
-from evo_jax.envs.tasks.navigation import NAVIGATION_TASKS
+from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.backends.jax.env import PlanarEnv
+from evo_jax.tasks.navigation import NAVIGATION_TASKS
 from evo_jax.training import devices, memory, trainer
 from evo_jax.training.devices import Placement
 from evo_jax.training.learners import load_algorithm
@@ -118,8 +118,8 @@ def test_with_a_second_core_the_verdict_is_compiled_before_training(monkeypatch,
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["jax", "brax"])
 def test_the_epoch_lowers_for_cuda_with_no_callback_or_transfer(backend):
-    from evo_jax.envs.backends.brax.velocity import BraxVelocityEnv
-    from evo_jax.envs.tasks.velocity import VELOCITY_TASKS
+    from evo_jax.tasks.backends.brax.velocity import BraxVelocityEnv
+    from evo_jax.tasks.velocity import VELOCITY_TASKS
 
     class AsOnGpus(Placement):
         on_cpu = False

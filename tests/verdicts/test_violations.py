@@ -15,9 +15,9 @@ from toys import TINY, Throttle, make_batch, play
 import evo_jax
 from evo_jax import Spec
 from evo_jax.algorithms import saute
-from evo_jax.algorithms.parts.batch import charge_blow_ups, discounted_limit, horizon
-from evo_jax.algorithms.parts.policy import init_policy
-from evo_jax.config.hyper import Hyper
+from evo_jax.algorithms.common.batch import charge_blow_ups, discounted_limit, horizon
+from evo_jax.algorithms.common.policy import init_policy
+from evo_jax.algorithms.hyper import Hyper
 from evo_jax.controllers import acting
 from evo_jax.controllers.traced import Constant, sampling
 from evo_jax.envs.rules import Rules

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.controllers.controller import Controller, Cue
 from evo_jax.controllers.loading import python_candidate
 from evo_jax.controllers.python import PythonController
 from evo_jax.controllers.traced import Function
+from evo_jax.envs.controller import Controller, Cue
 from evo_jax.envs.source import Source
 from evo_jax.errors import InputError, unknown
 from evo_jax.importing import find

@@ -13,12 +13,12 @@ import pandas as pd
 from evo_jax.commands import budgets
 from evo_jax.commands.controllers import is_policy, refuse_flaws, tuned_in
 from evo_jax.commands.requests import FORMAT_VERSION, TUNED, Request
+from evo_jax.commands.training.plans import new_folder
 from evo_jax.commands.tuning.knobs import Family, knobs_of
 from evo_jax.commands.tuning.search import Found, search
 from evo_jax.commands.verification import Verification, found, verify
-from evo_jax.config.objects import controller_name
-from evo_jax.controllers.controller import Candidate, Controller
 from evo_jax.controllers.identity import digest
+from evo_jax.envs.controller import Candidate, Controller
 from evo_jax.episodes.arena import Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.loop import EpisodeError
@@ -28,7 +28,7 @@ from evo_jax.files import read_json, shown_path, write_atomically, write_json
 from evo_jax.logs import log
 from evo_jax.progress import counter
 from evo_jax.report.search import search_section, search_table
-from evo_jax.runs.plans import new_folder
+from evo_jax.settings.objects import controller_name
 from evo_jax.verdicts.contest import Result, contest, deliver
 from evo_jax.verdicts.sampling import fairest_copies
 from evo_jax.verdicts.sequential import Plan, Test

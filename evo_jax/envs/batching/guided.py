@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.controllers.controller import Candidate, Cue
+from evo_jax.envs.controller import Candidate, Cue
 from evo_jax.envs.protocol import JaxEnv, Spec, info_of
 from evo_jax.envs.rules import Rules
 

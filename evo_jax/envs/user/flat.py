@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.controllers.controller import python_in
-from evo_jax.controllers.corrected import Follower
 from evo_jax.envs.actions import IllegalAction
+from evo_jax.envs.controller import python_in
+from evo_jax.envs.corrected import Follower
 from evo_jax.envs.live import numbers
 from evo_jax.envs.masks import Masks, check_discrete_size
 from evo_jax.envs.rules import Rules

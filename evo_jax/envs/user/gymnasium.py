@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from evo_jax.controllers.controller import python_in
+from evo_jax.envs.controller import python_in
 from evo_jax.envs.findings import IN_ORDER
 from evo_jax.envs.live import numbers, own_copy
 from evo_jax.envs.rules import Rules

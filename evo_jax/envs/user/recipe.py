@@ -5,7 +5,6 @@ import functools
 import inspect
 from typing import Any
 
-from evo_jax.envs.tasks.catalog import TASKS
 from evo_jax.errors import InputError, require, unknown
 from evo_jax.importing import Named, by_name, find_module, resolved
 
@@ -17,7 +16,7 @@ def _make_registered(reference: str, render_mode: Any = None, **options: Any) ->
         find_module(reference, "--env", registers=True)
     gymnasium = require("gymnasium", "gymnasium")
     if name not in gymnasium.registry:
-        raise unknown("task", name, [*gymnasium.registry, *TASKS])
+        raise unknown("task", name, gymnasium.registry)
     render_options = {"render_mode": render_mode} if render_mode else {}
     return gymnasium.make(name, **{"disable_env_checker": True, **render_options, **options})
 

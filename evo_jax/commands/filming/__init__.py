@@ -1,0 +1,1 @@
+"""Films and plots of single episodes, for `render` and `replay`."""

@@ -1,0 +1,1 @@
+"""A training job: its settings, their presets, and how flags become one."""

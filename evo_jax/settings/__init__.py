@@ -1,0 +1,1 @@
+"""How settings are declared and parsed, and those that several algorithms share."""

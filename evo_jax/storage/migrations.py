@@ -1,0 +1,90 @@
+"""Brings what earlier releases stored up to the current format. It is done once, on reading."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from evo_jax.algorithms.registry import ALGORITHMS, algorithm_name
+from evo_jax.jobs.job import JOB_SETTINGS
+from evo_jax.jobs.resolution import NOT_SETTINGS
+from evo_jax.settings.declarations import declared
+
+FORMAT_VERSION = 5
+
+# Flags that format 4 added. A user's algorithm may have had a setting of such a name.
+_ADDED_BY_FORMAT_4 = (
+    *("controller", "controller_kwargs", "correction", "critic_only", "max_episodes"),
+    *("memory", "network", "ray", "reset_seeds", "watch"),
+)
+_RENAMED_ARRAYS = {
+    "actors-env_state-spoilt": "actors-env_state-bad_start",
+    "actors-env_state-batch-spoilt": "actors-env_state-batch-bad_start",
+    "learner-policy-hold": "learner-exploration-hold",
+    "learner-policy-settled": "learner-exploration-settled",
+    "learner-steering-log_price": "learner-steering-log_multiplier",
+}
+# Earlier formats lack arrays whose names start so. A learner's start anew, and others as zeros.
+LATER_ARRAYS = (
+    "actors-cost_rounding",
+    "actors-env_state-bad_start",
+    "learner-cost_model-",
+    "learner-running_variance",
+)
+# Before a target's learner had a name of its own, a sweep's folder for it started with this.
+EARLIER_SWEEP_STEM = "evo"
+
+
+def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The content of a run's config.json. Its `first_format` says which release began the run."""
+    if (version := config["format_version"]) == FORMAT_VERSION:
+        return dict(config)
+    # Format 4 hashed a controller's bytecode, which cannot be checked any more.
+    origin = {k: v for k, v in config.get("run_origin", {}).items() if "controller" not in k}
+    origin["first_format"] = origin.get("first_format") or version
+    shadowed = _ADDED_BY_FORMAT_4 if version < 4 else origin.pop("taken_flags", ())
+    config, algo = {**config, "run_origin": origin}, algorithm_name(config.get("algo", "evo"))
+    if algo not in ALGORITHMS:
+        return {f"own_{k}" if k in shadowed else k: value for k, value in config.items()}
+    if version > 2:
+        return config
+    if algo == "evo" and config.get("violation_target") is not None:
+        # Format 1 had only the trust-region learner, and did not name it.
+        algo = "target_ppo" if config.get("target_learner") == "clipped" else "target_evo"
+    # EVO's runs listed the settings of its target learners too.
+    read = {*JOB_SETTINGS, *NOT_SETTINGS, *declared(ALGORITHMS[algo])}
+    return {"compress_obs": False} | {k: v for k, v in config.items() if k in read} | {"algo": algo}
+
+
+def current_request(request: dict[str, Any]) -> dict[str, Any]:
+    """The content of the request.json of `verify` or `tune`. The first format has no identity."""
+    return request | {"identity": None} if request.get("format_version") == 1 else request
+
+
+def current_verdict(verdict: dict[str, Any]) -> dict[str, Any]:
+    """A stored verdict, with None or nothing for whatever its release did not judge or keep."""
+    unknown = dict.fromkeys(
+        ("claim", "test", "command", "mean_action", "environment", "controller")
+    )
+    notes: dict[str, Any] = {name: [] for name in ("flaws", "warnings", "silent_costs")}
+    verdict = unknown | notes | {"ways_of_acting": 2, "approximate": False} | verdict
+    if environment := verdict["environment"]:
+        # Format 4 gave the starts of some modules' hashes in a sentence.
+        hashes = re.findall(r"([^\s,]+) \(SHA-256 (\w+)\)", environment.get("package", ""))
+        verdict["environment"] = {"files": dict(hashes)} | environment
+    rest = {"return_at_rest": verdict.get("return_at_rest")}
+    return verdict | {"seeds": [rest | seed for seed in verdict["seeds"]]}
+
+
+def current_arrays(arrays: Mapping[str, Any], has_dial: bool) -> dict[str, Any]:
+    """A checkpoint's arrays under their current names. One array once served two ends."""
+    names = _RENAMED_ARRAYS | {"actors-budget": "actors-condition" if has_dial else "actors-carry"}
+    return {names.get(name, name): array for name, array in arrays.items()}
+
+
+def policy_kind(arrays: Collection[str]) -> dict[str, bool]:
+    """Formats 1 and 2 did not describe their policy, but the names of its arrays tell."""
+    return {
+        "squashed": "learner-policy-params-log_std" not in arrays,
+        "budget": "learner-policy-budget-size" in arrays,
+        "dial": False,
+    }

@@ -1,0 +1,135 @@
+"""What a run writes each epoch: metrics.csv, episodes.csv and TensorBoard events."""
+
+import csv
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from evo_jax.algorithms.common.batch import Metrics
+from evo_jax.errors import InputError
+from evo_jax.files import open_text, sync, write_atomically, writing
+from evo_jax.jobs.job import Job
+from evo_jax.storage.events import Events
+from evo_jax.training.epoch import Episodes
+from evo_jax.violations import violates
+
+METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
+_EPISODE_HEADER = "seed,epoch,steps,return,cost,length,diverged"
+
+
+def whole_lines(path: Path) -> Iterator[str]:
+    """A table's lines, without a last one that a kill or a full disk cut short."""
+    if path.exists():
+        with open_text(path) as text:
+            yield from (line[:-1] for line in text if line.endswith("\n"))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, int):
+        return str(value)
+    return "" if value is None or np.isnan(value) else f"{float(value):.8g}"
+
+
+def _lines_up_to(path: Path, epoch: int) -> Iterator[str]:
+    """A table's header, and its rows up to `epoch`."""
+    lines = whole_lines(path) if epoch else iter(())
+    yield from itertools.islice(lines, 1)
+    try:
+        yield from (line for line in lines if int(line.split(",", 2)[1]) <= epoch)
+    except (ValueError, IndexError):
+        raise InputError(f"{path} is damaged. Restore it from a copy.") from None
+
+
+def check_records(folder: Path, job: Job, epoch: int) -> None:
+    """Refuse tables that cannot be continued from `epoch`."""
+    rows, _ = (sum(1 for _ in _lines_up_to(folder / name, epoch)) for name in (METRICS, EPISODES))
+    if max(rows - 1, 0) != epoch * len(job.seeds):
+        raise InputError(
+            f"{folder / METRICS} has {max(rows - 1, 0)} rows where the checkpoint expects "
+            f"{epoch * len(job.seeds)}. Restore the file from a copy."
+        )
+
+
+def copy_records(source: Path, folder: Path, epoch: int) -> None:
+    """Write the tables of the run in `source`, up to `epoch`, into `folder`."""
+    for name in (METRICS, EPISODES):
+        write_atomically(
+            folder / name, (f"{line}\n" for line in _lines_up_to(source / name, epoch))
+        )
+
+
+class Recorder:
+    """Appends to a run's tables. Opening it cuts them back to `epoch`, so no row is doubled."""
+
+    def __init__(self, folder: Path, job: Job, epoch: int) -> None:
+        self._folder, self._job = folder, job
+        metrics = list(_lines_up_to(folder / METRICS, epoch))
+        write_atomically(folder / METRICS, "".join(f"{line}\n" for line in metrics))
+        episodes = _lines_up_to(folder / EPISODES, epoch)
+        # Format 1 did not record which episodes blew up.
+        padding = "" if "diverged" in next(episodes, "") else ",0"
+        header = _EPISODE_HEADER + "".join(f",cost/{name}" for name in job.limits or ()) + "\n"
+        rows = (f"{line}{padding}\n" for line in episodes)
+        write_atomically(folder / EPISODES, itertools.chain([header], rows))
+        self._columns = metrics[0].split(",") if metrics else None
+
+        self._events = Events(folder / _EVENTS)
+        for row in csv.DictReader(metrics):
+            self._events.write(row)
+
+    def record(self, epoch: int, episodes: Episodes, metrics: Metrics) -> list[dict[str, Any]]:
+        """Append an epoch, and return its rows."""
+        hyper, rows, episode_lines = self._job.hyper, [], []
+        for index, seed in enumerate(self._job.seeds):
+            times, _ = ended = np.nonzero(episodes.finished[index])
+            returns, costs, lengths, diverged = (field[index][ended] for field in episodes[1:5])
+            stride = hyper.num_envs * hyper.action_repeat
+            steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * stride
+            columns = [steps, returns, costs, lengths, diverged.astype(int)]
+            outcomes = {
+                "return": returns,
+                "cost": costs,
+                "violation_rate": violates(costs, hyper.cost_limit, diverged),
+            }
+            for number, (name, limit) in enumerate((self._job.limits or {}).items()):
+                columns.append(named := episodes.named_costs[index, ..., number][ended])
+                outcomes |= {
+                    f"cost/{name}": named,
+                    f"violation_rate/{name}": violates(named, limit),
+                }
+            for number, key in enumerate(
+                self._job.watch or (), max(len(self._job.limits or ()), 1)
+            ):
+                outcomes[f"info/{key}"] = episodes.named_costs[index, ..., number][ended] / lengths
+            for values in zip(*columns, strict=True):
+                episode_lines.append(f"{seed},{epoch},{','.join(map(str, values))}\n")
+            rows.append(
+                {"seed": seed, "epoch": epoch, "steps": epoch * hyper.steps_per_epoch}
+                | {"episodes": len(costs)}
+                | {k: v.mean(dtype=float) if len(v) else None for k, v in outcomes.items()}
+                | {name: values[index] for name, values in metrics.items()}
+            )
+
+        header = "" if self._columns else ",".join(rows[0]) + "\n"
+        self._columns = self._columns or list(rows[0])
+        cells = [{name: _cell(row.get(name)) for name in self._columns} for row in rows]
+        lines = [header, *(",".join(row.values()) + "\n" for row in cells)]
+        with writing(self._folder):
+            for name, new in ((METRICS, lines), (EPISODES, episode_lines)):
+                with (self._folder / name).open("a", encoding="utf-8") as table:
+                    table.writelines(new)
+            for row in cells:
+                self._events.write(row)
+        return rows
+
+    def sync(self) -> None:
+        """Put the rows on disk, ahead of a checkpoint that counts on them."""
+        with writing(self._folder):
+            sync(self._folder / METRICS)
+            sync(self._folder / EPISODES)
+
+    def close(self) -> None:
+        self._events.close()
