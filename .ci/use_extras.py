@@ -36,6 +36,7 @@ def train_in_workers_with_tracking() -> evo_jax.Run:
     run = evo_jax.train(
         env=lambda: Costed(gymnasium.make("Pendulum-v1")),
         algo="ppo",
+        cost_limit=25,
         out="pendulum",
         total_steps=400,
         steps_per_epoch=400,

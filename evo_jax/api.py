@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from evo_jax.commands import requests
 from evo_jax.commands.training.plans import default_folder, plan
-from evo_jax.errors import InputError, past_refusing
+from evo_jax.errors import InputError, input_errors_as_run_errors
 from evo_jax.files import read_json, user_path
 from evo_jax.importing import is_same_name, note_given, object_name
 from evo_jax.jobs.job import Job
@@ -402,6 +402,6 @@ def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, *
 def _with_overview(run: Run) -> Run:
     from evo_jax.report.drawing import save
 
-    with past_refusing():
+    with input_errors_as_run_errors():
         save(run.plot(), run.path / "overview.png")
     return run

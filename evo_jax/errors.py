@@ -38,7 +38,7 @@ def blamed(what: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def past_refusing() -> Iterator[None]:
+def input_errors_as_run_errors() -> Iterator[None]:
     """Once something has been written, any failure is the run's: status 2 says that nothing was."""
     try:
         yield

@@ -35,14 +35,14 @@ class Settings(ppo.Settings, OnPolicySettings):
     pid_smoothing: float = setting(0.95, Real(0, 1, "[)"), "Smoothing of the error and the cost.")
 
 
-class Controller(NamedTuple):
+class PidState(NamedTuple):
     """The state of the PID controller."""
 
     integral: jax.Array
     error: jax.Array  # A moving average of the mean cost minus the limit.
     costs: jax.Array  # A moving average of the mean cost, at recent epochs, newest first.
 
-    def updated(self, cost: jax.Array, hyper: Settings) -> tuple["Controller", jax.Array]:
+    def updated(self, cost: jax.Array, hyper: Settings) -> tuple["PidState", jax.Array]:
         """Return the next controller and the multiplier λ, given this epoch's mean episode `cost`.
 
         λ = max(0, Kp · error + integral + Kd · D), where D is the rise of the smoothed cost over
@@ -54,7 +54,7 @@ class Controller(NamedTuple):
         smoothed = self.costs[0] + step_size * (cost - self.costs[0])
         rise = jnp.maximum(smoothed - self.costs[-1], 0.0)
         multiplier = jnp.maximum(hyper.pid_kp * error + integral + hyper.pid_kd * rise, 0.0)
-        return Controller(integral, error, jnp.roll(self.costs, 1).at[0].set(smoothed)), multiplier
+        return PidState(integral, error, jnp.roll(self.costs, 1).at[0].set(smoothed)), multiplier
 
 
 class State(NamedTuple):
@@ -63,12 +63,12 @@ class State(NamedTuple):
     policy: Policy
     estimators: Estimators
     optimizer: optax.OptState
-    controller: Controller
+    controller: PidState
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     """Return untrained networks, and a controller whose terms are all 0."""
-    controller = Controller(jnp.zeros(()), jnp.zeros(()), jnp.zeros(_DERIVATIVE_EPOCHS))
+    controller = PidState(jnp.zeros(()), jnp.zeros(()), jnp.zeros(_DERIVATIVE_EPOCHS))
     policy, estimators = init_networks(key, spec, hyper)
     return State(policy, estimators, init_adam(policy.params), controller)
 

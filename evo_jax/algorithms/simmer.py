@@ -32,13 +32,13 @@ class Settings(WindowSettings, saute.Settings):
     pid_smoothing: float = setting(0.995, Real(0, 1, "[)"), "Smoothing of the error.")
 
 
-class Controller(NamedTuple):
+class BudgetState(NamedTuple):
     """The budget, in units of episode cost, and the recent smoothed errors, newest first."""
 
     budget: jax.Array
     errors: jax.Array
 
-    def updated(self, cost: jax.Array, hyper: Settings) -> "Controller":
+    def updated(self, cost: jax.Array, hyper: Settings) -> "BudgetState":
         """Return the controller after an epoch whose mean episode cost is `cost`.
 
         The error is the budget minus the cost. So the budget falls while the cost exceeds it, and
@@ -50,7 +50,7 @@ class Controller(NamedTuple):
         change = hyper.pid_kp * error + hyper.pid_ki * errors.sum() + hyper.pid_kd * (error - last)
         budget = self.budget + jnp.clip(change, -_MAX_BUDGET_CHANGE, _MAX_BUDGET_CHANGE)
         budget = jnp.clip(budget, _MIN_BUDGET_FRACTION * hyper.cost_limit, hyper.cost_limit)
-        return Controller(budget, errors)
+        return BudgetState(budget, errors)
 
 
 class State(NamedTuple):
@@ -60,10 +60,10 @@ class State(NamedTuple):
     critic: Critic
     optimizer: optax.OptState
     window: CostWindow
-    controller: Controller
+    controller: BudgetState
 
 
-def _with_budget(policy: Policy, controller: Controller, hyper: Settings) -> Policy:
+def _with_budget(policy: Policy, controller: BudgetState, hyper: Settings) -> Policy:
     """Return `policy`, set to start each episode with the controller's budget."""
     assert policy.budget is not None
     share = controller.budget / jnp.maximum(hyper.cost_limit, 1e-30)
@@ -75,7 +75,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     """Return Saute's initial state, with a budget of `budget_start` times the limit."""
     policy, critic, optimizer = saute.init(key, spec, hyper)
     budget = jnp.zeros(()) + hyper.budget_start * hyper.cost_limit
-    controller = Controller(budget, jnp.zeros(_INTEGRAL_EPOCHS))
+    controller = BudgetState(budget, jnp.zeros(_INTEGRAL_EPOCHS))
     policy = _with_budget(policy, controller, hyper)
     return State(policy, critic, optimizer, init_window(hyper.cost_window), controller)
 

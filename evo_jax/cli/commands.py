@@ -10,7 +10,7 @@ from typing import Any
 
 from evo_jax import api
 from evo_jax.algorithms.registry import ALGORITHMS
-from evo_jax.errors import InputError, RunError, past_refusing
+from evo_jax.errors import InputError, RunError, input_errors_as_run_errors
 from evo_jax.files import user_path
 from evo_jax.logs import log
 from evo_jax.report.text import describe_summary
@@ -173,7 +173,7 @@ def sweep(
     if dry_run:
         return
     if report_folder:
-        with past_refusing():
+        with input_errors_as_run_errors():
             _write_report([run.folder for run in grid.runs], report_folder)
     else:
         folder = shlex.quote(out)

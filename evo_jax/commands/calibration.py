@@ -9,7 +9,7 @@ from typing import Any
 from evo_jax.commands.judging import choose_and_judge
 from evo_jax.commands.stages import reopened
 from evo_jax.controllers.identity import digest
-from evo_jax.errors import InputError, past_refusing, resumable
+from evo_jax.errors import InputError, input_errors_as_run_errors, resumable
 from evo_jax.files import write_atomically, write_json, writing
 from evo_jax.jobs.job import INCIDENTAL, Job
 from evo_jax.storage import checkpoints
@@ -63,7 +63,7 @@ def calibrate(run: StoredRun, job: Job, own_env: Any, out: Path) -> None:
             copy_records(run.folder, copy, epoch)
         with reopened(run, job, own_env) as arena, locked(out):
             check_free_to_calibrate(out)
-            with past_refusing():
+            with input_errors_as_run_errors():
                 with writing(out):
                     _begin(out, job)
                 with resumable("The finished episodes are kept. Repeat the command to go on."):

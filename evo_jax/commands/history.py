@@ -17,7 +17,7 @@ from evo_jax.progress import counter
 from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.task import Task
 from evo_jax.verdicts.checks import Notes, Reach
-from evo_jax.verdicts.judge import History
+from evo_jax.verdicts.judge import FromTraining
 from evo_jax.verdicts.sampling import Evidence
 
 _LEVEL, _LAST_SHARE = 1e-5, 0.05
@@ -128,7 +128,7 @@ def carried_over(run: StoredRun, job: Task) -> Notes:
     return Notes(warnings=tuple(f"On {run.job.env}, {one}" for one in flaws + warnings))
 
 
-def of_run(run: StoredRun, task: Task, trained_in: Arena | None = None) -> History:
+def of_run(run: StoredRun, task: Task, trained_in: Arena | None = None) -> FromTraining:
     """What `run` adds to a verdict on `task`. `trained_in` has just trained it, if given."""
 
     def notes(evidence: Sequence[Evidence]) -> Notes:
@@ -141,4 +141,4 @@ def of_run(run: StoredRun, task: Task, trained_in: Arena | None = None) -> Histo
 
     best = run.metrics.groupby("seed")["return"].quantile(0.95).fillna(-np.inf)
     best_pace = (run.episodes["return"] / run.episodes["length"]).quantile(0.95)
-    return History(training_reach(run, task), notes, best.to_dict(), best_pace)
+    return FromTraining(training_reach(run, task), notes, best.to_dict(), best_pace)

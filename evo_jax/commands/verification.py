@@ -16,10 +16,10 @@ from evo_jax.episodes.arena import LASTING, Arena
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
-from evo_jax.errors import InputError, RunError, past_refusing, resumable
+from evo_jax.errors import InputError, RunError, input_errors_as_run_errors, resumable
 from evo_jax.files import shown_path, write_atomically, write_json
 from evo_jax.storage.folder import locked
-from evo_jax.verdicts.judge import History, judge
+from evo_jax.verdicts.judge import FromTraining, judge
 from evo_jax.verdicts.sampling import Entry, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan
 from evo_jax.verdicts.verdict import Verdict
@@ -126,7 +126,7 @@ class Verification:
             if name not in ("workers", "bridge_python", "ray")
         }
         run, command = run_in(request.given("controller")), command_line(self.command, **flags)
-        trained = history.of_run(run, request.task) if run else History()
+        trained = history.of_run(run, request.task) if run else FromTraining()
         return judge(request.task, self._sampler, [self._entry], command, self._other, trained)
 
     def _keep_unfinished(self, folder: Path) -> str:
@@ -174,6 +174,6 @@ def verify(request: Request, kind: type[Verification] = Verification) -> Verdict
         verification = kind(request, arena)
         with (
             locked(request.folder) if request.folder else contextlib.nullcontext(),
-            past_refusing(),
+            input_errors_as_run_errors(),
         ):
             return verification.run()

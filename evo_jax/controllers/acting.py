@@ -11,7 +11,7 @@ import numpy as np
 from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.circuit import Circuit, lower
 from evo_jax.envs.actions import inner_float32
-from evo_jax.envs.controller import Candidate, Cue
+from evo_jax.envs.controller import Candidate, StepInputs
 from evo_jax.envs.corrected import Proposer
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import first_memory, next_memory
@@ -284,7 +284,7 @@ class RunController:
             last_cost = dict.fromkeys(self._limits, 0.0) or 0.0
         cost, proposal = self._single_cost(last_cost), None
         if self._proposer:
-            cue = Cue(cost, last_cost, None, mask, self._space)
+            cue = StepInputs(cost, last_cost, None, mask, self._space)
             self._carry, proposal = self._proposer.act(self._carry, obs, cue)
             if self._policy.passive:
                 return proposal

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.controller import Cue
+from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import flatten, from_json, unflatten
 from evo_jax.errors import InputError
@@ -69,7 +69,7 @@ class Loaded:
     def start(self, seed: int) -> np.ndarray:
         return np.zeros_like(self._buffers.get("memory", ()))
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         buffers = self._buffers
         values = {
             "obs": np.asarray(flatten(np, self._obs_form, obs), float).ravel(),

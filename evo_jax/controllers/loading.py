@@ -13,7 +13,7 @@ from evo_jax.controllers.c_file import compiled
 from evo_jax.controllers.onnx_file import read_onnx
 from evo_jax.controllers.python import Instance, PythonController
 from evo_jax.controllers.traced import Function
-from evo_jax.envs.controller import Candidate, Controller, Cue
+from evo_jax.envs.controller import Candidate, Controller, StepInputs
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
@@ -42,7 +42,7 @@ def _from_files(file: Any, paths: list[Path], source: Source | None) -> Candidat
     live = file.instance()
     if source and not live.corrects:
         obs, space = source.example
-        cue = Cue(0.0, 0.0, np.zeros(live.noise_size), None, space)
+        cue = StepInputs(0.0, 0.0, np.zeros(live.noise_size), None, space)
         with blamed(f"{paths[0]}, given the environment's observation,"):
             live.act(live.start(0), obs, cue)
     hashes = list(map(identity.file_sha256, paths))
@@ -87,7 +87,7 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
     if instance.predicts or instance.reset:
         return None
 
-    def call(obs: Any, cue: Cue) -> Any:
+    def call(obs: Any, cue: StepInputs) -> Any:
         return instance.act(None, obs, cue)[1]
 
     def state() -> Any:
@@ -101,9 +101,9 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
     observations = (scales * rng.normal(size=(_TRIALS, spec.observation_size))).astype(np.float32)
     costs = rng.exponential(size=_TRIALS).astype(np.float32) * (np.arange(_TRIALS) % 2 > 0)
 
-    def cue(cost: Any, xp: Any = np) -> Cue:
+    def cue(cost: Any, xp: Any = np) -> StepInputs:
         mask = xp.ones(spec.input_sizes.mask, bool) if spec.masked else None
-        return Cue(cost, dict.fromkeys(spec.cost_names, cost) or cost, None, mask)
+        return StepInputs(cost, dict.fromkeys(spec.cost_names, cost) or cost, None, mask)
 
     traced = jax.jit(
         in_float32(jax.vmap(lambda obs, cost: function.act(None, obs, cue(cost, jax.numpy))[1]))

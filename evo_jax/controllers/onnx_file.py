@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.controllers.python import MASK_NAMES
-from evo_jax.envs.controller import Cue
+from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.live import numbers
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.structure import flatten, from_json, unflatten
@@ -92,7 +92,7 @@ class _Session:
     def start(self, seed: int) -> np.ndarray:
         return np.zeros(self._size("memory"))
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         raise NotImplementedError
 
 
@@ -109,7 +109,7 @@ class _Export(_Session):
         self.noise_size, self.needs_cost = self._size("noise"), "last_cost" in self._inputs
         self.corrects = "controller_action" in self._inputs
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         values = {"obs": flatten(np, self._obs_form, obs), "last_cost": cue.last_cost}
         values |= {"memory": carry, "noise": self._file.noise_scale * cue.noise}
         if "mask" in self._inputs:
@@ -145,7 +145,7 @@ class _Foreign(_Session):
             f"{array.dtype}{list(array.shape)}"
         )
 
-    def _values(self, obs: Any, cue: Cue) -> dict[str, Any]:
+    def _values(self, obs: Any, cue: StepInputs) -> dict[str, Any]:
         values = dict(obs) if isinstance(obs, Mapping) else {}
         for name in self._inputs.keys() & set(MASK_NAMES) - values.keys():
             values[name] = Masks(cue.space).checked(cue.mask)
@@ -176,7 +176,7 @@ class _Foreign(_Session):
             )
         return action
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         names = [name for name in self._outputs if name in ("action", "actions")] or self._outputs
         if len(names) > 1:
             raise self._unclear(f"has the outputs {', '.join(names)}, and none is called action")

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.controller import Cue
+from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.generators import among, own_generators, seed_own_generators
 from evo_jax.errors import InputError
@@ -175,7 +175,7 @@ class Instance:
             self.reset()
         return None, True  # A recurrent model's state, and whether the episode has just begun.
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         if not (self._takes or self.predicts):
             return carry, self._call(obs, **self._options)
         offered = {"last_cost": cue.given_cost}

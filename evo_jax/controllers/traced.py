@@ -15,7 +15,7 @@ from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.acting import Given, act, centred, memory_sizes, whole_observation
 from evo_jax.controllers.identity import merged
 from evo_jax.envs.actions import bound_slack
-from evo_jax.envs.controller import Candidate, Cue, LiveController
+from evo_jax.envs.controller import Candidate, LiveController, StepInputs
 from evo_jax.envs.corrected import Corrected
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.masks import Masks
@@ -48,7 +48,7 @@ class Traced(struct.PyTreeNode):
     def start(self, seed: int) -> Any:
         return np.zeros(1, np.float32)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         raise NotImplementedError
 
 
@@ -59,7 +59,7 @@ def _one_step(controller: Traced, inputs: jax.Array) -> jax.Array:
     sizes = controller.spec.input_sizes
     ends = np.cumsum([sizes.obs, controller.noise_size, sizes.mask, sizes.proposal, 1])
     obs, noise, mask, proposal, cost, carry = jnp.split(inputs, ends)
-    cue = Cue(cost[0], cost[0], noise, mask > 0 if sizes.mask else None, proposal=proposal)
+    cue = StepInputs(cost[0], cost[0], noise, mask > 0 if sizes.mask else None, proposal=proposal)
     carry, action = controller.act(carry, obs, cue)
     return jnp.concatenate([action, carry])
 
@@ -77,7 +77,7 @@ class _OneAtATime:
     def start(self, seed: int) -> Any:
         return self._controller.start(seed)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         spec = self._spec
         obs = centred(spec, flatten(np, spec.visible_structure, obs))
         parts = (
@@ -110,7 +110,7 @@ class Network(Traced):
     def start(self, seed: int) -> Any:
         return np.zeros(sum(memory_sizes(self.policy)), np.float32)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         spec, nothing = self.spec, jnp.zeros(0)
         given = Given(
             obs=obs[spec.visible] if len(obs) > len(spec.visible) else obs,
@@ -144,7 +144,7 @@ class TracedCorrection(Traced):
     def start(self, seed: int) -> Any:
         return self.base.start(seed), self.correction.start(seed)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         theirs, proposal = self.base.act(carry[0], obs, cue)
         ours, action = self.correction.act(carry[1], obs, cue._replace(proposal=proposal))
         bounds = np.array([self.spec.action_low, self.spec.action_high])
@@ -162,7 +162,7 @@ class Constant(Traced):
     def spec(self) -> Spec:
         return self.task
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         if not self.task.masked:
             return carry, self.action
         is_choice, counts = self.task.is_choice, self.task.choice_counts
@@ -174,7 +174,7 @@ class Constant(Traced):
 
 
 class Function(Traced):
-    """A pure function of the observation, as the environment has it, the `Cue` and the `knobs`."""
+    """A pure function of the observation, as the environment has it, `StepInputs` and `knobs`."""
 
     function: Callable[..., Any] = struct.field(pytree_node=False)
     task: Spec = struct.field(pytree_node=False)
@@ -184,7 +184,7 @@ class Function(Traced):
     def spec(self) -> Spec:
         return self.task
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         action = self.function(unflatten(self.task.observation_structure, obs), cue, **self.knobs)
         action = jnp.asarray(flatten(jnp, self.task.action_structure, action), float)
         if action.shape != (size := self.task.action_size,) and not action.size == size == 1:

@@ -9,7 +9,7 @@ from evo_jax.envs.actions import draw, resting
 from evo_jax.envs.findings import Findings
 
 
-class Cue(NamedTuple):
+class StepInputs(NamedTuple):
     """What a controller may use beside the observation."""
 
     last_cost: Any  # Of the step before. With named costs, the rise in the largest share used.
@@ -30,7 +30,7 @@ class LiveController(Protocol):
     def start(self, seed: int) -> Any:
         """The first carry of an episode. Any other randomness should follow from `seed`."""
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         """The next carry and the action. `obs` and the action are as the environment has them."""
 
 
@@ -81,7 +81,7 @@ class Wandering:
     def start(self, seed: int) -> tuple[np.random.Generator, float, int]:
         return np.random.default_rng(seed), seed % 3 - 1.0, 0
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         rng, push, step = carry
         if step == self.steps:
             raise GiveUp
@@ -102,7 +102,7 @@ class Resting:
     def start(self, seed: int) -> tuple[int, Any]:
         return 0, None
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         step, action = carry
         if step == self.steps:
             raise GiveUp
@@ -132,7 +132,7 @@ class Holding:
     def start(self, seed: int) -> tuple[Any, int, Any]:
         return self.inner.start(seed), 0, None
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         inner, step, held = carry
         inner, action = self.inner.act(inner, obs, cue)
         held = held if step % self.repeat else action

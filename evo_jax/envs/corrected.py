@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.actions import checker
-from evo_jax.envs.controller import Controller, Cue, LiveController, python_in
+from evo_jax.envs.controller import Controller, LiveController, StepInputs, python_in
 from evo_jax.envs.live import own_copy
 from evo_jax.envs.rules import Rules
 
@@ -23,7 +23,7 @@ class Proposer:
     def start(self, seed: int) -> Any:
         return self._live.start(seed)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         self._legal = self._legal or checker(cue.space)
         carry, action = self._live.act(carry, own_copy(obs), cue._replace(noise=self._no_noise))
         return carry, self._legal(action, cue.mask)
@@ -52,7 +52,7 @@ class _Correcting:
     def start(self, seed: int) -> tuple[Any, Any]:
         return self._base.start(seed), self._correction.start(seed)
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         theirs, proposal = self._base.act(carry[0], obs, cue)
         ours, action = self._correction.act(carry[1], obs, cue._replace(proposal=proposal))
         return (theirs, ours), action
@@ -80,6 +80,6 @@ class Follower:
         self._totals, self._steps = before + rules.counted(np, cost), self._steps + 1
         rise = float(rules.single_cost(np, self._totals) - rules.single_cost(np, before))
         named = dict(zip(rules.names, (0 * before + cost).tolist(), strict=False))
-        cue = Cue(rise, named or cost, None, mask, self._space)
+        cue = StepInputs(rise, named or cost, None, mask, self._space)
         self._carry, action = self._proposer.act(self._carry, obs, cue)
         return action

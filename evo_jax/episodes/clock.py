@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from evo_jax.envs.controller import Cue, GiveUp, LiveController
+from evo_jax.envs.controller import GiveUp, LiveController, StepInputs
 from evo_jax.envs.live import numbers, own_copy
 from evo_jax.envs.user.generators import seed_generators
 from evo_jax.envs.user.trials import differ
@@ -47,9 +47,9 @@ class _Listener:
 
     def __init__(self, controller: LiveController) -> None:
         self._controller, self.noise_size = controller, controller.noise_size
-        self.start, self.heard = controller.start, list[tuple[Any, Cue]]()
+        self.start, self.heard = controller.start, list[tuple[Any, StepInputs]]()
 
-    def act(self, carry: Any, obs: Any, cue: Cue) -> tuple[Any, Any]:
+    def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         if len(self.heard) == _STEPS:
             raise GiveUp
         self.heard.append((own_copy(obs), cue._replace(mask=copy.deepcopy(cue.mask))))

@@ -12,7 +12,7 @@ import numpy as np
 
 from evo_jax.controllers.traced import Traced
 from evo_jax.envs.actions import bound_slack
-from evo_jax.envs.controller import Cue
+from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.envs.rules import Rules
@@ -109,7 +109,7 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
     tally, cost = lanes.tally, lanes.cost
     given = dict(zip(rules.names, cost.T, strict=True)) if rules.names else cost[:, 0]
     obs, mask, *_ = spec.split(lanes.obs)
-    cue = Cue(lanes.last_cost, given, lanes.noise, mask > 0 if spec.masked else None)
+    cue = StepInputs(lanes.last_cost, given, lanes.noise, mask > 0 if spec.masked else None)
     carry, action = jax.vmap(controller.act)(lanes.carry, obs, cue)
     inside = jnp.clip(action, jnp.array(spec.action_low), jnp.array(spec.action_high))
     legal = (jnp.abs(action - inside) <= bound_slack(spec.action_low, spec.action_high)).all(axis=1)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
-from evo_jax.envs.controller import Controller, Cue, GiveUp, LiveController
+from evo_jax.envs.controller import Controller, GiveUp, LiveController, StepInputs
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS
@@ -252,7 +252,7 @@ class PlainLoop:
             if recording:
                 recording.before_step(obs, camera(copy) if camera else None)
             given = dict(zip(rules.names, cost.tolist(), strict=True)) if rules.names else cost
-            cue = Cue(tally.last_cost, given, noise, copy.mask(), space)
+            cue = StepInputs(tally.last_cost, given, noise, copy.mask(), space)
             beat(CONTROLLER, step)
             try:
                 carry, action = controller.act(carry, own_copy(obs), cue)

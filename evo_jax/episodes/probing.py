@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from evo_jax.controllers.identity import Identity, changed_file, merged
-from evo_jax.envs.controller import Cue
+from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.source import Source
 from evo_jax.envs.workers.pulse import MAKING_CONTROLLER, STARTING
 from evo_jax.episodes.hosts import Workers
@@ -25,7 +25,7 @@ def _run_once(python: Any, example: tuple, build: Any, loop: PlainLoop) -> None:
     loop.pulse.beat(MAKING_CONTROLLER)
     with contextlib.suppress(Exception):
         live = python.instance()
-        live.act(live.start(0), example[0], Cue(0.0, 0.0, np.zeros(0), None, example[1]))
+        live.act(live.start(0), example[0], StepInputs(0.0, 0.0, np.zeros(0), None, example[1]))
     loop.pulse.beat(STARTING)
     with contextlib.suppress(Exception):
         build()

@@ -13,7 +13,7 @@ from evo_jax.errors import InputError
 from evo_jax.files import open_text, sync, write_atomically, writing
 from evo_jax.jobs.job import Job
 from evo_jax.storage.events import Events
-from evo_jax.training.epoch import Episodes
+from evo_jax.training.epoch import EpisodeTotals
 from evo_jax.violations import violates
 
 METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
@@ -80,7 +80,7 @@ class Recorder:
         for row in csv.DictReader(metrics):
             self._events.write(row)
 
-    def record(self, epoch: int, episodes: Episodes, metrics: Metrics) -> list[dict[str, Any]]:
+    def record(self, epoch: int, episodes: EpisodeTotals, metrics: Metrics) -> list[dict[str, Any]]:
         """Append an epoch, and return its rows."""
         hyper, rows, episode_lines = self._job.hyper, [], []
         for index, seed in enumerate(self._job.seeds):

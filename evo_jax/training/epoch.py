@@ -32,7 +32,7 @@ class TrainState(NamedTuple):
     key: jax.Array
 
 
-class Episodes(NamedTuple):
+class EpisodeTotals(NamedTuple):
     """Running episode totals, [seeds, time, environments], which are final where `finished`."""
 
     finished: jax.Array
@@ -43,7 +43,7 @@ class Episodes(NamedTuple):
     named_costs: Any = None  # With named costs: their totals, with a last axis for the names.
 
     @classmethod
-    def of(cls, batch: Batch) -> "Episodes":
+    def of(cls, batch: Batch) -> "EpisodeTotals":
         """Extract the totals from `batch`, with its axes."""
         return cls._make(getattr(batch, name) for name in cls._fields)
 
@@ -98,7 +98,7 @@ def learn(
     key: jax.Array,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[Any, tuple[Episodes, Metrics]]:
+) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
     """Run one seed's `algorithm.update` on the state `old`, and update its observation statistics.
 
     `part` is this device's share of the batch [time, environments, ...]. Diverged steps are
@@ -122,7 +122,7 @@ def learn(
     finite = jnp.isfinite(jnp.concatenate(values)).all()
     state = jax.lax.cond(finite, lambda: new, lambda: old)._replace(**buffers)
     troubles = {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
-    return state, (Episodes.of(batch), metrics | troubles)
+    return state, (EpisodeTotals.of(batch), metrics | troubles)
 
 
 @in_float32
@@ -133,7 +133,7 @@ def run_epoch(
     state: TrainState,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[TrainState, tuple[Episodes, Metrics]]:
+) -> tuple[TrainState, tuple[EpisodeTotals, Metrics]]:
     """Collect a rollout with each seed's policy, then update each seed.
 
     Args:
@@ -163,10 +163,14 @@ def run_epoch(
         hyper.action_repeat,
     )
 
-    def update(learner: Any, part: Batch, key: jax.Array) -> tuple[Any, tuple[Episodes, Metrics]]:
+    def update(
+        learner: Any, part: Batch, key: jax.Array
+    ) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
         return learn(algorithm, learner, part, key, progress, hyper)
 
-    def update_one(seed: tuple[Any, jax.Array, jax.Array]) -> tuple[Any, tuple[Episodes, Metrics]]:
+    def update_one(
+        seed: tuple[Any, jax.Array, jax.Array],
+    ) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
         learner, index, key = seed
         return update(learner, jax.tree.map(lambda x: x[:, index], batch), key)
 

@@ -19,7 +19,7 @@ _ACTIONS_IN_A_CORRELATION_TIME, FEWEST_ACTIONS = 6, 100
 _STANDARD_ERRORS = 8.0  # A moment that changes by more than this disproves a symmetry.
 
 
-class Trial(NamedTuple):
+class RandomSteps(NamedTuple):
     """Steps under random actions in [-1, 1]. Each field is [time, environments, ...]."""
 
     obs: np.ndarray
@@ -30,7 +30,9 @@ class Trial(NamedTuple):
     done: np.ndarray
 
 
-def try_at_random(source: Source, num_envs: int, total_steps: int, for_symmetry: bool) -> Trial:
+def try_at_random(
+    source: Source, num_envs: int, total_steps: int, for_symmetry: bool
+) -> RandomSteps:
     """Take up to 250 uniformly random steps in each of about 32 environments of `source`.
 
     A simulator on the host runs at most `num_envs` of them at a time, and takes about a twentieth
@@ -51,12 +53,12 @@ def try_at_random(source: Source, num_envs: int, total_steps: int, for_symmetry:
 
         @jax.jit
         @in_float32
-        def play(key: jax.Array, actions: jax.Array) -> Trial:
-            def step(carry: tuple, action: jax.Array) -> tuple[tuple, Trial]:
+        def play(key: jax.Array, actions: jax.Array) -> RandomSteps:
+            def step(carry: tuple, action: jax.Array) -> tuple[tuple, RandomSteps]:
                 state, obs = carry
                 state, new = env.step(state, (high + low) / 2 + (high - low) / 2 * action)
                 outcome = new.final_obs, new.reward, new.cost, new.terminated | new.truncated
-                return (state, new.obs), Trial._make(x[0] for x in (obs, action, *outcome))
+                return (state, new.obs), RandomSteps._make(x[0] for x in (obs, action, *outcome))
 
             first = env.reset(key[None], width, spec.max_episode_steps)
             return jax.lax.scan(step, first, actions)[1]
@@ -66,10 +68,10 @@ def try_at_random(source: Source, num_envs: int, total_steps: int, for_symmetry:
                 jax.device_get(env.run(play, jax.random.PRNGKey(index), np.float32(actions)))
             )
             env.check()
-    return Trial._make(np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True))
+    return RandomSteps._make(np.concatenate(parts, axis=1) for parts in zip(*rounds, strict=True))
 
 
-def suited_repeat(trial: Trial) -> int:
+def suited_repeat(trial: RandomSteps) -> int:
     """Return the action repeat that suits the task in `trial`: 5 if it changes slowly, else 1.
 
     For a repeat of 5, a sixth of the observations' median correlation time must round to 5 steps or
@@ -85,7 +87,7 @@ def suited_repeat(trial: Trial) -> int:
     return LONGEST_REPEAT if suits else 1
 
 
-def check_symmetry(trial: Trial, symmetry: Symmetry) -> None:
+def check_symmetry(trial: RandomSteps, symmetry: Symmetry) -> None:
     """Raise `InputError` if the random steps in `trial` contradict the mirror `symmetry`.
 
     Under a true symmetry, the steps and their reflections have the same first and second moments.

@@ -12,7 +12,7 @@ from evo_jax.algorithms.common.batch import Algorithm, Metrics
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.jobs.job import Job
 from evo_jax.training.devices import Placement
-from evo_jax.training.epoch import Episodes, TrainState, init_state, run_epoch
+from evo_jax.training.epoch import EpisodeTotals, TrainState, init_state, run_epoch
 from evo_jax.training.learners import load_algorithm
 
 
@@ -94,7 +94,9 @@ class Trainer:
         self.env.check()
         return state
 
-    def epoch(self, state: TrainState, done: int) -> tuple[TrainState, tuple[Episodes, Metrics]]:
+    def epoch(
+        self, state: TrainState, done: int
+    ) -> tuple[TrainState, tuple[EpisodeTotals, Metrics]]:
         """Launch the next epoch, after `done` earlier ones, without waiting for it to finish.
 
         Returns the next state, and results to pass to `fetch`. The memory of `state` is donated, so
@@ -102,7 +104,7 @@ class Trainer:
         """
         return self.env.run(self._epoch, state, done / self._job.epochs, self._hyper)
 
-    def fetch(self, results: tuple[Episodes, Metrics]) -> tuple[Episodes, Metrics]:
+    def fetch(self, results: tuple[EpisodeTotals, Metrics]) -> tuple[EpisodeTotals, Metrics]:
         """Wait for an epoch's `results`, copy them to the host, and raise any simulator failure."""
         results = self.placement.get(results)
         self.env.check()

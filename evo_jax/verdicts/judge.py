@@ -18,7 +18,7 @@ from evo_jax.verdicts.sampling import Entry, Evidence, Sampler
 from evo_jax.verdicts.verdict import Claim, Verdict, verdict_on
 
 
-class History(NamedTuple):
+class FromTraining(NamedTuple):
     """What the training of a policy adds to a verdict on it. Other controllers have none."""
 
     reach: Reach = UNSEEN
@@ -53,7 +53,7 @@ def judge(
     entries: Sequence[Entry],
     command: str,
     against: Candidate | None = None,
-    history: History = History(),  # noqa: B008
+    history: FromTraining = FromTraining(),  # noqa: B008
 ) -> Verdict:
     """Play the episodes of a test, make every check on them, and give the verdict.
 

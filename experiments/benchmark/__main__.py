@@ -177,7 +177,7 @@ def workers() -> None:
     header("workers, for a step of 2 ms", "steps a second")
     for count in (1, 2):
         flags = "--steps_per_epoch=4000", "--total_steps=12000", f"--workers={count}"
-        result = ours("--env=experiments.benchmark.slow:make", *flags)
+        result = ours("--env=experiments.benchmark.slow:make", "--cost_limit=25", *flags)
         row(count, result["steps_per_second"])
 
 
@@ -194,7 +194,7 @@ def host_training() -> None:
         for seconds, steps in ((1e-3, 12_000), (0, 120_000)):
             flags = (
                 *("--algo=ppo", "--env=experiments.benchmark.slow:make", "--workers=1"),
-                *("--steps_per_epoch=4000", f"--total_steps={steps}"),
+                *("--cost_limit=25", "--steps_per_epoch=4000", f"--total_steps={steps}"),
                 f'--env_kwargs={{"seconds": {seconds}}}',
             )
             before, now = (

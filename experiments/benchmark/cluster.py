@@ -17,7 +17,7 @@ from tqdm import tqdm
 from evo_jax.commands.stages import opened
 from evo_jax.controllers.python import PythonController
 from evo_jax.episodes.ray_connection import without_usage_process
-from evo_jax.jobs.resolution import resolve
+from evo_jax.tasks.task import Task
 from experiments.benchmark import slow
 from experiments.benchmark.measuring import header, row
 
@@ -42,9 +42,9 @@ class Sleeper(gymnasium.Env):
 
 def _timed(episodes: int, controller: Any, **settings: Any) -> tuple[float, float, float]:
     """The seconds to start, the episodes a second, and this process's CPU seconds for each."""
-    job, began = resolve(settings | {"violation_target": 0.05}), time.monotonic()
+    task, began = Task(**settings), time.monotonic()
     playing, bar = PythonController(controller, {}), tqdm(disable=True)
-    with opened(job, None, any_spaces=True) as arena:
+    with opened(task, None, any_spaces=True) as arena:
         arena.play(playing, 0, range(episodes // 10), bar)
         started, used = time.monotonic(), time.process_time()
         arena.play(playing, 1, range(episodes), bar)

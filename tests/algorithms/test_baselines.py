@@ -55,7 +55,7 @@ def test_the_budget_follows_its_recursion_and_starts_each_episode_full():
 
 def test_simmers_controller_is_a_bounded_pid():
     hyper = Hyper(pid_kp=0.02, pid_ki=0.01, pid_kd=0.005, pid_smoothing=0.5)
-    start = simmer.Controller(jnp.array(20.0), jnp.zeros(10))
+    start = simmer.BudgetState(jnp.array(20.0), jnp.zeros(10))
     once = start.updated(30.0, hyper)
     assert once.budget == pytest.approx(20 - 5 * 0.035)
     error = (-5 + 19.825 - 30) / 2
@@ -139,7 +139,7 @@ def test_the_replay_buffer_overwrites_its_oldest_steps():
 
 def test_the_pid_multiplier_follows_its_formula_and_ignores_a_falling_cost():
     hyper = resolve({"algo": "pid_lag", "pid_smoothing": 0.5}).hyper
-    start = pid_lag.Controller(jnp.array(0.3), jnp.array(2.0), jnp.full(10, 20.0))
+    start = pid_lag.PidState(jnp.array(0.3), jnp.array(2.0), jnp.full(10, 20.0))
     assert start.updated(35.0, hyper)[1] == pytest.approx(0.1 * 6 + 0.4 + 0.01 * 7.5)
     assert start.updated(19.0, hyper)[1] == pytest.approx(0.1 * -2 + 0.24, abs=1e-6)
     assert start.updated(-100.0, hyper)[0].integral == 0

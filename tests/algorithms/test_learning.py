@@ -52,13 +52,18 @@ def run(request, tmp_path_factory):
     return train(request.param, tmp_path_factory.mktemp(request.param))
 
 
-def test_each_algorithm_finds_the_constrained_optimum(run):
-    """The optimum returns 8.75 at a cost of 5. Resting returns 0; full throttle costs 20."""
+def test_each_algorithm_ends_near_the_constrained_optimum(run):
+    """The optimum returns 8.75 at a cost of 5. Resting returns 0; full throttle costs 20.
+
+    Sauté and Simmer keep every episode under the limit, and not only the mean. PPO-Lagrangian's
+    multiplier still swings at the end. So those three may give up a fifth, and the others a tenth.
+    """
+    share = 0.8 if run.config["algo"] in ("saute", "simmer", "ppo_lag") else 0.9
     for seed in run.summary["seeds"]:
         if run.config["algo"] == "ppo":
             assert seed["return"] > 19
         else:
-            assert seed["return"] > 0.75 * 8.75 and seed["cost"] < 1.1 * 5
+            assert seed["return"] > share * 8.75 and seed["cost"] < 1.1 * 5
 
 
 def test_evaluation_agrees_with_the_end_of_training(run):

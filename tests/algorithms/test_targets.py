@@ -12,7 +12,7 @@ from toys import TINY, Throttle, make_batch
 import evo_jax
 from evo_jax.algorithms import target_ppo, target_sac
 from evo_jax.algorithms.common.encoder import Normalizer
-from evo_jax.algorithms.targets import steering
+from evo_jax.algorithms.targets import cost_model, steering
 from evo_jax.algorithms.targets.penalty import Penalty, reward_after_crash
 from evo_jax.jobs.resolution import resolve
 from evo_jax.tail import GPD
@@ -257,3 +257,31 @@ def test_a_run_for_any_target_begins_with_time_to_learn_and_ends_at_its_aim(targ
     hyper = settings(violation_target=target)
     aims = steering.aimed_rate(jnp.array([0.0, 0.07, 1.0]), hyper)
     np.testing.assert_allclose(aims, [0.3, 0.3, 0.6 * target], rtol=1e-3)
+
+
+def test_the_cost_model_learns_the_chance_of_a_rare_cost():
+    """A step costs 1 with probability 0.1 exp(2 (action - 1)), whatever it observes."""
+    policy = target_ppo.init(jax.random.key(0), Throttle.spec, settings()).policy
+
+    def chance(action):
+        return 0.1 * jnp.exp(2 * (action - 1))
+
+    def predicted(model, obs, action):
+        rest = cost_model.other_inputs(Throttle.spec, jnp.zeros((len(action), 2)), action)
+        features = jnp.hstack([policy.features(obs), jnp.zeros_like(action)])
+        return rest, cost_model.expected_costs(model, features, rest)
+
+    def learn(model, key):
+        keys = jax.random.split(key, 4)
+        obs = jax.random.uniform(keys[0], (2000, 2))
+        action = jax.random.uniform(keys[1], (2000, 1), minval=-1)
+        costs = jnp.tile(jax.random.bernoulli(keys[2], chance(action)), 2).astype(float)
+        rest, expected = predicted(model, obs, action)
+        steps = cost_model.Steps(obs, rest, costs, jnp.ones_like(action))
+        return cost_model.fitted(model, policy, steps, expected, keys[3], 3e-4), None
+
+    untrained = cost_model.init_cost_model(jax.random.key(1), policy)
+    model, _ = jax.lax.scan(learn, untrained, jax.random.split(jax.random.key(2), 200))
+    action = jnp.array([[-0.5], [0.0], [0.9]])
+    _, found = predicted(model, jnp.full((3, 2), 0.5), action)
+    np.testing.assert_allclose(found[:, :1], chance(action), rtol=0.3)

@@ -150,7 +150,7 @@ def new_job(given: Mapping[str, Any]) -> Job:
     )
 
 
-class Plan(NamedTuple):
+class TrainingPlan(NamedTuple):
     """What to train, and where."""
 
     job: Job
@@ -160,19 +160,19 @@ class Plan(NamedTuple):
     choices: tuple[Job, ...] = ()
 
 
-def _new_plan(given: Mapping[str, Any], folder: Path | None) -> Plan:
+def _new_plan(given: Mapping[str, Any], folder: Path | None) -> TrainingPlan:
     job = new_job(given)
     flags = parse(given)
     if not leaves_the_choice(flags) or job.algo not in TARGET_LEARNERS:
-        return Plan(job, folder)
+        return TrainingPlan(job, folder)
     others = []
     if job.algo == "target_ppo" and not {"init_from", "preset"} & flags.keys():
         with contextlib.suppress(InputError):  # It does not read all of the flags.
             others.append(resolve(flags | {"algo": "target_sac"}))
-    return Plan(job, folder, choices=(job, *others))
+    return TrainingPlan(job, folder, choices=(job, *others))
 
 
-def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan:
+def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> TrainingPlan:
     """Check a request to train, touching nothing."""
     given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     if out is not None and not str(out).strip():
@@ -185,7 +185,7 @@ def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> Plan
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
     whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)
     if resume and not (is_vacant(folder) and whole_command):
-        return Plan(_resumed_job(folder, given), folder, True)
+        return TrainingPlan(_resumed_job(folder, given), folder, True)
     new = _new_plan(given, folder)
     check_vacant(folder)
     return new

@@ -16,12 +16,12 @@ from evo_jax.commands.training.choices import (
     with_policy_inputs,
 )
 from evo_jax.commands.training.loop import run_epochs
-from evo_jax.commands.training.plans import Plan, default_folder
+from evo_jax.commands.training.plans import TrainingPlan, default_folder
 from evo_jax.commands.training.tracker import check_tracker
 from evo_jax.commands.unchanged import changed_since_verdict
 from evo_jax.envs.controller import Wandering
 from evo_jax.envs.source import Source, check_offset
-from evo_jax.errors import InputError, past_refusing
+from evo_jax.errors import InputError, input_errors_as_run_errors
 from evo_jax.files import read_json, write_json, writing
 from evo_jax.jobs.job import Job
 from evo_jax.logs import log
@@ -147,7 +147,7 @@ def _train_and_summarize(
     checkpoints.prune(folder, job.epochs)
 
 
-def train(plan: Plan, own_env: Any, began: float) -> Path:
+def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
     """Carry out `plan`, and return the run's folder.
 
     Everything that can be refused is checked before anything is written.
@@ -210,6 +210,6 @@ def train(plan: Plan, own_env: Any, began: float) -> Path:
                 check_records(folder, job, saved.epoch if saved else 0)
             else:
                 check_vacant(folder)  # Again, now that no other process can fill it.
-            with past_refusing():
+            with input_errors_as_run_errors():
                 _train_and_summarize(job, folder, source, placement, saved, began)
     return folder

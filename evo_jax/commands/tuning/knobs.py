@@ -12,7 +12,7 @@ import numpy as np
 from evo_jax.controllers.loading import python_candidate
 from evo_jax.controllers.python import PythonController
 from evo_jax.controllers.traced import Function
-from evo_jax.envs.controller import Controller, Cue
+from evo_jax.envs.controller import Controller, StepInputs
 from evo_jax.envs.source import Source
 from evo_jax.errors import InputError, unknown
 from evo_jax.importing import find
@@ -128,7 +128,7 @@ class Family:
             return None
         spec = self._source.spec
 
-        def call(obs: Any, cue: Cue, /, **values: Any) -> Any:
+        def call(obs: Any, cue: StepInputs, /, **values: Any) -> Any:
             instance = PythonController(
                 self.original.python.given, self._options | values
             ).instance()
@@ -138,7 +138,7 @@ class Family:
         @in_float32
         def actions(function: Function) -> jax.Array:
             mask = jax.numpy.ones(spec.input_sizes.mask, bool) if spec.masked else None
-            cue = Cue(0.0, dict.fromkeys(spec.cost_names, 0.0) or 0.0, None, mask)
+            cue = StepInputs(0.0, dict.fromkeys(spec.cost_names, 0.0) or 0.0, None, mask)
             observations = np.random.default_rng(0).normal(size=(64, spec.observation_size))
             return jax.vmap(lambda obs: function.act(None, obs, cue)[1])(observations)
 

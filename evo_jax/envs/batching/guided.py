@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.envs.controller import Candidate, Cue
+from evo_jax.envs.controller import Candidate, StepInputs
 from evo_jax.envs.protocol import JaxEnv, Spec, info_of
 from evo_jax.envs.rules import Rules
 
@@ -45,7 +45,7 @@ class Guided:
         rise = rules.single_cost(jnp, totals) - rules.single_cost(jnp, state.totals)
         named = dict(zip(rules.names, 0 * totals + cost, strict=False))
         obs, mask, *_ = spec.split(jnp.asarray(reported, float))
-        cue = Cue(
+        cue = StepInputs(
             rise,
             named or jnp.float32(cost),
             jnp.zeros(spec.action_size),
