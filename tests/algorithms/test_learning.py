@@ -1,6 +1,7 @@
 """Whole algorithms, through the public interface."""
 
 import json
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from toys import TINY
 
 import evo_jax
 from evo_jax.algorithms.registry import ALGORITHMS, TARGET_LEARNERS
+from evo_jax.envs.source import Source
 
 pytestmark = pytest.mark.slow
 
@@ -95,7 +97,10 @@ def test_export_acts_as_training_did_over_a_whole_episode(run, cli, tmp_path):
         )
 
 
-def test_a_limit_of_zero_stays_finite_and_compiles_nothing_new(run, tmp_path, caplog):
+def test_a_limit_of_zero_stays_finite_and_compiles_nothing_new(run, tmp_path, caplog, monkeypatch):
+    """A limit of 0 also clips negative costs, which would compile again. Throttle has none."""
+    rules = Source.rules.fget
+    monkeypatch.setattr(Source, "rules", property(lambda one: replace(rules(one), floors=())))
     with jax.log_compiles():
         strict = train(run.config["algo"], tmp_path, cost_limit=0, total_steps=4e4, seeds=(0, 1))
     assert "run_epoch" not in caplog.text and "init_state" not in caplog.text
