@@ -22,6 +22,7 @@ from evo_jax.storage.folder import (
     change_stamp,
     check_free_to_calibrate,
     read_config,
+    with_whole_paths,
     read_summary,
 )
 from evo_jax.verdicts.text import describe_verdict
@@ -68,7 +69,7 @@ class Run:
     @property
     def config(self) -> dict[str, Any]:
         """config.json: every setting as resolved."""
-        return read_json(self.path / CONFIG)
+        return with_whole_paths(read_json(self.path / CONFIG), self.path)
 
     @property
     def summary(self) -> dict[str, Any]:

@@ -42,13 +42,15 @@ class Stored(NamedTuple):
 
 def _with_paths(config: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
     """`config`, with `change` applied to each entry that may be a path."""
-    origin = config.get("run_origin", {})
     paths = {name: change(config[name]) for name in ("controller", "init_from") if name in config}
-    return (
-        config
-        | paths
-        | {"run_origin": {**origin, "calibrated_from": change(origin.get("calibrated_from"))}}
-    )
+    if source := (origin := config.get("run_origin", {})).get("calibrated_from"):
+        paths["run_origin"] = origin | {"calibrated_from": change(source)}
+    return config | paths
+
+
+def with_whole_paths(config: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """`config`, whose paths were stored relative to `folder`, with paths that hold anywhere."""
+    return _with_paths(config, functools.partial(restored_path, folder=folder))
 
 
 def write_config(folder: Path, job: Job, backend: str, spec: Any) -> None:
@@ -109,8 +111,7 @@ def read_config(folder: Path) -> Stored:
     ]:
         raise InputError(f"{path} is damaged: it has no {missing[0]}")
     try:
-        config = migrations.current_config(config)
-        config = _with_paths(config, functools.partial(restored_path, folder=folder))
+        config = with_whole_paths(migrations.current_config(config), folder)
         note_stored(folder, config.values())
         return Stored(_job_in(config), config["backend"], config["spec"])
     except (InputError, TypeError, AttributeError) as error:

@@ -38,6 +38,7 @@ def metadata(path):
 def test_a_budget_too_small_is_told_before_training(cli, tmp_path):
     given = (
         "--violation_target=1%",
+        "--cost_limit=25",
         "--max_episodes=100",
         "--total_steps=400",
         "--steps_per_epoch=400",
@@ -141,7 +142,7 @@ def test_another_environment_is_named(run, cli, tmp_path):
 def test_a_failed_calibration_goes_on_while_its_source_is_extended(run, tmp_path, monkeypatch):
     whole, out = run.calibrate(0.05, out=tmp_path / "whole"), tmp_path / "new"
     with monkeypatch.context() as patch, pytest.raises(RunError, match="Repeat the command"):
-        patch.setattr(judging, "checked", lambda *_: (_ for _ in ()).throw(RunError("it broke")))
+        patch.setattr(judging, "judge", lambda *_: (_ for _ in ()).throw(RunError("it broke")))
         run.calibrate(0.05, out=out)
     with pytest.raises(InputError, match="is not a run"):
         evo_jax.load(out)

@@ -34,7 +34,8 @@ def test_an_id_with_arguments_trains_and_is_found_again(cli, tmp_path):
     assert json.loads(cli("eval", tmp_path, "--episodes=2", "--json")[1])["cost"] == 0.5 * 12
     assert "conflicts" in cli("--resume", '--env_kwargs={"toll": 1}', f"--out={tmp_path}")[2]
     assert "must be a JSON object" in cli("--env=faulty:Tolled-v0", "--env_kwargs=toll=1")[2]
-    assert "unexpected keyword" in cli("--env=faulty:Tolled", '--env_kwargs={"tol": 1}')[2]
+    misspelt = cli("--env=faulty:Tolled", "--cost_limit=5", '--env_kwargs={"tol": 1}')
+    assert "unexpected keyword" in misspelt[2]
     assert "takes no --env_kwargs" in cli('--env_kwargs={"toll": 1}')[2]
 
 

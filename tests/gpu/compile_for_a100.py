@@ -120,6 +120,7 @@ def evaluation(source, policies):
 
 def main(env, backend, seeds):
     settings = {"env": env, "backend": backend, "seeds": range(seeds), "total_steps": 1e8}
+    settings |= {"cost_limit": 25}
     settings |= {"memory": True, "controller": "mixed:timid"} if env == "mixed:Gamble" else {}
     job = resolve(settings | {"algo": "target_ppo", "violation_target": 0.01})
     guide = functools.partial(with_controller, job)

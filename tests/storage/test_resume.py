@@ -199,7 +199,7 @@ def test_metrics_describe_the_episodes_that_ended(whole):
 
 
 def test_a_newer_format_is_refused(cli, part):
-    (part / "config.json").write_text('{"format_version": 5}')
+    (part / "config.json").write_text('{"format_version": 99}')
     for command in (["eval", part], ["--resume", f"--out={part}"]):
         status, _, errors = cli(*command)
         assert status == 2 and "Upgrade evo-jax" in errors

@@ -10,6 +10,7 @@ EXPERIMENTS = ROOT / "experiments"
 SWEEP = """
 [settings]
 algo = "saute"
+cost_limit = 25
 steps_per_epoch = 400
 hidden_sizes = [4]
 total_steps = {steps}
