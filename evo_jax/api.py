@@ -22,8 +22,8 @@ from evo_jax.storage.folder import (
     change_stamp,
     check_free_to_calibrate,
     read_config,
-    with_whole_paths,
     read_summary,
+    with_whole_paths,
 )
 from evo_jax.verdicts.text import describe_verdict
 

@@ -187,7 +187,8 @@ INTEGRAL = {}
 
 def drifting(obs):
     """Integrates over the wall clock's time, and has no reset."""
-    return np.array([min(time.time() - INTEGRAL.setdefault("began", time.time()), 2.0)])
+    began = INTEGRAL.setdefault("began", time.time())
+    return np.array([min(time.time() - began, 2.0)])
 
 
 def warming_up(obs):

@@ -119,10 +119,10 @@ def _answer(task: list[Series]) -> Iterator[str]:
                 "fresh episodes."
             )
             yield f"{answer} {idle} are idle." if idle else answer
-        for verdict in (run.summary.get("verdict") or {} for run in series.runs):
+        for verdict in filter(None, (run.summary.get("verdict") for run in series.runs)):
             yield from silent_costs(verdict)
-            yield from (f"The verdict is invalid. {flaw}" for flaw in verdict.get("flaws", []))
-            yield from (f"Warning: {warning}" for warning in verdict.get("warnings", []))
+            yield from (f"The verdict is invalid. {flaw}" for flaw in verdict["flaws"])
+            yield from (f"Warning: {warning}" for warning in verdict["warnings"])
     results = tables.final_results(task).dropna(subset="return").set_index("run")
     if results.empty:
         return

@@ -131,7 +131,7 @@ class Watch:
 
     def _is_input(self, path: Path, name: Path) -> bool:
         """Whether a file is the user's, and is neither the system's nor one that the code wrote."""
-        is_system = name.parts[0] in ("/", "..") and any(
+        is_system = name.parts[:1] in [("/",), ("..",)] and any(
             map(path.is_relative_to, (*_SYSTEM, sys.prefix))
         )
         is_cache = any(part in (".cache", ".config") for part in name.parts)

@@ -29,6 +29,7 @@ CONFIG, SUMMARY, CHECKPOINTS, _LOCK = "config.json", "summary.json", "checkpoint
 VERDICT = "verdict"  # The folder of the verdict's episodes.
 CALIBRATING = ".calibrating"  # Marks a folder that `calibrate` has not finished.
 
+_PATHS: tuple[str, ...] = ("controller", "init_from")
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
 
 
@@ -42,7 +43,7 @@ class Stored(NamedTuple):
 
 def _with_paths(config: dict[str, Any], change: Callable[[Any], Any]) -> dict[str, Any]:
     """`config`, with `change` applied to each entry that may be a path."""
-    paths = {name: change(config[name]) for name in ("controller", "init_from") if name in config}
+    paths = {name: change(config[name]) for name in _PATHS if name in config}
     if source := (origin := config.get("run_origin", {})).get("calibrated_from"):
         paths["run_origin"] = origin | {"calibrated_from": change(source)}
     return config | paths

@@ -110,7 +110,7 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     command.kill()
     command.wait()
     (notes / "hurry").touch()
-    kept = sum(map(len, Journal(out / "played").read(next(out.glob("played/*")).stem)))
+    kept = sum(map(len, Journal(out / "played").read(next(out.glob("played/*mean_action*")).stem)))
 
     again = launch(
         "verify", "--resume", "--json", f"--ray={cluster.address}", f"--out={out}", **options
@@ -138,7 +138,9 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
         patch.setenv("PLANT_GAIN", "2")  # Only the node that joins late has this.
         cluster.add_node(**SMALL)
     assert "come out differently on the Ray cluster" in command.communicate()[1]
-    played = Episodes.joined(Journal(out / "played").read(next(out.glob("played/*")).stem))
+    played = Episodes.joined(
+        Journal(out / "played").read(next(out.glob("played/*mean_action*")).stem)
+    )
     returns = pd.read_csv(tmp_path / "alone/episodes.csv")["return"]
     assert played.returns == pytest.approx(returns[: len(played)]) and command.returncode
 

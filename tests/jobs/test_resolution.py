@@ -14,6 +14,7 @@ def test_values_take_their_usual_spellings():
     assert resolve({"total_steps": "1e7"}) == resolve({"total_steps": "10_000_000"})
     typed = {"algo": "EVO", "env": "safetycargoal1-v0", "seeds": "0-2,7", "total_steps": "1.5M"}
     spelt = {"env": "SafetyCarGoal1-v0", "seeds": (0, 1, 2, 7), "total_steps": 1_500_000}
+    spelt |= {"algo": "evo"}
     assert resolve(typed | {"violation_target": "0.7%"}) == resolve(
         spelt | {"violation_target": 0.007}
     )
