@@ -51,15 +51,15 @@ def unseen_losses(ours: np.ndarray, theirs: np.ndarray, seen: np.ndarray) -> flo
 
     `seen` has the returns of other versions of the challenger, in the order of its search or its
     training. A stretch of them counts if it usually earns what the controller does in `theirs`.
-    Its larger losses are charged at the rate at which they came, or at the highest that `ours`
-    leave possible.
+    Its larger losses are charged at the rate at which they came. If that is more than `ours` leave
+    possible, only the largest are, so that many small losses cannot hide a few large ones.
     """
     stretches = seen[len(seen) % _STRETCH :].reshape(-1, _STRETCH)
     usual = np.median(stretches, axis=1, keepdims=True)
     losses = (usual - stretches)[usual[:, 0] >= np.median(theirs)]
-    if not (larger := losses[losses > np.median(ours) - ours.min()]).size:
-        return 0.0
-    return float(larger.mean() * min(larger.size / losses.size, -math.log(_FALSE_GAIN) / len(ours)))
+    larger = np.sort(losses[losses > np.median(ours) - ours.min()])[::-1]
+    most = math.ceil(-math.log(_FALSE_GAIN) / len(ours) * losses.size)
+    return float(larger[:most].sum() / max(losses.size, 1))
 
 
 def _doubling(first: int, last: int) -> list[int]:

@@ -59,3 +59,11 @@ def test_a_winner_that_then_misses_its_verdict_gives_way():
 
     (delivery,) = contest.deliver([contest.Result(True, contest._GAINS)], judged, "tuned")
     assert delivery["delivered"] == "controller" and "then missed" in delivery["reason"]
+
+
+def test_many_small_losses_do_not_hide_a_few_large_ones():
+    """Four episodes of 8,000 lost 1,000, which takes a half from the mean."""
+    seen = np.random.default_rng(0).uniform(10.9, 11, 8000)
+    seen[::2000] -= 1000
+    charge = unseen_losses(np.full(200, 11.0), np.full(200, 10.0), seen)
+    assert charge == pytest.approx(0.5, abs=0.01)
