@@ -3,6 +3,7 @@
 from types import SimpleNamespace
 
 import hazards
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -65,5 +66,5 @@ def test_many_small_losses_do_not_hide_a_few_large_ones():
     """Four episodes of 8,000 lost 1,000, which takes a half from the mean."""
     seen = np.random.default_rng(0).uniform(10.9, 11, 8000)
     seen[::2000] -= 1000
-    charge = unseen_losses(np.full(200, 11.0), np.full(200, 10.0), seen)
+    charge = contest.unseen_losses(np.full(200, 11.0), np.full(200, 10.0), seen)
     assert charge == pytest.approx(0.5, abs=0.01)
