@@ -111,6 +111,10 @@ class Run:
             changes["cost_limit"] = job.limits | changes["cost_limit"]
         name = self._env if isinstance(self._env, str | None) else object_name(self._env)
         if name and not is_same_name(name, job.env):
+            if "cost_limit" not in changes and not job.has_limit_for(name):
+                raise InputError(
+                    f"{name} needs --cost_limit, since this run's may be only a default."
+                )
             job = dataclasses.replace(job, env=name, backend="auto", watch=None)
         elif isinstance(self._env, str):
             job = dataclasses.replace(job, env=self._env)

@@ -1,1 +1,1 @@
-"""What `verify`, `tune`, `eval`, `calibrate`, `replay`, `export` and the end of training do."""
+"""What each command does."""

@@ -179,7 +179,8 @@ def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
     else:
         job = read_config(path).job
         held = {name: getattr(job, name) for name in _TASK_FLAGS}
-        held["cost_limit"] = None if job.origin.assumed_limit else job.cost_limit
+        if not job.has_limit_for(settings.get("env", job.env)):
+            del held["cost_limit"]
     names = ["env", "violation_target", "cost_limit"]
     if settings.get("env", held.get("env")) == held.get("env"):
         names += ["env_kwargs", "backend", "reset_seeds"]

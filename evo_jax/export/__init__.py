@@ -1,1 +1,1 @@
-"""A trained policy as a circuit, and that circuit as an ONNX graph or as C."""
+"""Writes a policy's circuit, from `controllers/circuit.py`, as an ONNX graph or as C."""

@@ -22,6 +22,7 @@ from evo_jax.settings.values import (
     switch,
     text,
 )
+from evo_jax.tasks.catalog import TASKS
 from evo_jax.tasks.task import Task
 
 CORRECTION = 0.1
@@ -109,6 +110,10 @@ class Job(Task):
         """Every setting of the job and of its algorithm, by its flag's name."""
         values = vars(self.hyper) | vars(self)
         return {name: values[name] for name in (*JOB_SETTINGS, *self.hyper_names)}
+
+    def has_limit_for(self, env: str) -> bool:
+        """Whether the cost limit carries over to `env`. One that may be only a default does not."""
+        return not (self.origin.assumed_limit or (self.env in TASKS and env not in TASKS))
 
     def with_hyper(self, **changes: Any) -> "Job":
         """This job with some of its algorithm's settings changed."""

@@ -89,7 +89,8 @@ def _seed_notes(entry: dict[str, Any], verdict: dict[str, Any]) -> Iterator[str]
     if needed := entry.get("episodes_needed"):
         yield (
             f"{seed} could be confirmed at this rate, nine times in ten, within {needed:,} "
-            f"episodes. Go on with --max_episodes={needed} (and --resume, except in `eval`)."
+            f"episodes. Go on with --max_episodes={needed} (in `verify`, `tune` or `train`, "
+            "with --resume)."
             if verdict["test"] == "sequential"
             else f"{seed} would need a new test, with --max_episodes={needed}."
         )

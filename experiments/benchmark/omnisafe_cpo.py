@@ -1,4 +1,4 @@
-"""Time OmniSafe's CPO at its defaults. `benchmark.py` runs this in OmniSafe's own Python.
+"""Time OmniSafe's CPO at its defaults. `__main__.py` runs this in OmniSafe's own Python.
 
 Usage: omnisafe_cpo.py BRIDGE_FOLDER TASK THREADS
 """

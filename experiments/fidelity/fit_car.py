@@ -1,4 +1,4 @@
-"""Fits the planar Car to MuJoCo's, and prints the constants for evo_jax/envs/planar/car.py.
+"""Fits the planar Car to MuJoCo's, and prints the constants for evo_jax/tasks/backends/jax/car.py.
 
 Usage: python -m experiments.fidelity.fit_car
 """

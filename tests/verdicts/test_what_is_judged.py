@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from faulty import JaxHeater, Priced, variant
 from hazards import Tank, Timetable, pour, supplied
-from toys import TINY
+from toys import ROOT, TINY
 
 import evo_jax
 from evo_jax import InputError, machine
@@ -183,6 +183,19 @@ def test_training_obeys_a_mask_in_info(tmp_path):
 
 def test_the_users_own_task_needs_a_limit(cli, tmp_path):
     status, _, errors = cli("--env=hazards:Tank", f"--out={tmp_path}/run")
+    assert status == 2 and "needs --cost_limit" in errors
+
+
+@pytest.mark.parametrize("command", ["eval", "calibrate", "verify", "train"])
+def test_a_built_in_tasks_limit_is_not_taken_for_it(command, cli, tmp_path):
+    run, out = ROOT / "tests/fixtures/run_v1", f"--out={tmp_path}/new"
+    words = {
+        "eval": [run],
+        "calibrate": [run, out],
+        "verify": [f"--controller={run}"],
+        "train": [f"--init_from={run}", out],
+    }
+    status, _, errors = cli(command, *words[command], "--env=hazards:Tank", "--violation_target=5%")
     assert status == 2 and "needs --cost_limit" in errors
 
 

@@ -80,7 +80,7 @@ class Exploration(NamedTuple):
 class Algorithm(Protocol):
     """A module or object with these two pure functions, which work on one seed.
 
-    Its state is a `NamedTuple` of arrays with a field `policy`. The driver knows nothing else of
+    Its state is a `NamedTuple` of arrays with a field `policy`. Training knows nothing else of
     it, except through these optional hooks:
 
     - the methods of its settings, which `CommonSettings` describes;

@@ -123,10 +123,8 @@ def new_job(given: Mapping[str, Any]) -> Job:
             )
     if given.get("env", source.env) != source.env:
         stored["env_kwargs"] = stored["reset_seeds"] = None
-    if source.origin.assumed_limit or (
-        source.env in TASKS and given.get("env", source.env) not in TASKS
-    ):
-        stored["cost_limit"] = None  # It may be only the default.
+    if not source.has_limit_for(given.get("env", source.env)):
+        stored["cost_limit"] = None
     kept = (
         "env",
         "env_kwargs",
