@@ -20,8 +20,9 @@ from evo_jax.progress import counter
 from evo_jax.verdicts.sampling import Evidence, Sampler
 from evo_jax.verdicts.statistics import half_width
 
-_FIRST_EPISODES, _HOST_EPISODES, _DEVICE_EPISODES = 3, 20, 500
-_FAR_ABOVE = 10  # Standard errors, beyond which so few first episodes of rest are enough.
+_HOST_EPISODES, _DEVICE_EPISODES = 20, 500
+# On a slow plant, so many episodes of rest do if they are so many standard errors from a return.
+_EARLY_LOOKS = ((3, 10), (8, 3))
 _SHARE_OF_BEST, _CLEARLY = 0.25, 0.01
 
 
@@ -86,12 +87,12 @@ def of_seeds(
     """
     samples, limit = [one.sampling.episodes for one in evidence], sampler.limit
     longest = int(max(played.lengths.max() for played in samples))
-    is_slow = not (best or sampler.arena.source.is_fast)
-    rests = resting_episodes(sampler, longest, _FIRST_EPISODES if is_slow else None)
     least = min(played.returns.mean() - (half_width(played.returns) or 0) for played in samples)
-    if is_slow and any(
-        least - x.returns.mean() <= _FAR_ABOVE * stats.sem(x.returns) for x in rests
-    ):
+    for count, far in () if best or sampler.arena.source.is_fast else _EARLY_LOOKS:
+        rests = resting_episodes(sampler, longest, count)
+        if all(abs(least - x.returns.mean()) > far * stats.sem(x.returns) for x in rests):
+            break
+    else:
         rests = resting_episodes(sampler, longest)
     found: list[dict[str, Any]] = []
     for (entry, sample, _), played in zip(evidence, samples, strict=True):
