@@ -63,8 +63,10 @@ class Coin:
 
 
 @pytest.mark.slow
-def test_the_whole_procedure_seldom_says_met_of_a_rate_just_over_its_target(tmp_path):
+def test_the_whole_procedure_seldom_says_met_of_a_rate_just_over_its_target(tmp_path, monkeypatch):
     """The worst case: all positions are over it, and both ways of acting see the same luck."""
+    # Tail fits decide nothing, and 400 of them would take a third of the time.
+    monkeypatch.setattr("evo_jax.verdicts.figures.extrapolation", lambda *_: None)
     settings = TINY | {"violation_target": 0.05, "total_steps": 2000, "seeds": range(200)}
     run = evo_jax.train(env=Coin, algo="target_ppo", out=tmp_path, **settings)
     outcomes = [seed["outcome"] for seed in run.summary["verdict"]["seeds"]]

@@ -44,6 +44,7 @@ def exported(network, path, **keywords):
         def forward(self, observation):
             return self.network(observation, deterministic=True)
 
+    torch.distributions.Distribution.set_default_validate_args(False)  # They cannot be exported.
     torch.onnx.export(Deterministic(), torch.zeros(1, 1), path, input_names=["input"], **keywords)
     return path
 

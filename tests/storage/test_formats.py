@@ -23,7 +23,8 @@ def test_a_version_1_run_opens_acts_and_resumes(tmp_path):
     folder = shutil.copytree(FIXTURE, tmp_path / "run")
     run, expected = evo_jax.load(folder), json.loads((FIXTURE.parent / "run_v1.json").read_text())
     np.testing.assert_allclose(run.policy()(expected["obs"]), expected["action"], atol=1e-5)
-    longer = evo_jax.train(out=folder, resume=True, total_steps=2 * run.config["total_steps"])
+    steps = 2 * run.config["total_steps"]
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps, max_episodes=200)
     old = evo_jax.load(FIXTURE).metrics
     pd.testing.assert_frame_equal(longer.metrics[: len(old)], old, check_dtype=False)
     assert len(longer.metrics) == 2 * len(old) and not longer.metrics["skipped_updates"].any()
@@ -66,7 +67,8 @@ def test_a_version_2_run_opens_acts_and_resumes(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(run.policy()(*inputs), expected["action"], atol=1e-5)
     before, steps = run.episodes, run.config["total_steps"] + 2 * run.config["steps_per_epoch"]
 
-    longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
+    budget = {"max_episodes": 200} if name == "clipped" else {}
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps, **budget)
     pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
     assert longer.config["format_version"] == 5 and not longer.metrics["skipped_updates"].any()
     if name == "clipped":  # It goes on from its policy as today's learner, and gains a dial.
