@@ -156,7 +156,7 @@ def test_a_controller_under_a_folder_of_format_4_is_checked_by_replays(name, tmp
         (tmp_path / "controlled.py").write_text(source + added)
         command = launch("verify", *given, "--episodes=30", "--workers=1", cwd=tmp_path)
         errors = command.communicate()[1]
-        assert command.returncode == status and ("has changed" in errors) == bool(status)
+        assert command.returncode == status and ("Undo the change" in errors) == bool(status)
 
 
 @pytest.mark.parametrize("name", ["os:mkdir", "hazards:Box", "planted:make", "this:Zen-v0"])
