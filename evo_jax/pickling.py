@@ -31,9 +31,19 @@ class _ByAttributes(cloudpickle.Pickler):
         return object.__new__, (type(item),), vars(item), None, None, _set_attributes
 
 
-def _pickled(item: Any) -> bytes:
+class _Comparable(_ByAttributes):
+    """Gives equal values the same bytes in every process. They cannot be read back."""
+
+    def persistent_id(self, item: Any) -> Any:
+        if isinstance(item, set | frozenset):  # Each process has its own order.
+            return sorted(str(state_digest(member)) for member in item)
+        # A space changes its attributes when it is printed or sampled.
+        return repr(item) if type(item).__module__.startswith("gymnasium.spaces") else None
+
+
+def _pickled(item: Any, pickler: type[cloudpickle.Pickler] = _ByAttributes) -> bytes:
     with contextlib.suppress(Exception):  # Some, such as Box2D's worlds, can only be built anew.
-        _ByAttributes(content := io.BytesIO()).dump(item)
+        pickler(content := io.BytesIO()).dump(item)
         return content.getvalue()
     return cloudpickle.dumps(item)
 
@@ -51,7 +61,7 @@ def unpacked(text: str) -> Any:
 def state_digest(item: Any) -> str | None:
     """A hash of the values that `item` holds now, or None if it cannot be pickled."""
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        return hashlib.sha256(_pickled(item)).hexdigest()
+        return hashlib.sha256(_pickled(item, _Comparable)).hexdigest()
     return None
 
 

@@ -40,11 +40,12 @@ def identities(source: Source, python: Any, timeout: float) -> dict[str, Identit
     key = repr((python, recipe, Path.cwd()))
     if key in _known and not changed_file(merged(*_known[key].values()), Path.cwd()):
         return _known[key]
-    found = _known[key] = {}
+    found: dict[str, Identity] = {}
     run = functools.partial(_run_once, python, source.example, recipe and source.build)
     with (
         contextlib.closing(Workers(timeout, 1, on_opened=found.update)) as worker,
         contextlib.suppress(RunError),
     ):
         worker.call(run)
+        _known[key] = found
     return found

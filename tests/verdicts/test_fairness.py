@@ -1,5 +1,6 @@
 """A verdict checks that its episodes are a fair sample of the user's own."""
 
+import contextlib
 import itertools
 import json
 import random
@@ -20,7 +21,9 @@ from toys import TINY, contents, episodes_with, flags
 import evo_jax
 from evo_jax import InputError
 from evo_jax.commands import history
+from evo_jax.envs.controller import Wandering
 from evo_jax.envs.user.loading import load
+from evo_jax.episodes.arena import Arena
 from evo_jax.verdicts.sampling import Evidence, Sample
 from evo_jax.verdicts.text import describe_verdict
 
@@ -96,7 +99,7 @@ def test_a_sample_that_can_be_made_fair_is(env):
     before, verdict = np.random.get_state()[1].copy(), judged(env)
     assert verdict["outcome"] == "missed" and not verdict["flaws"]
     assert verdict["violation_rate"] == pytest.approx(0.15, abs=0.05)
-    assert judged(env)["violation_rate"] == verdict["violation_rate"]
+    assert judged(env, workers=2)["violation_rate"] == verdict["violation_rate"]
     assert (np.random.get_state()[1] == before).all()
 
 
@@ -168,7 +171,15 @@ def in_first_world(self):
 )
 def test_what_only_some_copies_show_is_never_met(env):
     verdict = judged(env, episodes=None, violation_target=0.02)
-    assert verdict["outcome"] == "missed" and "came out differently" in verdict["warnings"][0]
+    assert verdict["outcome"] == "missed"
+    assert any("came out differently" in warning for warning in verdict["warnings"])
+
+
+def test_a_module_that_nothing_has_changed_is_not_played_again_in_the_callers_process():
+    """Its sets have another order in each process, and its spaces note that they were sampled."""
+    Valve.action_space.sample()
+    with contextlib.closing(Arena(source := load(Valve))) as arena:
+        assert not arena.modules_differ(Wandering(source.spec.action_size))
 
 
 def building_up(self):

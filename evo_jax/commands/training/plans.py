@@ -80,6 +80,7 @@ def _check_length(folder: Path, stored: Job, job: Job) -> None:
 
 def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
     job = read_config(folder).job
+    given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     stored, algo = job.settings(), algorithm_name(given.get("algo") or job.algo)
     values = parse(given, declarations(algo))
     for name, value in values.items():
@@ -107,7 +108,6 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
 
 def new_job(given: Mapping[str, Any]) -> Job:
     """With `init_from`, the source's settings stand in for the defaults where they still apply."""
-    given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     if given.get("init_from") is None:
         return resolve(given)
     folder = Path(parse({"init_from": given["init_from"]})["init_from"])
@@ -172,7 +172,6 @@ def _new_plan(given: Mapping[str, Any], folder: Path | None) -> TrainingPlan:
 
 def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> TrainingPlan:
     """Check a request to train, touching nothing."""
-    given = {**given, "algo": None} if is_auto(given.get("algo")) else given
     if out is not None and not str(out).strip():
         raise InputError("--out must not be empty")
     if out is None:

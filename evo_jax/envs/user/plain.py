@@ -58,6 +58,7 @@ class PlainCopy:
         self._masks = next(filter(callable, masks), None)
         self.enforces_mask, self.is_shared = self._masks is not None, is_shared
         self._resets, self._info = 0, cast(Mapping[str, Any], {})
+        self._generators: list[Any] = []
 
     @classmethod
     def made_by(cls, recipe: Recipe, names: tuple[str, ...] = ()) -> "PlainCopy":
@@ -66,7 +67,8 @@ class PlainCopy:
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         if self._resets < 2:  # Some generators are made only by the first reset.
-            self._generators = own_generators(self.env)
+            # The later ones come last, so that each keeps the stream of its place.
+            self._generators = list(dict.fromkeys(self._generators + own_generators(self.env)))
         self._resets += 1
         seed_generators(self._generators, seed if other_seed is None else other_seed)
         start = self.env.reset(seed=seed)
