@@ -3,7 +3,6 @@
 All that is unpickled here, this command has pickled from objects in its own memory.
 """
 
-import base64
 import contextlib
 import hashlib
 import inspect
@@ -41,27 +40,23 @@ class _Comparable(_ByAttributes):
         return repr(item) if type(item).__module__.startswith("gymnasium.spaces") else None
 
 
-def _pickled(item: Any, pickler: type[cloudpickle.Pickler] = _ByAttributes) -> bytes:
+def packed(item: Any, pickler: type[cloudpickle.Pickler] = _ByAttributes) -> bytes:
+    """`item` as bytes that another process can read back."""
     with contextlib.suppress(Exception):  # Some, such as Box2D's worlds, can only be built anew.
         pickler(content := io.BytesIO()).dump(item)
         return content.getvalue()
     return cloudpickle.dumps(item)
 
 
-def packed(item: Any) -> str:
-    """`item` as text that another process can read back."""
-    return base64.b64encode(_pickled(item)).decode()
-
-
-def unpacked(text: str) -> Any:
-    """The object that the other process sent as `text`."""
-    return pickle.loads(base64.b64decode(text))
+def unpacked(sent: bytes) -> Any:
+    """The object that the other process has `sent`."""
+    return pickle.loads(sent)
 
 
 def state_digest(item: Any) -> str | None:
     """A hash of the values that `item` holds now, or None if it cannot be pickled."""
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        return hashlib.sha256(_pickled(item, _Comparable)).hexdigest()
+        return hashlib.sha256(packed(item, _Comparable)).hexdigest()
     return None
 
 

@@ -20,10 +20,10 @@ from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.episodes import clock, probing
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
-from evo_jax.episodes.hosts import EnvironmentRaised, ThisProcess, Workers
 from evo_jax.episodes.ids import Seeds, seeds_of, stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.loop import Camera, EpisodeError, Plant, each, recorded
+from evo_jax.episodes.processes import EnvironmentRaised, ThisProcess, Workers
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.side_by_side import SideBySide
 from evo_jax.episodes.table import Episodes
@@ -83,10 +83,8 @@ class Arena:
         self._workers: dict[str, Workers] = {}  # For lasting copies and for new ones.
         self._cluster: Any = None
         self._has_workers, self._has_played = True, machine.is_command
-        self._sent: tuple[Any, str] = (
-            None,
-            "",
-        )  # The last controller, and it packed with the plant.
+        # The last controller, and it packed with the plant.
+        self._sent: tuple[Any, bytes] = None, b""
         self._loaded: set[str] = set()  # The controllers that a worker has made, by their keys.
         self._modules_differ = False
         self._habits: dict[str, clock.Habits] = {}
@@ -140,7 +138,7 @@ class Arena:
                     self._habits[key] = host.call(functools.partial(clock.habits, seeds))
                 if not self._habits[key].repeats:
                     host.close()
-                    self._sent = None, ""
+                    self._sent = None, b""
             if self.is_pure(way) or not self._has_workers or (python and not python_in(way)):
                 self._note(probing.identities(self.source, python, self._timeout), python)
         flaws = (clock.READS_THE_CLOCK,) * self._habits[key].reads_clock
@@ -228,7 +226,7 @@ class Arena:
         elif self._address:
             self._host(controller, LASTING)
 
-    def _packed(self, controller: Controller) -> str:
+    def _packed(self, controller: Controller) -> bytes:
         """The plant and `controller` in one piece, since either may hold the other."""
         if controller is not self._sent[0]:
             try:
@@ -248,7 +246,7 @@ class Arena:
 
     def _local_host(self, controller: Controller, on: str) -> ThisProcess | Workers:
         """The plain loops of this machine for those copies, ready to play `controller`."""
-        sent = "" if self._is_played_here(controller, on) else self._packed(controller)
+        sent = b"" if self._is_played_here(controller, on) else self._packed(controller)
         if self._is_played_here(controller, on):
             self._here.load(controller)
             return self._here

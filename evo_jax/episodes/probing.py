@@ -14,8 +14,8 @@ from evo_jax.controllers.identity import Identity, changed_file, merged
 from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.source import Source
 from evo_jax.envs.workers.pulse import MAKING_CONTROLLER, STARTING
-from evo_jax.episodes.hosts import Workers
 from evo_jax.episodes.loop import PlainLoop
+from evo_jax.episodes.processes import Workers
 from evo_jax.errors import RunError
 
 _known: dict[str, dict[str, Identity]] = {}  # Of earlier probes, while their files stay the same.

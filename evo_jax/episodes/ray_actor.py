@@ -16,8 +16,10 @@ import numpy as np
 
 import evo_jax
 from evo_jax.controllers.identity import digest, file_sha256
-from evo_jax.episodes.hosts import Workers
 from evo_jax.episodes.ids import Seeds
+from evo_jax.episodes.loop import EpisodeError
+from evo_jax.episodes.processes import Workers
+from evo_jax.episodes.scheduler import Played
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
 
@@ -34,14 +36,6 @@ class Setup(NamedTuple):
     remakes: bool
     folder: str  # The driver's working folder.
     code: dict[str, dict[str, bytes]]  # The user's files, by the folder on the path that has them.
-
-
-class Played(NamedTuple):
-    """The first of the episodes that were asked for, and what stopped the next, if anything did."""
-
-    episodes: Episodes | None
-    failure: str | None = None
-    lost: bool = False  # Whether the process or its node was taken away, and did not itself fail.
 
 
 def versions() -> dict[str, str]:
@@ -85,13 +79,13 @@ class Place:
         """As the function of that name, on this node."""
         return versions()
 
-    def _loaded(self, sent: str, new: bool) -> Workers:
+    def _loaded(self, sent: bytes, new: bool) -> Workers:
         if new not in self._workers:
             self._workers[new] = Workers(self._setup.timeout, 1, new and not self._setup.remakes)
         self._workers[new].load(sent)
         return self._workers[new]
 
-    def obstacle(self, sent: str) -> str | None:
+    def obstacle(self, sent: bytes) -> str | None:
         """Why no worker can make the plant and the controller that are packed in `sent`, if so."""
         try:
             self._loaded(sent, False)
@@ -99,7 +93,7 @@ class Place:
             return str(error)
         return None
 
-    def play(self, sent: str, seeds: list[list[int]], new: bool) -> Played:
+    def play(self, sent: bytes, seeds: list[list[int]], new: bool) -> Played:
         """Play the episodes of `seeds` in order, up to any that fails."""
         blocks, failure, lost = [], None, False
         try:
@@ -107,10 +101,11 @@ class Place:
             for block in workers.play(iter([Seeds._make(map(np.array, seeds))]), new):
                 blocks.append(block)
         except RunError as error:
-            failure, lost = str(error), new in self._workers and self._workers[new].was_killed
+            failure = EpisodeError(str(error))
+            lost = new in self._workers and self._workers[new].was_killed
         return Played(Episodes.joined(blocks) if blocks else None, failure, lost)
 
-    def trial(self, sent: str, seeds: list[list[int]], expected: Episodes) -> Played:
+    def trial(self, sent: bytes, seeds: list[list[int]], expected: Episodes) -> Played:
         """Play `seeds` on new copies. The result has episodes only if they are not the `expected`.
 
         They must differ in the same way twice, since a simulator may also draw without its seed.

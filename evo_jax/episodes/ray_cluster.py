@@ -1,38 +1,20 @@
-"""Plays episodes on a Ray cluster, and hands them on in the order of their ids.
-
-An episode whose process is killed, or whose node is lost, is played again under its own id. One
-that keeps being lost stops the command. So does a simulator that crashes, as on one machine.
-"""
+"""The transport to a Ray cluster. A place gets work only once it has shown that it plays alike."""
 
 import contextlib
 import dataclasses
-import heapq
-import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from evo_jax.envs.workers.pool import START_SECONDS
 from evo_jax.episodes.ids import Seeds
-from evo_jax.episodes.loop import EpisodeError, each, failure
-from evo_jax.episodes.ray_actor import Place, Played, Setup, versions
+from evo_jax.episodes.ray_actor import Place, Setup, versions
 from evo_jax.episodes.ray_connection import connected, own_code
+from evo_jax.episodes.scheduler import MOST_LOSSES, Played, play_in_order
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError
 from evo_jax.logs import log
-
-_BATCH_SECONDS, _MOST_AT_ONCE = 0.5, 2000
-_IN_FLIGHT = 2  # Batches for each place, so that it never waits for the driver.
-_MOST_LOSSES = 3
-
-
-class _Batch(NamedTuple):
-    """Consecutive episodes, the first of which has this `place` in the order."""
-
-    place: int
-    seeds: list[Seeds]
-    losses: int = 0
 
 
 class _Trial(NamedTuple):
@@ -51,13 +33,13 @@ class _Slot:
     actor: Any
     starting: Any
     tried: bool = False  # Whether it has been sent the trial.
-    busy: int = 0
-    episode_seconds: float = _BATCH_SECONDS
-    since: float = 0.0  # When it began its oldest batch.
 
 
 class Cluster:
-    """Plays episodes in `count` places of the cluster at `address`, by default one for each CPU."""
+    """A `Transport` to `count` places of the cluster at `address`, by default one for each CPU."""
+
+    batch_seconds, in_flight = 0.5, 2
+    play = play_in_order
 
     def __init__(self, address: str, timeout: float, count: int | None, remakes: bool) -> None:
         self._address, self._timeout, self._remakes = address, timeout, remakes
@@ -74,7 +56,7 @@ class Cluster:
         actor = self._ray.remote(num_cpus=1)(Place).remote(self._setup)
         return _Slot(actor, actor.versions.remote())
 
-    def _admit(self, wait: bool) -> list[_Slot]:
+    def places(self, wait: bool) -> list[_Slot]:
         """Check the places that have started, and return those that can play."""
         ray, deadline = self._ray, time.monotonic() + START_SECONDS
         while True:
@@ -106,12 +88,12 @@ class Cluster:
             self._check_versions(answer)
         elif answer.lost:
             self._lost_trials += slot.tried
-            if self._lost_trials > _MOST_LOSSES * self.count:
+            if self._lost_trials > MOST_LOSSES * self.count:
                 raise RunError("the Ray cluster keeps losing its processes. Check their memory.")
             self._replace(slot)
             return
         elif answer.failure:
-            raise RunError(answer.failure)
+            raise RunError(*answer.failure.args)
         elif answer.episodes and self._trial:
             self._trial.on_difference()
         slot.starting = None  # Only now, so that a place that was refused stays refused.
@@ -139,14 +121,14 @@ class Cluster:
         self._trial = _Trial(self._loaded[1], seeds, expected, on_difference)
         for slot in self._slots:
             self._send_trial(slot)
-        self._admit(wait=True)
+        self.places(wait=True)
 
     def _replace(self, slot: _Slot) -> None:
         if slot in self._slots:
             self._ray.kill(slot.actor)
             self._slots[self._slots.index(slot)] = self._new_slot()
 
-    def load(self, sent: str) -> None:
+    def load(self, sent: bytes) -> None:
         """Get ready to play the plant and the controller that are packed together in `sent`."""
         if sent == self._loaded[0]:
             return
@@ -159,12 +141,22 @@ class Cluster:
         self._slots = [self._new_slot() for _ in range(self.count)]
         log.info("Playing in %d places on the Ray cluster.", self.count)
         with contextlib.suppress(self._ray.exceptions.RayError):  # Playing will deal with a loss.
-            found = self._ray.get(self._admit(wait=True)[0].actor.obstacle.remote(self._loaded[1]))
+            found = self._ray.get(self.places(wait=True)[0].actor.obstacle.remote(self._loaded[1]))
             if found:
                 raise InputError(
                     f"the episodes cannot be played on the cluster: {found}\nInstall what they "
                     "need on every node, and define them in modules of their own."
                 )
+
+    def submit(self, place: _Slot, batch: list[Seeds], new: bool) -> tuple[Any, _Slot]:
+        columns = [list(column) for column in zip(*batch, strict=True)]
+        return place.actor.play.remote(self._loaded[1], columns, new), place
+
+    def finished(self, tickets: Collection[tuple[Any, _Slot]]) -> list[tuple[Any, Played]]:
+        slots = dict(tickets)
+        self._ray.wait([*slots], timeout=0.2)
+        calls = self._ray.wait([*slots], num_returns=len(slots), timeout=0)[0]
+        return [((call, slots[call]), self._outcome(call, slots[call])) for call in calls]
 
     def _outcome(self, call: Any, slot: _Slot) -> Played:
         try:
@@ -175,76 +167,6 @@ class Cluster:
             for other in self._slots:
                 other.starting = other.starting or other.actor.versions.remote()
             return Played(None, None, lost=True)
-
-    def play(
-        self, batches: Iterator[Seeds], new: bool, width: int | None = None
-    ) -> Iterator[Episodes]:
-        """Yield the episodes of `batches` in their order, whichever of them finish first.
-
-        At most `width` places play. A failure is raised only once all the episodes before it have
-        been yielded.
-        """
-        unplayed = (seeds for batch in batches for seeds in each(batch))
-        flying: dict[Any, tuple[_Slot, _Batch]] = {}
-        again: list[_Batch] = []
-        results: dict[int, Episodes | RunError] = {}  # By the place of their first episode.
-        sent = place = 0
-        for slot in self._slots:
-            slot.busy = 0  # Whatever an earlier call left is ignored.
-        while True:
-            ready = self._admit(wait=not flying)[:width]
-            for depth, slot in itertools.product(range(_IN_FLIGHT), ready):
-                if slot.busy > depth:
-                    continue
-                if again:
-                    batch = heapq.heappop(again)
-                else:
-                    size = min(max(int(_BATCH_SECONDS / slot.episode_seconds), 1), _MOST_AT_ONCE)
-                    batch = _Batch(sent, list(itertools.islice(unplayed, size)))
-                    sent += len(batch.seeds)
-                if not batch.seeds:
-                    break
-                columns = [list(column) for column in zip(*batch.seeds, strict=True)]
-                flying[slot.actor.play.remote(self._loaded[1], columns, new)] = slot, batch
-                slot.since, slot.busy = slot.since if slot.busy else time.monotonic(), slot.busy + 1
-            if not flying:
-                return
-            self._ray.wait([*flying], timeout=0.2)
-            for call in self._ray.wait([*flying], num_returns=len(flying), timeout=0)[0]:
-                slot, batch = flying.pop(call)
-                self._settle(batch, self._outcome(call, slot), results, again)
-                now = time.monotonic()
-                # A batch at most doubles, since two that end together make the second look instant.
-                seconds = max(now - slot.since, _BATCH_SECONDS / 2) / len(batch.seeds)
-                slot.episode_seconds, slot.since, slot.busy = seconds, now, slot.busy - 1
-            blocks = []
-            while isinstance(block := results.pop(place, None), Episodes):
-                blocks.append(block)
-                place += len(block)
-            if blocks:
-                yield Episodes.joined(blocks)
-            if block is not None:
-                raise block
-
-    @staticmethod
-    def _settle(batch: _Batch, played: Played, results: dict, again: list[_Batch]) -> None:
-        """Keep what was `played` of `batch`, and queue the rest again or note why it failed."""
-        done = len(played.episodes or ())
-        if done:
-            results[batch.place] = played.episodes
-        if not (rest := batch.seeds[done:]):
-            return
-        losses = 1 if done else batch.losses + 1
-        if played.lost and losses <= _MOST_LOSSES:
-            log.warning("Episode %d was lost with its process, and is played again.", rest[0].ids)
-            heapq.heappush(again, _Batch(batch.place + done, rest, losses))
-        elif played.failure:
-            results[batch.place + done] = (RunError if played.lost else EpisodeError)(
-                played.failure
-            )
-        else:
-            what = f"was lost {losses} times"
-            results[batch.place] = RunError(*failure("its node", what, *rest[0][:2], 0).args)
 
     def close(self) -> None:
         """End the places, and the connection if it is ours."""

@@ -3,6 +3,7 @@
 import functools
 import mmap
 import sys
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,10 @@ from evo_jax.errors import RunError
 from evo_jax.importing import own_modules
 from evo_jax.pickling import packed, unpacked
 
+Reply = dict[str, Any]
 
-def _renew(loop: PlainLoop, sent: str, seed: int, new: bool) -> None:
+
+def _renew(loop: PlainLoop, sent: bytes, seed: int, new: bool) -> None:
     """Make the controller anew from what was `sent`, and with `new` the environment too.
 
     Whatever a module holds is made anew by running the module again. If the user's modules can run
@@ -35,38 +38,45 @@ def _renew(loop: PlainLoop, sent: str, seed: int, new: bool) -> None:
         loop.load(unpacked(sent), seed, new)
 
 
-def serve(pulse_file: Path, parent: int) -> None:
-    """Answer requests until the parent closes the pipe, or one fails."""
-    receive, send = wire.connect(parent)
-    with pulse_file.open("r+b") as file:
-        loop = PlainLoop(pulse := Pulse(mmap.mmap(file.fileno(), PULSE_BYTES)))
-    first = receive()[0]
-    sys.path[:] = first["path"]
-    let_clock_skip(pulse)
-    watch = Watch(lambda: pulse.owner)
+class _Service:
+    """What `wire.serve` calls. Each reply has a `result` and the files `opened`, or a `failure`."""
 
-    def reply(**answer: Any) -> None:
+    def open(self, path: list[str], pulse_file: Path, single_use: bool) -> Iterator[Reply]:
+        with pulse_file.open("r+b") as file:
+            self._loop = PlainLoop(pulse := Pulse(mmap.mmap(file.fileno(), PULSE_BYTES)))
+        sys.path[:], self._single_use = path, single_use
+        let_clock_skip(pulse)
+        self._watch = Watch(lambda: pulse.owner)
+        yield from ()  # Nobody waits for an answer.
+
+    def _answer(self, work: Callable[..., Any], *arguments: Any) -> Reply:
+        pulse = self._loop.pulse
+        try:
+            result = work(*arguments)
+        except Exception as error:
+            known = isinstance(error, RunError)
+            message = str(error) if known else f"{pulse.culprit} {raised(error)}"
+            return {"failure": message, "in_environment": pulse.owner == "environment"}
         pulse.beat(STARTING)
-        send(answer | {"opened": watch.news()})
+        return {"result": result, "opened": self._watch.news()}
 
-    try:
-        while (request := receive()[0])["do"] != "close":
-            if request["do"] == "load":
-                loop.load(unpacked(sent := request["sent"]), put_off=first["single_use"])
-                loop.renew = functools.partial(_renew, loop, sent)
-                reply()
-            elif request["do"] == "play":
-                for seeds in request["seeds"]:
-                    reply(row=loop.play(Seeds(*seeds), request["new"]))
-            else:
-                reply(result=packed(unpacked(request["function"])(loop)))
-        loop.close()
-        reply()
-    except Exception as error:
-        known = isinstance(error, RunError)
-        message = str(error) if known else f"{pulse.culprit} {raised(error)}"
-        send({"failure": message, "in_environment": pulse.owner == "environment"})
+    def load(self, sent: bytes) -> Reply:
+        self._loop.renew = functools.partial(_renew, self._loop, sent)
+        return self._answer(lambda: self._loop.load(unpacked(sent), put_off=self._single_use))
+
+    def play(self, batch: list[Seeds], new: bool) -> Iterator[Reply]:
+        """Each row is sent at once, so that a crash loses only the episode that caused it."""
+        for seeds in batch:
+            yield (reply := self._answer(self._loop.play, seeds, new))
+            if "failure" in reply:
+                return
+
+    def call(self, function: bytes) -> Reply:
+        return self._answer(lambda: packed(unpacked(function)(self._loop)))
+
+    def close(self) -> Reply:
+        return self._answer(self._loop.close)
 
 
 if __name__ == "__main__":
-    serve(Path(sys.argv[1]), int(sys.argv[2]))
+    wire.serve(_Service())

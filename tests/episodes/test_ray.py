@@ -13,8 +13,9 @@ import evo_jax
 from evo_jax import InputError
 from evo_jax.episodes import ray_cluster
 from evo_jax.episodes.journal import Journal
-from evo_jax.episodes.ray_actor import Place, Played, Setup
+from evo_jax.episodes.ray_actor import Place, Setup
 from evo_jax.episodes.ray_connection import without_usage_process
+from evo_jax.episodes.scheduler import Played
 from evo_jax.episodes.table import Episodes
 
 SMALL = {"num_cpus": 1, "object_store_memory": 80 * 2**20}
@@ -203,5 +204,5 @@ def test_a_place_differs_only_if_it_repeats_its_difference(costs, differs, monke
     plays = (Played(episodes_with([cost])) for cost in costs)
     monkeypatch.setattr(Place, "play", lambda *_: next(plays))
     place = Place(Setup(1.0, True, ".", {}))
-    assert (place.trial("", [], episodes_with([0])).episodes is not None) == differs
+    assert (place.trial(b"", [], episodes_with([0])).episodes is not None) == differs
     place.close()

@@ -5,7 +5,6 @@ import functools
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -28,11 +27,10 @@ _SLOW_ROUND, _SLOW_RUN = 2e-3, 20.0
 class _WorkerEnvs:
     """The environments inside one worker process, with the methods that `wire.serve` calls."""
 
-    def __init__(self, receive: Callable[[], Any]) -> None:
-        given = receive()[0]
-        sys.path[:] = given["path"]
-        self._make, self._spec = unpacked(given["make"])
-        self._first_number, self._workers = given["index"], given["workers"]
+    def open(self, path: list[str], sent: bytes, first_number: int, workers: int) -> None:
+        sys.path[:] = path
+        self._make, self._spec = unpacked(sent)
+        self._first_number, self._workers = first_number, workers
         self._envs: dict[int, FlatCopy] = {}
         self._copy(0)
 
@@ -42,16 +40,12 @@ class _WorkerEnvs:
             self._envs[index] = self._make(number)
         return self._envs[index]
 
-    def describe(self) -> dict[str, Any]:
-        return {}
-
     def reset(self, index: int, seed: int) -> np.ndarray:
         return self._copy(index).reset(seed)
 
-    def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
-        return step_rows(
-            self._envs, actions.reshape(-1, self._spec.action_size), indices, self._spec
-        )
+    def step(self, actions: bytes, indices: list[int]) -> np.ndarray:
+        rows = np.frombuffer(actions).reshape(-1, self._spec.action_size)
+        return step_rows(self._envs, rows, indices, self._spec)
 
     def trial(self, steps: int, seed: int) -> np.ndarray:
         self._envs[0].plain.may_fail = True  # The trial in the main process tells.
@@ -73,11 +67,11 @@ class CopiesPool(Pool):
         timeout: float,
         folder: Path,
     ) -> None:
-        given = {"make": packed((make, spec)), "path": sys.path, "workers": workers}
+        sent = packed((make, spec))
 
         def start(index: int) -> Worker:
             worker = python_worker("a worker of your environment", __name__, timeout, folder)
-            worker.send(given | {"index": index})
+            worker.send("open", sys.path, sent, index, workers)
             return worker
 
         super().__init__(start, workers)
@@ -85,14 +79,14 @@ class CopiesPool(Pool):
 
     def trial(self, steps: int, seed: int) -> np.ndarray:
         """Play a trial episode on the first copy, to compare it with one in this process."""
-        self._workers[0].send({"do": "trial", "steps": steps, "seed": seed})
-        return self._workers[0].receive(START_SECONDS)[1]
+        self._workers[0].send("trial", steps, seed)
+        return np.frombuffer(self._workers[0].receive(START_SECONDS))
 
     def close(self) -> None:
         """Let each worker close its environments, which may have files to finish, then kill it."""
         for worker in self._workers:
             with contextlib.suppress(RunError):
-                worker.send({"do": "close"})
+                worker.send("close")
                 worker.receive(timeout=2.0)
         super().close()
 
@@ -162,4 +156,4 @@ def in_workers(
 
 
 if __name__ == "__main__":
-    wire.serve(int(sys.argv[1]), _WorkerEnvs)
+    wire.serve(_WorkerEnvs())

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import math
+import multiprocessing
 import os
 import select
 import signal
@@ -16,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.spec import Spec
-from evo_jax.envs.workers import wire
 from evo_jax.errors import RunError
 
 START_SECONDS = 120.0
+_STANDARD_ERROR, _LOOK_SECONDS = 2, 0.25
 
 
 def split_rows(rows: np.ndarray, spec: Spec) -> tuple[np.ndarray, ...]:
@@ -33,13 +34,13 @@ def split_rows(rows: np.ndarray, spec: Spec) -> tuple[np.ndarray, ...]:
 
 
 class Worker:
-    """One worker process. If it dies, hangs or raises an exception, a `RunError` is raised here.
+    """A process that runs `wire.serve`. If it dies, hangs or raises, a `RunError` is raised here.
 
     Args:
         name: What error messages call the worker.
-        command: Its command line. This process's id is appended.
+        command: Its command line. What `wire.serve` needs is appended.
         variables: Its environment variables.
-        timeout: The seconds to wait for it to read or to reply.
+        timeout: The seconds to wait for a reply.
         folder: Its working folder, by default this process's.
         quiet: Whether what it prints is kept for a failure's message, or is shown at once.
     """
@@ -55,23 +56,21 @@ class Worker:
     ) -> None:
         self._name, self._timeout = name, timeout
         self._output = tempfile.TemporaryFile()  # noqa: SIM115 - closed by close().
+        self._connection, theirs = multiprocessing.Pipe()
         # In a separate process session, a worker does not receive Ctrl-C and can finish the epoch.
-        self._process = subprocess.Popen(
-            [*command, str(os.getpid())],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._output if quiet else None,
-            cwd=folder,
-            env=variables,
-            bufsize=0,
-            start_new_session=True,
-        )
-        assert self._process.stdin and self._process.stdout
-        self._requests, self._replies = self._process.stdin, self._process.stdout
-        os.set_blocking(self._requests.fileno(), False)
-        self._poll = {"read": select.poll(), "write": select.poll()}
-        self._poll["read"].register(self._replies, select.POLLIN)
-        self._poll["write"].register(self._requests, select.POLLOUT)
+        with theirs:
+            self._process = subprocess.Popen(
+                [*command, str(theirs.fileno()), str(os.getpid())],
+                stdin=subprocess.DEVNULL,
+                stdout=self._output if quiet else _STANDARD_ERROR,
+                stderr=subprocess.STDOUT,
+                pass_fds=[theirs.fileno()],
+                cwd=folder,
+                env=variables,
+                start_new_session=True,
+            )
+        self._readable = select.poll()
+        self._readable.register(self._connection, select.POLLIN)
 
     def _failure(self, what: str) -> RunError:
         """Return an error that says `what` happened, followed by the worker's last output."""
@@ -94,76 +93,59 @@ class Worker:
         cause = signal.strsignal(-status) if status < 0 else f"exit status {status}"
         return self._failure(f"died ({cause}).")
 
-    def _wait(self, direction: str, timeout: float) -> None:
+    def send(self, method: str, *arguments: Any) -> None:
+        """Ask the worker to call a `method` of its service."""
+        try:
+            self._connection.send((method, arguments))
+        except OSError:
+            raise self._death() from None
+
+    def receive(self, timeout: float | None = None) -> Any:
+        """Wait for the next result. `timeout`, in seconds, overrides the worker's default."""
         # Count short waits and not clock time, so that a suspension by Ctrl-Z causes no timeout.
-        waited = 0.0
-        while not self._poll[direction].poll(250):
-            if (waited := waited + 0.25) >= timeout:
+        timeout, waited = timeout or self._timeout, 0.0
+        while not self._readable.poll(1000 * _LOOK_SECONDS):
+            if (waited := waited + _LOOK_SECONDS) >= timeout:
                 raise self._failure(
                     f"did not answer for {timeout:g} s. If it is only slow, raise --worker_timeout."
                 )
-
-    def send(self, header: dict[str, Any], values: Any = ()) -> None:
-        """Send a request, made of a JSON `header` and an array of `values`."""
-        message = wire.encode(header, values)
-        while message:
-            self._wait("write", self._timeout)
-            try:
-                message = message[self._requests.write(message) or 0 :]
-            except BrokenPipeError:
-                raise self._death() from None
-
-    def receive(self, timeout: float | None = None) -> tuple[dict[str, Any], np.ndarray]:
-        """Wait for a reply, and return its header and its values as a flat array.
-
-        `timeout`, in seconds, overrides the worker's default.
-        """
-
-        def read(size: int) -> bytes:
-            data = b""
-            while len(data) < size:
-                self._wait("read", timeout or self._timeout)
-                if not (chunk := self._replies.read(size - len(data))):
-                    raise self._death()
-                data += chunk
-            return data
-
-        header, values = wire.decode(read)
-        if "error" in header:
-            raise RunError(f"{self._name} raised {header['error']}")
-        return header, values
+        try:
+            error, result = self._connection.recv()
+        except (EOFError, OSError):
+            raise self._death() from None
+        if error:
+            raise RunError(f"{self._name} raised {error}")
+        return result
 
     def fileno(self) -> int:
-        """The pipe of its replies, for `select`."""
-        return self._replies.fileno()
+        """Its connection, for `select`."""
+        return self._connection.fileno()
 
     def close(self) -> None:
-        """Kill the worker and its process group, and close its pipes."""
+        """Kill the worker and its process group, and close the connection."""
         if not self._output.closed:  # The group may outlive a worker that has died.
             with contextlib.suppress(ProcessLookupError, PermissionError):
                 os.killpg(self._process.pid, signal.SIGKILL)
         self._process.wait()
-        for stream in (self._requests, self._replies, self._output):
-            stream.close()
+        self._connection.close()
+        self._output.close()
 
 
 def python_worker(
-    name: str, module: str, timeout: float, folder: Path, *arguments: str, quiet: bool = True
+    name: str, module: str, timeout: float, folder: Path, quiet: bool = True
 ) -> Worker:
     """A worker that runs one of our modules in `folder`, and can import what this process can."""
     # A worker must take neither the learner's GPU nor the other workers' cores.
     variables = {"OMP_NUM_THREADS": "1", **os.environ, "JAX_PLATFORMS": "cpu"}
     variables["PYTHONPATH"] = os.pathsep.join(filter(None, sys.path))
-    return Worker(
-        name, [sys.executable, "-m", module, *arguments], variables, timeout, folder, quiet
-    )
+    return Worker(name, [sys.executable, "-m", module], variables, timeout, folder, quiet)
 
 
 class Pool:
     """A `Simulator` whose environment i lives in worker i mod n, for n workers.
 
-    `start` launches the worker with a given index, and n is at most `most_workers`. A subclass sets
-    `spec`.
+    `start` launches the worker with a given index and sends its first request. n is at most
+    `most_workers`. A subclass sets `spec`.
     """
 
     spec: Spec
@@ -192,11 +174,9 @@ class Pool:
         for rows in itertools.zip_longest(*queues):
             busy = [pair for pair in zip(self._workers, rows, strict=True) if pair[1] is not None]
             for worker, row in busy:
-                worker.send(
-                    {"do": "reset", "index": int(ids[row] // count), "seed": int(seeds[row])}
-                )
+                worker.send("reset", int(ids[row] // count), int(seeds[row]))
             for worker, row in busy:
-                obs[row] = worker.receive()[1]
+                obs[row] = np.frombuffer(worker.receive())
         return obs
 
     def step(self, actions: np.ndarray, ids: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
@@ -208,11 +188,11 @@ class Pool:
         ids = np.arange(len(actions)) if ids is None else ids
         for k, worker in enumerate(self._workers):
             running = (ids[ids % count == k] // count).tolist()
-            worker.send({"do": "step", "indices": running}, actions[k::count])
+            worker.send("step", actions[k::count].astype(float).tobytes(), running)
         width = size + 3 + math.prod(self.spec.cost_shape)
         rows = np.empty((len(actions), width))
         for k, worker in enumerate(self._workers):
-            rows[k::count] = worker.receive()[1].reshape(-1, width)
+            rows[k::count] = np.frombuffer(worker.receive()).reshape(-1, width)
         return split_rows(rows, self.spec)
 
     def close(self) -> None:

@@ -1,5 +1,6 @@
 """A batched simulator whose environments run in Safety Gymnasium worker processes."""
 
+import contextlib
 import os
 from pathlib import Path
 
@@ -36,22 +37,21 @@ class BridgeSimulator(Pool):
         cost_names: tuple[str, ...] = (),
     ) -> None:
         interpreter, variables = find_interpreter(python)
-        # That interpreter has no evo_jax, so it imports the message format as a plain module.
+        # That interpreter has no evo_jax, so it imports the protocol as a plain module.
         paths = [str(Path(wire.__file__).parent), variables.get("PYTHONPATH")]
         variables["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
-        command = [
-            interpreter,
-            str(Path(__file__).with_name("worker.py")),
-            task,
-            ",".join(cost_names),
-        ]
-        super().__init__(
-            lambda _: Worker("a Safety Gymnasium worker", command, variables, timeout),
-            workers or cores(),
-        )
+        command = [interpreter, str(Path(__file__).with_name("worker.py"))]
+
+        def start(index: int) -> Worker:
+            worker = Worker("a Safety Gymnasium worker", command, variables, timeout)
+            with contextlib.suppress(RunError):  # If it has died, waiting for its reply will tell.
+                worker.send("open", task, list(cost_names))
+            return worker
+
+        super().__init__(start, workers or cores())
         self._workers.append(self._start(0))
         try:
-            self.spec = Spec.from_json(self._workers[0].receive(START_SECONDS)[0])
+            self.spec = Spec.from_json(self._workers[0].receive(START_SECONDS))
         except BaseException as error:
             self.close()
             if python and isinstance(error, RunError):
@@ -67,8 +67,8 @@ class BridgeSimulator(Pool):
         The goal is NaN if the task has none.
         """
         worker = self._workers[index % len(self._workers)]
-        worker.send({"do": "scene", "index": index // len(self._workers)})
-        reply = worker.receive()[0]
+        worker.send("scene", int(index) // len(self._workers))
+        reply = worker.receive()
         turns = np.array(reply.pop("turns"))
         places = {name: np.reshape(xy, (-1, 2)) for name, xy in reply.items()}
         position, goal = places.pop("agent")[0], places.pop("goal")

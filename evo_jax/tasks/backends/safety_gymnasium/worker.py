@@ -1,6 +1,5 @@
 """The worker script. It runs in Safety Gymnasium's interpreter, without evo_jax or JAX."""
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,10 @@ import wire
 
 
 class Environments:
-    """One worker's environments of `task`, by index. `wire.serve` calls these methods."""
+    """One worker's environments of one task, by index. `wire.serve` calls these methods."""
 
-    def __init__(self, task: str, cost_names: list[str]) -> None:
+    def open(self, task: str, cost_names: list[str]) -> dict[str, Any]:
+        """Make the first environment, and return the fields of the task's `Spec`."""
         self._names = cost_names
         self._package, self._task = package.load(), task
         import mujoco
@@ -21,9 +21,6 @@ class Environments:
         self._warnings: list[str] = []
         mujoco.set_mju_user_warning(self._warnings.append)
         self._envs = {0: self._package.make(task)}
-
-    def describe(self) -> dict[str, Any]:
-        """Return the fields of the task's `Spec`, in a form that can be sent as JSON."""
         env = self._envs[0]
         return {
             "observation_size": env.observation_space.shape[0],
@@ -62,11 +59,11 @@ class Environments:
         joints = task.data.qpos[task.model.nq - 7 * movers :].reshape(-1, 7)
         return scene | {"turns": (2 * np.arctan2(joints[:, 6], joints[:, 3])).tolist()}
 
-    def step(self, actions: np.ndarray, indices: list[int]) -> np.ndarray:
+    def step(self, sent: bytes, indices: list[int]) -> np.ndarray:
         """Step the environments listed in `indices`.
 
         Args:
-            actions: The actions of all this worker's environments, flattened.
+            sent: The actions of all this worker's environments, as float64.
             indices: Which environments to step.
 
         Returns:
@@ -74,7 +71,7 @@ class Environments:
             cost or named costs, terminated and truncated. The reward is NaN if the simulation
             diverged, and the rows of environments that were not stepped are 0.
         """
-        actions = actions.reshape(-1, *self._envs[0].action_space.shape)
+        actions = np.frombuffer(sent).reshape(-1, *self._envs[0].action_space.shape)
         size = self._envs[0].observation_space.shape[0]
         rows = np.zeros((len(actions), size + 3 + max(len(self._names), 1)))
         for index in indices:
@@ -92,5 +89,4 @@ class Environments:
 
 
 if __name__ == "__main__":
-    _, task, names, parent = sys.argv
-    wire.serve(int(parent), lambda _: Environments(task, names.split(",") if names else []))
+    wire.serve(Environments())

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,12 @@ from evo_jax.envs.workers.pool import START_SECONDS, python_worker
 from evo_jax.envs.workers.pulse import LOOK_SECONDS, PULSE_BYTES, Hang, Pulse, guarded
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.loop import EpisodeError, PlainLoop, Plant, each, failure, raised
+from evo_jax.episodes.scheduler import Played, play_in_order
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import RunError
 from evo_jax.pickling import packed, unpacked
 
-# Finished episodes are handed on this often, and a worker is given work for about half as long.
-_BLOCK_SECONDS = 0.1
-_MOST_AT_ONCE = 500
+_BLOCK_SECONDS = 0.1  # Finished episodes are handed on this often.
 
 
 class EnvironmentRaised(EpisodeError):
@@ -98,17 +97,12 @@ class _Process:
         self._file = tempfile.NamedTemporaryFile()  # noqa: SIM115 - closed by close().
         self._file.truncate(PULSE_BYTES)
         self.pulse = Pulse(mmap.mmap(self._file.fileno(), PULSE_BYTES))
-        self._timeout, self.loaded, self.alive = timeout, "", True
-        self.waiting: deque[tuple[int, Seeds]] = deque()  # Each with its place in the order.
-        self.worker = python_worker(
-            "its process",
-            "evo_jax.episodes.worker",
-            START_SECONDS,
-            folder,
-            self._file.name,
-            quiet=False,
-        )
-        self.worker.send({"path": sys.path, "single_use": single_use})
+        self._timeout, self.loaded, self.alive = timeout, b"", True
+        self.waiting: deque[Seeds] = deque()
+        self.rows: list[dict[str, Any]] = []  # Those of its batch that it has finished.
+        module = "evo_jax.episodes.worker"
+        self.worker = python_worker("its process", module, START_SECONDS, folder, quiet=False)
+        self.worker.send("open", sys.path, Path(self._file.name), single_use)
 
     def fileno(self) -> int:
         return self.worker.fileno()
@@ -117,13 +111,13 @@ class _Process:
         self.alive = False
         if not self.waiting:
             return EpisodeError(f"{self.pulse.culprit} {what}.")
-        seeds = self.waiting[0][1]
+        seeds = self.waiting[0]
         return failure(self.pulse.culprit, what, seeds.ids, seeds.reset, self.pulse.step)
 
-    def receive(self) -> dict[str, Any]:
-        """The reply that has arrived."""
+    def receive(self) -> Any:
+        """The result that has arrived."""
         try:
-            reply = self.worker.receive()[0]
+            reply = self.worker.receive()
         except RunError as error:
             raise self._failure(f"crashed: {str(error).rstrip('.')}") from None
         if "failure" in reply:
@@ -131,31 +125,51 @@ class _Process:
             raise (EnvironmentRaised if reply["in_environment"] else EpisodeError)(reply["failure"])
         if reply["opened"]:
             self._on_opened(reply["opened"])
-        return reply
+        return reply["result"]
 
     def check(self, waited: float) -> None:
         """Raise if the worker hangs."""
         if reason := self.pulse.hang(waited, self._timeout):
             raise self._failure(reason)
 
-    def wait(self) -> dict[str, Any]:
-        """The next reply, however long it takes while the worker is making progress."""
+    def wait(self) -> Any:
+        """The next result, however long it takes while the worker is making progress."""
         while not select.select([self], [], [], LOOK_SECONDS)[0]:
             self.check(LOOK_SECONDS)
         return self.receive()
+
+    def load(self, sent: bytes) -> None:
+        """Begin to make what is packed in `sent`. `wait` tells when that is done."""
+        self.worker.send("load", sent)
+        self.loaded = sent
+
+    def played(self, is_ready: bool, waited: float) -> Played | None:
+        """Take a row if one `is_ready`, and return the batch once it has ended."""
+        error = None
+        try:
+            if is_ready:
+                self.rows.append(self.receive())
+                self.waiting.popleft()
+            else:
+                self.check(waited)
+        except RunError as caught:
+            error = caught
+        if self.waiting and not error:
+            return None
+        return Played(Episodes.from_rows(self.rows) if self.rows else None, error)
 
     def finish(self) -> None:
         """Wait for episodes that nobody needs any more."""
         with contextlib.suppress(RunError):
             while self.waiting and self.alive:
-                self.wait()
+                self.rows.append(self.wait())
                 self.waiting.popleft()
 
     def close(self) -> None:
         """Let the worker close its environment, which may have files to finish, then kill it."""
         with contextlib.suppress(RunError):
             if self.alive:
-                self.worker.send({"do": "close"})
+                self.worker.send("close")
                 for _ in range(len(self.waiting) + 1):
                     self.worker.receive(timeout=0.5 if self.waiting else 2.0)
         self.worker.close()
@@ -164,12 +178,14 @@ class _Process:
 
 
 class Workers:
-    """Plays episodes in `count` processes, each with one live copy.
+    """A `Transport` to `count` processes on this machine, each with one live copy.
 
     With `single_use`, each process plays one episode. That gives every episode a new copy of an
     environment that a process can make only once. `on_opened` is told which files the
     "environment" and the "controller" open.
     """
+
+    batch_seconds, in_flight = _BLOCK_SECONDS, 1
 
     def __init__(
         self,
@@ -179,7 +195,7 @@ class Workers:
         on_opened: Callable[[dict[str, Identity]], None] = lambda _: None,
     ) -> None:
         self._start = functools.partial(_Process, single_use, timeout, Path.cwd(), on_opened)
-        self.count, self._single_use, self._sent = count, single_use, ""
+        self.count, self._single_use, self._sent = count, single_use, b""
         self._processes: list[_Process] = []
 
     @property
@@ -196,96 +212,47 @@ class Workers:
                 process.close()
         self._processes += [self._start() for _ in range(self.count - len(self._processes))]
 
-    def load(self, sent: str) -> None:
+    def load(self, sent: bytes) -> None:
         """Get ready to play the plant and the controller that are packed together in `sent`."""
         self.start()
         self._sent, loading = sent, [one for one in self._processes if one.loaded != sent]
-        for process in loading:
-            process.worker.send({"do": "load", "sent": sent})
         try:
             for process in loading:
+                process.load(sent)
+            for process in loading:
                 process.wait()
-                process.loaded = sent
         except RunError:
             self.close()  # The others' answers must not be taken for later ones.
             raise
 
-    def play(
-        self, batches: Iterator[Seeds], new: bool, width: int | None = None
-    ) -> Iterator[Episodes]:
-        """Yield the episodes of `batches` in their order, whichever of them finish first.
+    play = play_in_order
 
-        At most `width` workers play. A failure is raised only once all the episodes before it have
-        been yielded.
-        """
-        unplayed = enumerate(seeds for batch in batches for seeds in each(batch))
-        results: dict[int, Any] = {}  # A row or a failure, by its place in the order.
-        place, began, due = 0, time.monotonic(), 0.0
-        while True:
-            try:
-                speed = (place + len(results)) / (time.monotonic() - began) / self.count
-                at_once = min(max(int(speed * _BLOCK_SECONDS / 2), 1), _MOST_AT_ONCE)
-                busy = self._hand_out(unplayed, at_once, new, width)
-                self._collect(busy, results)
-                stop: BaseException | None = None
-            except KeyboardInterrupt as interrupt:
-                busy, stop = [], interrupt
-            if busy and time.monotonic() < due:
-                continue
-            rows = []
-            while isinstance(results.get(place), dict):
-                rows.append(results.pop(place))
-                place += 1
-            if rows:
-                yield Episodes.from_rows(rows)
-                due = time.monotonic() + _BLOCK_SECONDS
-            if stop := stop or results.get(place):
-                raise stop
-            if not busy:
-                return
+    def places(self, wait: bool) -> list[_Process]:
+        for index, process in enumerate(self._processes):
+            if self._single_use and process.alive and process.rows and not process.waiting:
+                process.close()
+                self._processes[index] = fresh = self._start()
+                fresh.load(self._sent)
+                fresh.wait()
+        return [process for process in self._processes if process.alive]
 
-    def _hand_out(
-        self, unplayed: Iterator, at_once: int, new: bool, width: int | None
-    ) -> list[_Process]:
-        """Give each idle worker the next episodes, and return the workers that are busy."""
-        failed = not all(process.alive for process in self._processes)
-        for process in self._processes[:width]:
-            if not (failed or process.waiting):
-                places = range(1 if self._single_use else at_once)
-                process.waiting.extend(pair for _, pair in zip(places, unplayed, strict=False))
-                if process.waiting:
-                    seeds = [seeds for _, seeds in process.waiting]
-                    process.worker.send({"do": "play", "seeds": seeds, "new": new})
-        return [process for process in self._processes if process.alive and process.waiting]
+    def submit(self, place: _Process, batch: list[Seeds], new: bool) -> _Process:
+        place.waiting, place.rows = deque(batch), []
+        with contextlib.suppress(RunError):  # If it has died, its result will tell.
+            place.worker.send("play", batch, new)
+        return place
 
-    def _collect(self, busy: list[_Process], results: dict[int, Any]) -> None:
-        """Wait briefly for the `busy` workers, and put what they finish or fail in `results`."""
+    def finished(self, tickets: Collection[_Process]) -> list[tuple[_Process, Played]]:
         began = time.monotonic()
-        ready = select.select(busy, [], [], LOOK_SECONDS)[0] if busy else []
+        ready = select.select([*tickets], [], [], LOOK_SECONDS)[0]
         waited = min(time.monotonic() - began, LOOK_SECONDS)
-        for process in busy:
-            try:
-                if process in ready:
-                    results[process.waiting[0][0]] = process.receive()["row"]
-                    process.waiting.popleft()
-                    if self._single_use:
-                        process.close()
-                        self._processes[self._processes.index(process)] = fresh = self._start()
-                        fresh.worker.send({"do": "load", "sent": self._sent})
-                        fresh.wait()
-                        fresh.loaded = self._sent
-                else:
-                    process.check(waited)
-            except RunError as error:
-                if not process.waiting:
-                    raise
-                results[process.waiting[0][0]] = error
+        return [(one, played) for one in tickets if (played := one.played(one in ready, waited))]
 
     def call(self, function: Callable[[PlainLoop], Any]) -> Any:
         """What `function` makes of the first worker's loop."""
         self.start()
-        self._processes[0].worker.send({"do": "call", "function": packed(function)})
-        return unpacked(self._processes[0].wait()["result"])
+        self._processes[0].worker.send("call", packed(function))
+        return unpacked(self._processes[0].wait())
 
     def close(self) -> None:
         while self._processes:
