@@ -20,11 +20,11 @@ from evo_jax.settings.values import Whole
 from evo_jax.storage.folder import (
     CONFIG,
     change_stamp,
-    check_free_to_calibrate,
     read_config,
     read_summary,
     with_whole_paths,
 )
+from evo_jax.storage.resumable import asked_folder
 from evo_jax.verdicts.text import describe_verdict
 
 if TYPE_CHECKING:
@@ -395,8 +395,7 @@ def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, *
         raise InputError("calibrate needs --violation_target, such as --violation_target=1%")
     job = run._job_with(violation_target=violation_target, **given)
     job = job.with_origin(generation=job.origin.generation + 1, calibrated_from=str(run.path))
-    folder = default_folder(job, Path.cwd()) if out is None else user_path(out).absolute()
-    check_free_to_calibrate(folder)
+    folder = asked_folder(out) or default_folder(job, Path.cwd())
 
     from evo_jax.commands.calibration import calibrate
 

@@ -8,7 +8,7 @@ import pytest
 from toys import TINY, flags
 
 from evo_jax import machine
-from evo_jax.storage.folder import locked
+from evo_jax.storage.resumable import Resumable
 
 V2 = "0::/job/step", "1 0 0:1 / {} rw - cgroup2 cgroup2 rw"
 V1 = "4:cpu,memory:/docker/job/step", "1 0 0:1 /docker {} rw - cgroup cgroup rw,cpu,memory"
@@ -46,5 +46,5 @@ def test_a_file_system_without_locks_gets_a_warning(number, cli, tmp_path, monke
 
     cli("list")  # It sets the log up.
     monkeypatch.setattr(fcntl, "flock", refuse)
-    with locked(tmp_path):
+    with Resumable(tmp_path, "config.json").locked(resuming=False):
         assert "warning: The file system cannot lock" in capsys.readouterr().err

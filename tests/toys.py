@@ -1,5 +1,6 @@
 """Small environments whose answers are known, and helpers that tests share."""
 
+import contextlib
 import re
 import time
 from pathlib import Path
@@ -10,10 +11,11 @@ import numpy as np
 
 from evo_jax import Spec
 from evo_jax.algorithms.common.batch import Batch
-from evo_jax.commands.stages import opened
+from evo_jax.commands.stages import arena_in, to_play
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
 from evo_jax.settings.values import spelt
+from evo_jax.tasks.opening import for_training, open_source
 from evo_jax.tasks.task import Task
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +48,8 @@ def play(env, controller, ids, new=False, **settings):
     """Episodes of a task's id or of an environment. `controller` may be a function of its spec."""
     job = Task(**settings, **{"env": env} if isinstance(env, str) else {})
     with (
-        opened(job, None if isinstance(env, str) else env) as arena,
+        to_play(job, None if isinstance(env, str) else env) as source,
+        arena_in(source, job) as arena,
         counter("", len(ids), "") as bar,
     ):
         controller = controller(arena.source.spec) if callable(controller) else controller
@@ -136,3 +139,13 @@ def make_batch(cost, done, observation_size=2):
         "episode_length": lengths,
     }
     return jax.tree.map(jnp.asarray, Batch(**fields))
+
+
+@contextlib.contextmanager
+def to_train(job, copies, env=None, steps=0):
+    """The environment as training has it."""
+    with (
+        open_source(job, copies, env, steps) as opened,
+        for_training(opened, job, copies, steps) as source,
+    ):
+        yield source

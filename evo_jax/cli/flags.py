@@ -11,8 +11,9 @@ from evo_jax.api import DEFAULT_EPISODES
 from evo_jax.errors import InputError, unknown
 from evo_jax.jobs.job import JOB_SETTINGS
 from evo_jax.jobs.resolution import SETTINGS, declarations
+from evo_jax.jobs.tests import SETTINGS_OF
 from evo_jax.settings.common import COMMON
-from evo_jax.settings.declarations import Declared
+from evo_jax.settings.declarations import Declared, fields_of
 from evo_jax.settings.values import spelt, switch
 
 
@@ -40,6 +41,19 @@ def _from_settings(fields: Declared) -> dict[str, Flag]:
 def _shared(*names: str) -> dict[str, Flag]:
     """Flags that mean what they mean in `train`."""
     return {name: _from_setting(SETTINGS[name]) for name in names}
+
+
+def _test_flags(command: str) -> dict[str, Flag]:
+    """The flags of `verify` or `tune`. Their environment and its limit have no default."""
+    fields = fields_of(SETTINGS_OF[command])
+    task = {name: Flag(fields[name].metadata["help"]) for name in ("env", "cost_limit")}
+    rest = {name: fields[name] for name in reversed(fields) if name not in task}
+    return {
+        **task,
+        **_from_settings(rest),
+        "require_met": Flag("Exit with status 3 unless the target is met.", True),
+        "json": Flag("Print the verdict as one JSON object.", True),
+    }
 
 
 _USUAL = (
@@ -72,46 +86,18 @@ COMMANDS = {
         "verify --env=E --controller=C --cost_limit=L --violation_target=P [flags]",
         "Judge any controller against a violation target.",
         {
-            "env": Flag("A task id, a Gymnasium id, or module:factory."),
-            "controller": Flag("module:name; an .onnx or .c file; a folder of train or tune."),
-            "cost_limit": Flag("Limit on an episode's cost, or limits by name: fall=0,heat=30."),
-            "violation_target": Flag("The share of episodes that may exceed it, such as 1%."),
-            "controller_kwargs": Flag("A JSON object for a class's constructor, or for each call."),
-            "seed": Flag("Whose policy, for a run. By default the first seed's."),
-            "corrects": Flag("The controller whose action an exported correction takes."),
-            "against": Flag("A second controller, which plays the same episodes."),
-            "by": Flag("A key of the environment's info. Each of its values gets its own figures."),
-            "max_episodes": Flag("The sequential test's budget. Default: 100 / target."),
-            "episodes": Flag("Play exactly this many instead. Such a test cannot be extended."),
-            "episode_seed": Flag("Selects other episodes. Default: 0."),
+            **_test_flags("verify"),
             "out": Flag("A folder for the evidence: a page, verdict.json and episodes.csv."),
             "resume": Flag("Go on with the test in --out, perhaps to more --max_episodes.", True),
-            "require_met": Flag("Exit with status 3 unless the target is met.", True),
-            "json": Flag("Print the verdict as one JSON object.", True),
-            **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
-            **_shared("workers", "ray", "worker_timeout", "bridge_python"),
         },
     ),
     "tune": Command(
         "tune --env=E --controller=C --knobs=NAME=LOW:HIGH,... --cost_limit=L --violation_target=P",
         "Find a controller's knobs of highest return within a violation target.",
         {
-            "env": Flag("A task id, a Gymnasium id, or module:factory."),
-            "controller": Flag("module:name of a function or a class, or a folder of tune."),
-            "knobs": Flag("Its arguments to turn, such as gain=0.1:2,window=3:9."),
-            "cost_limit": Flag("Limit on an episode's cost, or limits by name: fall=0,heat=30."),
-            "violation_target": Flag("The share of episodes that may exceed it, such as 1%."),
-            "controller_kwargs": Flag("A JSON object of its other arguments, or of knobs' starts."),
-            "total_steps": Flag("Steps for the search. Default: 1e5, or 2e7 if all is in JAX."),
-            "max_episodes": Flag("The verdict's budget. --resume can raise it."),
-            "episode_seed": Flag("Selects another search, and other episodes. Default: 0."),
-            "by": Flag("A key of the environment's info. Each of its values gets its own figures."),
+            **_test_flags("tune"),
             "out": Flag("The folder. By default a new one under runs/."),
             "resume": Flag("Go on with the search or the verdict in --out.", True),
-            "require_met": Flag("Exit with status 3 unless the target is met.", True),
-            "json": Flag("Print the verdict as one JSON object.", True),
-            **_shared("env_kwargs", "watch", "backend", "reset_seeds"),
-            **_shared("workers", "ray", "worker_timeout", "bridge_python"),
         },
     ),
     "replay": Command(

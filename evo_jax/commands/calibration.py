@@ -14,17 +14,18 @@ from evo_jax.files import write_atomically, write_json, writing
 from evo_jax.jobs.job import INCIDENTAL, Job
 from evo_jax.storage import checkpoints
 from evo_jax.storage.folder import (
-    CALIBRATING,
     CHECKPOINTS,
+    CONFIG,
     SUMMARY,
     VERDICT,
-    check_free_to_calibrate,
-    locked,
     write_config,
 )
 from evo_jax.storage.records import copy_records
+from evo_jax.storage.resumable import Resumable
 from evo_jax.storage.stored import StoredRun
 from evo_jax.training.devices import use_every_core
+
+CALIBRATING = ".calibrating"  # Marks a folder that `calibrate` has not finished.
 
 
 def _begin(out: Path, job: Job) -> None:
@@ -44,6 +45,9 @@ def calibrate(run: StoredRun, job: Job, own_env: Any, out: Path) -> None:
     config.json is written last. Until then `out` is no run, and the same command goes on with it.
     """
     began = time.monotonic()
+    folder = Resumable(out, CALIBRATING)
+    if not (resuming := folder.has_begun and not (out / CONFIG).exists()):
+        folder.check_vacant()
     use_every_core()  # Reading a policy starts JAX.
     if not run.trained_policies.has_dial:
         raise InputError(
@@ -61,18 +65,20 @@ def calibrate(run: StoredRun, job: Job, own_env: Any, out: Path) -> None:
                 checkpoints.path_of(run.folder, epoch), checkpoints.path_of(copy, epoch)
             )
             copy_records(run.folder, copy, epoch)
-        with reopened(run, job, own_env) as arena, locked(out):
-            check_free_to_calibrate(out)
-            with input_errors_as_run_errors():
-                with writing(out):
-                    _begin(out, job)
-                with resumable("The finished episodes are kept. Repeat the command to go on."):
-                    judged = choose_and_judge(run, job, arena, out, as_trained=False)
-                with writing(out):
-                    shutil.copytree(copy / CHECKPOINTS, out / CHECKPOINTS)
-                    copy_records(copy, out, epoch)
-                    seconds = {"calibration_seconds": time.monotonic() - began}
-                    write_json(out / SUMMARY, run.summary | judged | seconds)
-                    spec = run.spec.with_time_limit(arena.source.spec.max_episode_steps)
-                    write_config(out, job, arena.source.backend, spec)
-                    (out / CALIBRATING).unlink()
+        with (
+            reopened(run, job, own_env) as arena,
+            folder.locked(resuming),
+            input_errors_as_run_errors(),
+        ):
+            with writing(out):
+                _begin(out, job)
+            with resumable("The finished episodes are kept. Repeat the command to go on."):
+                judged = choose_and_judge(run, job, arena, out, as_trained=False)
+            with writing(out):
+                shutil.copytree(copy / CHECKPOINTS, out / CHECKPOINTS)
+                copy_records(copy, out, epoch)
+                seconds = {"calibration_seconds": time.monotonic() - began}
+                write_json(out / SUMMARY, run.summary | judged | seconds)
+                spec = run.spec.with_time_limit(arena.source.spec.max_episode_steps)
+                write_config(out, job, arena.source.backend, spec)
+                (out / CALIBRATING).unlink()

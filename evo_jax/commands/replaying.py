@@ -141,13 +141,13 @@ def replay_verified(
             raise ValueError("its seeds do not fit")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / requests.VERDICT_FILE} is damaged: {error!r}") from None
-    rows, limit = kept.rows(judged["seed"], episode, worst), request.task.cost_limit
+    rows, limit = kept.rows(judged["seed"], episode, worst), request.test.cost_limit
     with verification.arena_for(request) as arena:
         if command == "tune":
             if "controller" in request.objects:
                 name = read_json(folder / requests.TUNED).get("controller")
                 stand_in("controller", name, request.given("controller"))
-            candidate = load_controller(str(folder), {}, arena.source, request.task.worker_timeout)
+            candidate = load_controller(str(folder), {}, arena.source, request.test.worker_timeout)
         else:
             candidate = verification.candidate_for(request, "controller", arena)[1]
         if file := changed_since_verdict(folder):

@@ -8,18 +8,17 @@ from typing import Any
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_json, restored_path, stored_path, user_path, write_json
 from evo_jax.importing import importable_name, note_given, note_stored, object_name
-from evo_jax.jobs.resolution import check_countable, parse, parse_value
-from evo_jax.settings.knobs import knob_ranges
+from evo_jax.jobs.resolution import check_countable, parse_value
+from evo_jax.jobs.tests import SETTINGS_OF
+from evo_jax.settings.declarations import fields_of
 from evo_jax.settings.objects import folder_of
-from evo_jax.settings.values import Whole, json_object, text
-from evo_jax.storage.folder import is_vacant, read_config
+from evo_jax.storage.folder import read_config
 from evo_jax.storage.migrations import current_request
-from evo_jax.tasks.task import TASK_SETTINGS, Task
+from evo_jax.storage.resumable import Resumable, asked_folder
 
 REQUEST, VERDICT_FILE, PAGE = "request.json", "verdict.json", "index.html"
 TUNED = "tuned.json"  # The controller that `tune` delivered.
 FORMAT_VERSION = 2
-EPISODE_COUNT = Whole(1, 10**9)
 
 _TASK_FLAGS = (
     "env",
@@ -31,22 +30,6 @@ _TASK_FLAGS = (
     "reset_seeds",
 )
 _FREE_ON_RESUME = ("max_episodes", "workers", "worker_timeout", "bridge_python", "ray")
-_OWN_FLAGS = {
-    "controller": text,
-    "controller_kwargs": json_object,
-    "against": text,
-    "seed": Whole(0),
-    "by": text,
-    "episodes": EPISODE_COUNT,
-    "episode_seed": Whole(0),
-    "corrects": text,
-    "knobs": knob_ranges,
-    "total_steps": Whole(1, 10**13),
-}
-_NOT_FLAGS_OF = {
-    "verify": ("knobs", "total_steps"),
-    "tune": ("against", "corrects", "episodes", "seed"),
-}
 CONTROLLERS = ("controller", "against", "corrects")
 _MAY_BE_OBJECTS = ("env", *CONTROLLERS)
 _EXAMPLES = {
@@ -62,9 +45,9 @@ _EXAMPLES = {
 class Request:
     """What `verify` or `tune` was asked."""
 
-    settings: dict[str, Any]  # Parsed, by their flags' names. An object stands there by a name.
+    settings: dict[str, Any]  # Those that were given, parsed. An object stands there by a name.
     objects: dict[str, Any]  # Those of them that were given as Python objects.
-    task: Task
+    test: Any  # The same as `VerifySettings` or `TuneSettings`, with their defaults.
     folder: Path | None
     earlier: dict[str, Any] | None = None  # What request.json holds, if it is being continued.
 
@@ -102,13 +85,11 @@ def located(flag: str, reference: str) -> str:
     return str(path.resolve())
 
 
-def _parsed(given: Mapping[str, Any], excluded: tuple[str, ...] = ()) -> dict[str, Any]:
-    known = [name for name in (*_TASK_FLAGS, *_FREE_ON_RESUME, *_OWN_FLAGS) if name not in excluded]
-    for name in given.keys() - set(known):
+def _parsed(given: Mapping[str, Any], command: str) -> dict[str, Any]:
+    known = fields_of(SETTINGS_OF[command])
+    for name in given.keys() - known.keys():
         raise unknown("setting", name, known)
-    settings = parse({name: value for name, value in given.items() if name not in _OWN_FLAGS})
-    for name in (name for name in _OWN_FLAGS if name in given):
-        settings[name] = parse_value(name, given[name], _OWN_FLAGS[name])
+    settings = {k: parse_value(k, value, known[k].metadata["parse"]) for k, value in given.items()}
     return settings | {k: located(k, settings[k]) for k in CONTROLLERS if k in settings}
 
 
@@ -140,13 +121,17 @@ def command_of(stored: dict[str, Any]) -> str:
     return "tune" if "knobs" in stored["settings"] else "verify"
 
 
-def _continued(settings: dict[str, Any], stored: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _continued(
+    settings: dict[str, Any], stored: dict[str, Any], folder: Path, command: str
+) -> dict[str, Any]:
     """The `stored` settings, with those of `settings` that may change."""
     # A folder must not start a program or reach a cluster. Its objects are checked later.
     free = {name: stored.pop(name, None) for name in (*_MAY_BE_OBJECTS, "bridge_python", "ray")}
     if free["ray"]:
         stored.pop("workers", None)  # They were the cluster's.
-    stored = _parsed(stored) | {k: str(v) for k, v in free.items() if v and k in _MAY_BE_OBJECTS}
+    stored = _parsed(stored, command) | {
+        k: str(v) for k, v in free.items() if v and k in _MAY_BE_OBJECTS
+    }
     if "episodes" in stored and (
         "max_episodes" in settings
         or settings.get("episodes", stored["episodes"]) != stored["episodes"]
@@ -175,7 +160,7 @@ def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
         return {}
     if (path / TUNED).exists():
         stored = read_request(path)["settings"]
-        held = _parsed({name: stored[name] for name in _TASK_FLAGS if name in stored})
+        held = _parsed({name: stored[name] for name in _TASK_FLAGS if name in stored}, "tune")
     else:
         job = read_config(path).job
         held = {name: getattr(job, name) for name in _TASK_FLAGS}
@@ -197,29 +182,25 @@ def request(
         k: v for k, v in given.items() if k in _MAY_BE_OBJECTS and not isinstance(v, str | Path)
     }
     named = given | {name: _name_of(value) for name, value in objects.items()}
-    settings = _parsed(named, _NOT_FLAGS_OF[command])
+    settings = _parsed(named, command)
     objects = {name: value for name, value in objects.items() if not folder_of(value)}
-    if out is not None and not str(out).strip():
-        raise InputError("--out must not be empty")
-    if resume and out is None:
-        raise InputError("--resume needs --out, the folder of the verdict to continue")
-    folder, earlier = None if out is None else user_path(out).absolute(), None
-    if folder and not is_vacant(folder, REQUEST):
+    folder, earlier = asked_folder(out, resume), None
+    if folder and not (kept := Resumable(folder, REQUEST)).is_vacant:
         if not resume:
-            advice = "Add --resume to continue it, or c" if (folder / REQUEST).exists() else "C"
-            raise InputError(f"{folder} already exists. {advice}hoose another --out.")
+            kept.check_vacant()
         earlier = read_request(folder)
         if (began := command_of(earlier)) != command:
             raise InputError(f"{folder} was begun by `{began}`. Go on with that, or change --out.")
-        settings = _continued(settings, dict(earlier["settings"]), folder)
+        settings = _continued(settings, dict(earlier["settings"]), folder, command)
     else:
         settings = _from_run(settings) | settings
-    for name in (name for name in _EXAMPLES if name not in (*settings, *_NOT_FLAGS_OF[command])):
+    needed = (name for name in _EXAMPLES if name in fields_of(SETTINGS_OF[command]))
+    for name in (name for name in needed if name not in settings):
         raise InputError(f"{command} needs --{name}: {_EXAMPLES[name]}.")
     check_countable(settings["violation_target"])
     if "episodes" in settings and "max_episodes" in settings:
         raise InputError(
             "give --episodes for a test of fixed size or --max_episodes, and not both."
         )
-    (task := Task(**{name: settings[name] for name in TASK_SETTINGS if name in settings})).check()
-    return Request(settings, objects, task, folder, earlier)
+    (test := SETTINGS_OF[command](**settings)).check()
+    return Request(settings, objects, test, folder, earlier)

@@ -3,7 +3,6 @@
 import contextlib
 import shlex
 from collections.abc import Iterator, Mapping
-from functools import partial
 from typing import Any
 
 from evo_jax.commands.controllers import with_controller
@@ -27,15 +26,10 @@ def arena_in(
     )
 
 
-@contextlib.contextmanager
-def opened(task: Task, own_env: Any, by: str | None = None, **options: Any) -> Iterator[Arena]:
-    """An arena on the environment of `task`. The `options` are those of `open_source`."""
+def to_play(task: Task, own_env: Any, **options: Any) -> contextlib.AbstractContextManager[Source]:
+    """The environment of `task`, for whole episodes. The `options` are those of `open_source`."""
     use_every_core()
-    with (
-        open_source(task, 1, own_env, to_train=False, explores=False, by=by, **options) as source,
-        arena_in(source, task, by) as arena,
-    ):
-        yield arena
+    return open_source(task, 1, own_env, explores=False, **options)
 
 
 @contextlib.contextmanager
@@ -43,10 +37,10 @@ def reopened(
     run: StoredRun, job: Job, own_env: Any = None, to_render: bool = False
 ) -> Iterator[Arena]:
     """An arena for the run's policies: perhaps on another back end, or a changed plant."""
-    guide = partial(with_controller, job, folder=run.folder)
-    with opened(
-        job, own_env, to_render=to_render, guide=guide, info_masks=run.spec.masked
-    ) as arena:
+    with (
+        to_play(job, own_env, to_render=to_render, info_masks=run.spec.masked) as source,
+        arena_in(with_controller(job, source, run.folder), job) as arena,
+    ):
         check_spec(run.folder, arena.source.spec, same_length=job.env_kwargs == run.job.env_kwargs)
         check_offset(run.spec.observation_offset, arena.source)
         yield arena

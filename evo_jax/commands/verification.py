@@ -8,9 +8,15 @@ from typing import Any
 from evo_jax.commands import history, unchanged
 from evo_jax.commands.controllers import is_policy, load_controller, run_in
 from evo_jax.commands.listing import EPISODES, write_episodes, write_listing
-from evo_jax.commands.requests import CONTROLLERS, PAGE, VERDICT_FILE, Request, write_request
-from evo_jax.commands.stages import command_line, opened
-from evo_jax.commands.training.plans import new_folder
+from evo_jax.commands.requests import (
+    CONTROLLERS,
+    PAGE,
+    REQUEST,
+    VERDICT_FILE,
+    Request,
+    write_request,
+)
+from evo_jax.commands.stages import arena_in, command_line, to_play
 from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import LASTING, Arena
 from evo_jax.episodes.ids import stream_for
@@ -18,7 +24,7 @@ from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError, input_errors_as_run_errors, resumable
 from evo_jax.files import shown_path, write_atomically, write_json
-from evo_jax.storage.folder import locked
+from evo_jax.storage.resumable import Resumable, new_folder
 from evo_jax.verdicts.judge import FromTraining, judge
 from evo_jax.verdicts.sampling import Entry, Sampler, journal_name
 from evo_jax.verdicts.sequential import Plan
@@ -47,7 +53,7 @@ def candidate_for(request: Request, flag: str, arena: Arena) -> tuple[int, Candi
         seed = settings.get("seed", run.job.seeds[0]) if asked else run.job.seeds[0]
     options = settings.get("controller_kwargs", {}) if is_judged else {}
     corrects = found(request, "corrects") if is_judged else None
-    timeout = request.task.worker_timeout
+    timeout = request.test.worker_timeout
     candidate = load_controller(given, options, arena.source, timeout, seed, corrects)
     name = candidate.name if run else shown_path(settings[flag])
     name += f" on {shown_path(settings['corrects'])}" if corrects else ""
@@ -58,8 +64,11 @@ def candidate_for(request: Request, flag: str, arena: Arena) -> tuple[int, Candi
 def arena_for(request: Request) -> Iterator[Arena]:
     """The request's environment. Its spaces may be of any kind, unless a policy of ours plays."""
     ours = any(is_policy(request.given(flag)) for flag in CONTROLLERS)
-    by, own_env = request.settings.get("by"), request.objects.get("env")
-    with opened(request.task, own_env, by=by, any_spaces=not ours) as arena:
+    by, own_env = request.test.by, request.objects.get("env")
+    with (
+        to_play(request.test, own_env, by=by, any_spaces=not ours) as source,
+        arena_in(source, request.test, by) as arena,
+    ):
         yield arena
 
 
@@ -75,12 +84,12 @@ class Verification:
                 "--seed picks a run's policy. For other episodes, give --episode_seed."
             )
         seed, candidate = self._candidate(arena)
-        stream = stream_for(self.command, settings.get("episode_seed", 0))
+        stream = stream_for(self.command, request.test.episode_seed)
         self._entry = Entry(seed, candidate, stream)
         self._other = candidate_for(request, "against", arena)[1] if "against" in settings else None
-        sizes = settings.get("episodes"), settings.get("max_episodes")
+        sizes = settings.get("episodes"), request.test.max_episodes
         journal = Journal(request.folder and request.folder / _PLAYED)
-        self._sampler = Sampler(arena, Plan.of(settings["violation_target"], *sizes), journal)
+        self._sampler = Sampler(arena, Plan.of(request.test.violation_target, *sizes), journal)
         # What no file of theirs shows: a run's policy, or the knobs in a tuned folder.
         self._identity = [one and [one.sha256, one.arguments] for one in (candidate, self._other)]
         arena.inspect(candidate)
@@ -126,8 +135,8 @@ class Verification:
             if name not in ("workers", "bridge_python", "ray")
         }
         run, command = run_in(request.given("controller")), command_line(self.command, **flags)
-        trained = history.of_run(run, request.task) if run else FromTraining()
-        return judge(request.task, self._sampler, [self._entry], command, self._other, trained)
+        trained = history.of_run(run, request.test) if run else FromTraining()
+        return judge(request.test, self._sampler, [self._entry], command, self._other, trained)
 
     def _keep_unfinished(self, folder: Path) -> str:
         """List the episodes that have finished, and say how to go on."""
@@ -138,7 +147,7 @@ class Verification:
         if parts and not (folder / VERDICT_FILE).exists():
             write_episodes(folder / EPISODES, parts, sampler.arena.rules, sampler.limit)
         count = sum(len(episodes) for *_, episodes in parts)
-        again = command_line(self.command, "--resume", out=folder, ray=self._request.task.ray)
+        again = command_line(self.command, "--resume", out=folder, ray=self._request.test.ray)
         finished = f"{count:,} finished" if self.command == "verify" else "finished"
         return f"The {finished} episodes are kept. To go on: {again}"
 
@@ -151,7 +160,7 @@ class Verification:
             verdict = self._judge()
         except (RunError, KeyboardInterrupt):
             if folder is None:
-                with locked(folder := self._spare_folder):
+                with Resumable(folder := self._spare_folder, REQUEST).locked(resuming=False):
                     write_request(folder, self._request.settings, self._identity)
                     sampler.journal.move_to(folder / _PLAYED)
             with resumable(self._keep_unfinished(folder)):
@@ -172,8 +181,9 @@ def verify(request: Request, kind: type[Verification] = Verification) -> Verdict
     """Carry out `request`. Everything that can be refused is checked before anything is written."""
     with arena_for(request) as arena:
         verification = kind(request, arena)
+        folder = request.folder and Resumable(request.folder, REQUEST)
         with (
-            locked(request.folder) if request.folder else contextlib.nullcontext(),
+            folder.locked(bool(request.earlier)) if folder else contextlib.nullcontext(),
             input_errors_as_run_errors(),
         ):
             return verification.run()

@@ -76,10 +76,7 @@ class Follower:
 
     def propose(self, obs: Any, mask: Any, cost: Any) -> Any:
         """The controller's action at `obs`, to which a step of this `cost` has led."""
-        rules, before = self._rules, self._totals
-        self._totals, self._steps = before + rules.counted(np, cost), self._steps + 1
-        rise = float(rules.single_cost(np, self._totals) - rules.single_cost(np, before))
-        named = dict(zip(rules.names, (0 * before + cost).tolist(), strict=False))
-        cue = StepInputs(rise, named or cost, None, mask, self._space)
+        self._totals, rise, given = self._rules.told(np, self._totals, cost)
+        cue, self._steps = StepInputs(rise, given, None, mask, self._space), self._steps + 1
         self._carry, action = self._proposer.act(self._carry, obs, cue)
         return action

@@ -25,6 +25,16 @@ class Rules:
         floors = xp.asarray(self.floors if self.names else self.floors[0])
         return xp.where(xp.isfinite(cost), xp.maximum(cost, floors), cost)
 
+    def told(self, xp: Any, totals: Any, cost: Any) -> tuple[Any, Any, Any]:
+        """An episode's `totals` [costs] after a step of this `cost`, and what a controller is told.
+
+        That is the rise in the episode's one cost, and the `cost` as the environment gave it.
+        """
+        after = totals + self.counted(xp, cost)
+        rise = self.single_cost(xp, after) - self.single_cost(xp, totals)
+        given = 0 * totals + cost
+        return after, rise, dict(zip(self.names, given, strict=False)) or given[0]
+
     def single_cost(self, xp: Any, totals: Any) -> Any:
         """An episode's one cost [...], from its `totals` [..., costs]."""
         return shares_used(xp, totals, self.limits).max(axis=-1) if self.names else totals[..., 0]

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,9 +26,20 @@ from evo_jax.envs.user.recipe import Recipe
 from evo_jax.errors import InputError
 
 
+class Trials(NamedTuple):
+    """How a user's Gymnasium environment was tried. Training's copies are tried in the same way."""
+
+    steps: int = 0  # Of a trial episode.
+    uses_random: bool = False  # Whether its steps draw from Python's `random`.
+    may_fail: bool = False  # Whether an exception under our own actions is no fault of its.
+
+
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A task on a back end, checked but not yet batched. It is `pure` JAX or has a `simulator`."""
+    """A task on a back end, checked but not yet batched.
+
+    It is `pure` JAX, or has a `simulator`. A user's Gymnasium environment gets one only to train.
+    """
 
     backend: str
     spec: Spec
@@ -50,6 +61,7 @@ class Source:
     first_step: tuple | None = None  # An observation and the action space, if `spec` cannot tell.
     masks_bind: bool = True  # A mask in `info` only advises, unlike one from `action_masks()`.
     step_seconds: float = 0.0  # Of one copy, if that was measured.
+    trials: Trials = Trials()
     controller: Candidate | None = None  # The one that a run's policies correct.
     controller_identity: dict[str, Any] | None = None  # In training: what the run stores of it.
 
@@ -76,7 +88,7 @@ class Source:
     def on_host(self) -> bool:
         """Whether the simulator, or a controller that is being corrected, runs outside JAX."""
         traced = self.controller is None or self.controller.is_traced
-        return self.simulator is not None or not traced
+        return self.pure is None or not traced
 
     @property
     def is_fast(self) -> bool:

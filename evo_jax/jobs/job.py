@@ -6,11 +6,12 @@ from typing import Any
 from evo_jax.algorithms.registry import algorithm_name
 from evo_jax.errors import InputError
 from evo_jax.jobs.presets import PRESETS
+from evo_jax.jobs.tests import TargetTest
 from evo_jax.settings.common import CommonSettings
+from evo_jax.settings.declarations import fields_of
 from evo_jax.settings.objects import controller_name
 from evo_jax.settings.values import (
     DISCOUNT,
-    OPEN_UNIT,
     POSITIVE,
     Choice,
     Several,
@@ -23,7 +24,6 @@ from evo_jax.settings.values import (
     text,
 )
 from evo_jax.tasks.catalog import TASKS
-from evo_jax.tasks.task import Task
 
 CORRECTION = 0.1
 
@@ -43,24 +43,13 @@ class Origin:
 
 
 @dataclasses.dataclass(frozen=True)
-class Job(Task):
+class Job(TargetTest):
     """Everything that describes a run. Each field made by `setting` is a flag."""
 
     algo: str = setting(
         "evo",
         algorithm_name,
         "One from `list`, module:name, or auto: evo, or with a violation target a learner of ours.",
-    )
-    violation_target: float | None = setting(
-        None,
-        OPEN_UNIT,
-        "Share of episodes that may exceed the cost limit, such as 1%. The run ends with a verdict "
-        "on it.",
-    )
-    max_episodes: int | None = setting(
-        None,
-        Whole(1, 10**9),
-        "The most episodes that the verdict may play. --resume can raise it.",
     )
     controller: str | None = setting(
         None, controller_name, "A controller to correct: anything that `verify` takes."
@@ -132,7 +121,7 @@ class Job(Task):
         return dataclasses.replace(self, origin=dataclasses.replace(self.origin, **changes))
 
 
-JOB_SETTINGS = {field.name: field for field in dataclasses.fields(Job) if field.metadata}
+JOB_SETTINGS = fields_of(Job)
 # These change how a run is carried out, and not what it learns.
 INCIDENTAL = (
     "checkpoint_seconds",

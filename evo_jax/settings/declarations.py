@@ -51,6 +51,11 @@ def declared(settings: type, inherited: Declared | None = None) -> Declared:
     return found
 
 
+def fields_of(record: Any) -> Declared:
+    """The settings of a dataclass: those of its fields that `setting` made."""
+    return {field.name: field for field in dataclasses.fields(record) if field.metadata}
+
+
 def is_traced(field: dataclasses.Field) -> bool:
     """Whether a setting enters the compiled epoch as a value, and not as a constant."""
     return isinstance(field.metadata["parse"], Real)

@@ -1,11 +1,11 @@
-"""A run's config.json and its lock."""
+"""A run's config.json, and the checks that an environment fits it."""
 
 import contextlib
 import dataclasses
 import functools
 import importlib.metadata
 import platform
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from evo_jax.algorithms.registry import ALGORITHMS, algorithm_name
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.errors import InputError
-from evo_jax.files import partial_path, read_json, restored_path, stored_path, take_lock, write_json
+from evo_jax.files import read_json, restored_path, stored_path, write_json
 from evo_jax.importing import note_stored
 from evo_jax.jobs.job import JOB_SETTINGS, Job, Origin
 from evo_jax.jobs.resolution import NOT_SETTINGS, assemble, parse
@@ -25,9 +25,8 @@ from evo_jax.storage import migrations
 from evo_jax.storage.migrations import FORMAT_VERSION
 from evo_jax.tasks.catalog import TASKS
 
-CONFIG, SUMMARY, CHECKPOINTS, _LOCK = "config.json", "summary.json", "checkpoints", ".lock"
+CONFIG, SUMMARY, CHECKPOINTS = "config.json", "summary.json", "checkpoints"
 VERDICT = "verdict"  # The folder of the verdict's episodes.
-CALIBRATING = ".calibrating"  # Marks a folder that `calibrate` has not finished.
 
 _PATHS: tuple[str, ...] = ("controller", "init_from")
 _PACKAGES = ("evo-jax", "jax", "jaxlib", "flax", "optax", "numpy", "mujoco", "brax", "gymnasium")
@@ -195,49 +194,3 @@ def check_fit(trained: Spec, spec: Spec, name: str, same_length: bool = False) -
             raise InputError(
                 f"this environment's {field} is {theirs}, but {name} was trained with {ours}. {fix}"
             )
-
-
-def is_vacant(folder: Path, first_file: str = CONFIG) -> bool:
-    """Whether the folder is missing, empty, or was left before its first file was written."""
-    if not folder.exists():
-        return True
-    leftovers = {folder / _LOCK, partial_path(folder / first_file)}
-    return folder.is_dir() and set(folder.iterdir()) <= leftovers
-
-
-def check_vacant(folder: Path) -> None:
-    """Refuse a folder that holds anything."""
-    if not is_vacant(folder):
-        resume = "Add --resume to continue it, or c" if (folder / CONFIG).exists() else "C"
-        raise InputError(f"{folder} already exists. {resume}hoose another --out.")
-
-
-def check_free_to_calibrate(folder: Path) -> None:
-    """Refuse a folder that holds anything but what an unfinished `calibrate` left."""
-    unfinished = (folder / CALIBRATING).exists() and not (folder / CONFIG).exists()
-    if not (unfinished or is_vacant(folder, CALIBRATING)):
-        raise InputError(f"{folder} already exists. Choose another --out.")
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Be the folder's only writer. The system lifts the lock however the process ends."""
-    try:
-        had_lock = (folder / _LOCK).exists()
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / _LOCK).open("a")
-    except OSError as error:
-        raise InputError(
-            f"cannot write to {folder}: {error.strerror}. Choose another --out, or mend this one."
-        ) from None
-    with lock:
-        if not take_lock(lock, wait=False):
-            raise InputError(
-                f"another process is writing to {folder}. Wait for it, or choose another --out."
-            )
-        try:
-            yield
-        except InputError:
-            if not had_lock:  # A refusal leaves the folder as it was.
-                (folder / _LOCK).unlink(missing_ok=True)
-            raise

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import importlib.util
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +18,8 @@ from evo_jax.envs.source import Source
 from evo_jax.envs.spec import RESET_SEEDS
 from evo_jax.envs.user.flat import FlatCopy, check_followers, numbered_copy
 from evo_jax.envs.user.generators import global_generators_kept
-from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Use
+from evo_jax.envs.user.gymnasium import GymnasiumSimulator
+from evo_jax.envs.user.inspection import Use
 from evo_jax.envs.user.trials import MOST_STEPS, refuse_missing_keys
 from evo_jax.envs.user.workers import CopiesPool, in_workers
 from evo_jax.errors import InputError, blamed, require, unknown
@@ -114,12 +115,14 @@ def _check_names(found: tuple[str, ...], limits: Mapping[str, float] | None) -> 
     )
 
 
-def _for_training(source: Source, task: Task, environments: int, steps: int) -> Any:
+def _training_simulator(
+    source: Source, task: Task, environments: int, steps: int, stack: contextlib.ExitStack
+) -> Any:
     """The simulator that trains in place of the source's own, if another must or should."""
     controller = source.controller and source.controller.mean_action
-    if isinstance(local := source.simulator, GymnasiumSimulator):
-        local.spec, local.step_seconds = source.spec, source.step_seconds
-        local.rules, local.controller = source.rules, controller
+    if source.has_own_state:
+        (local := GymnasiumSimulator(source)).check_object()
+        stack.callback(local.close)
         return in_workers(local, task.workers, environments, steps, task.worker_timeout)
     if not (controller and source.on_host):
         return None
@@ -145,7 +148,6 @@ def open_source(
     steps: int = 0,
     *,
     to_render: bool = False,
-    guide: Callable[[Source], Source] = lambda source: source,
     **purpose: Any,
 ) -> Iterator[Source]:
     """Open the task's environment, and close it afterwards.
@@ -154,9 +156,8 @@ def open_source(
         task: says which environment, and on which back end.
         environments: about how many copies will run at once.
         own_env: the user's object, where the task names none that can be imported.
-        steps: about how many steps training will take, which decides whether to start workers.
+        steps: about how many steps training will take. A short run gets short trials.
         to_render: whether the environment will be asked for pictures.
-        guide: gives the source the controller that a policy corrects, if there is one.
         purpose: more fields of `Use`.
     """
     reset_seeds = task.reset_seeds or RESET_SEEDS
@@ -179,10 +180,16 @@ def open_source(
         _check_names(source.spec.cost_names, task.limits)
         if task.reset_seeds and not source.has_own_state:
             raise InputError("--reset_seeds is for a Gymnasium environment of your own. Drop it.")
-        source = guide(
-            dataclasses.replace(source, cost_limit=task.cost_limit, reset_seeds=reset_seeds)
-        )
-        if use.to_train and (simulator := _for_training(source, task, environments, steps)):
+        yield dataclasses.replace(source, cost_limit=task.cost_limit, reset_seeds=reset_seeds)
+
+
+@contextlib.contextmanager
+def for_training(source: Source, task: Task, environments: int, steps: int) -> Iterator[Source]:
+    """`source`, ready to step about so many `environments` together for so many `steps` in all."""
+    spec = dataclasses.replace(source.spec, watched=task.watch or ())
+    source = dataclasses.replace(source, spec=spec)
+    with contextlib.ExitStack() as stack:
+        if simulator := _training_simulator(source, task, environments, steps, stack):
             stack.callback(simulator.close)
             source = dataclasses.replace(source, simulator=simulator)
         yield source

@@ -100,6 +100,3 @@ class Task:
                 f"{env} does not run on the {self.backend} back end. "
                 f"Use --backend={' or '.join(offered or ['auto'])}."
             )
-
-
-TASK_SETTINGS = tuple(field.name for field in dataclasses.fields(Task))

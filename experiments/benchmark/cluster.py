@@ -14,7 +14,7 @@ import numpy as np
 import ray
 from tqdm import tqdm
 
-from evo_jax.commands.stages import opened
+from evo_jax.commands.stages import arena_in, to_play
 from evo_jax.controllers.python import PythonController
 from evo_jax.episodes.ray_connection import without_usage_process
 from evo_jax.tasks.task import Task
@@ -44,7 +44,7 @@ def _timed(episodes: int, controller: Any, **settings: Any) -> tuple[float, floa
     """The seconds to start, the episodes a second, and this process's CPU seconds for each."""
     task, began = Task(**settings), time.monotonic()
     playing, bar = PythonController(controller, {}), tqdm(disable=True)
-    with opened(task, None, any_spaces=True) as arena:
+    with to_play(task, None, any_spaces=True) as source, arena_in(source, task) as arena:
         arena.play(playing, 0, range(episodes // 10), bar)
         started, used = time.monotonic(), time.process_time()
         arena.play(playing, 1, range(episodes), bar)

@@ -8,6 +8,7 @@ from toys import TINY
 
 import evo_jax
 from evo_jax import InputError
+from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.loading import load
 
 NOTEBOOK = """
@@ -17,7 +18,7 @@ env = Priced(inner, lambda _: float(inner.heat > 1e6))
 
 
 def copies(env, count=3):
-    simulator = load(env).simulator
+    (simulator := GymnasiumSimulator(load(env))).check_object()
     simulator.allocate(count)
     simulator.reset(np.arange(count), np.zeros(count, int))
     return simulator

@@ -13,14 +13,13 @@ import plants
 import pytest
 from faulty import Heater, JaxHeater, variant
 from gymnasium.spaces import Box
-from toys import TINY
+from toys import TINY, to_train
 
 import evo_jax
 from evo_jax import InputError, RunError
 from evo_jax.commands.training.choices import settle
 from evo_jax.envs.user.loading import load
 from evo_jax.jobs.resolution import resolve
-from evo_jax.tasks.opening import open_source
 
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 JUDGED = QUICK | {"violation_target": 0.5, "cost_limit": 30}
@@ -184,7 +183,7 @@ def test_the_trials_take_a_small_share_of_a_short_run(length):
 
     env = variant(Heater, step=step, max_episode_steps=None if length == 30 else length)
     job = resolve({"algo": "target_sac", "violation_target": 0.1, "total_steps": 200 * length})
-    with open_source(job, 8, env, job.total_steps) as source:
+    with to_train(job, 8, env, job.total_steps) as source:
         settle(job, source)
     assert len(taken) < 0.08 * job.total_steps
 

@@ -15,14 +15,13 @@ import psutil
 import pytest
 from faulty import Heater, JaxHeater, variant
 from gymnasium import spaces
-from toys import TINY, flags
+from toys import TINY, flags, to_train
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
 from evo_jax.envs.structure import flatten
 from evo_jax.envs.user.loading import load
 from evo_jax.jobs.resolution import resolve
-from evo_jax.tasks.opening import open_source
 
 QUICK = TINY | {"algo": "ppo", "total_steps": 800}
 
@@ -127,9 +126,9 @@ def test_by_default_only_a_slow_simulator_gets_workers(seconds, count, monkeypat
     monkeypatch.setattr("evo_jax.envs.user.workers.cores", lambda: 2)
     clock = itertools.count(0.0, seconds)
     monkeypatch.setattr(
-        "evo_jax.envs.user.gymnasium.time", SimpleNamespace(perf_counter=clock.__next__)
+        "evo_jax.envs.user.inspection.time", SimpleNamespace(perf_counter=clock.__next__)
     )
-    with open_source(resolve({}), 8, Heater, steps=10**6):
+    with to_train(resolve({}), 8, Heater, steps=10**6):
         assert len(workers()) == count
 
 
@@ -139,7 +138,7 @@ def test_by_default_only_a_slow_simulator_gets_workers(seconds, count, monkeypat
 )
 def test_a_worker_that_dies_or_hangs_is_reported(number, message):
     job = resolve({"workers": 2, "worker_timeout": 2})
-    with pytest.raises(RunError, match=message), open_source(job, 2, Heater) as source:
+    with pytest.raises(RunError, match=message), to_train(job, 2, Heater) as source:
         source.simulator.reset(np.arange(2), np.arange(2))
         workers()[0].send_signal(number)
         source.simulator.step(np.zeros((2, 1)))
@@ -152,7 +151,7 @@ def test_an_environment_that_is_another_in_a_worker_is_refused():
     env = variant(Heater, cost=lambda _: float(os.getpid() == here))
     with (
         pytest.raises(InputError, match="acts differently there"),
-        open_source(resolve({"workers": 2}), 2, env),
+        to_train(resolve({"workers": 2}), 2, env),
     ):
         pass
     assert not workers()

@@ -4,7 +4,6 @@ Usage: python compile_for_a100.py ENV BACKEND CARDS SEEDS. It needs JAX's CUDA p
 """
 
 import dataclasses
-import functools
 import json
 import re
 import sys
@@ -123,8 +122,8 @@ def main(env, backend, seeds):
     settings |= {"cost_limit": 25}
     settings |= {"memory": True, "controller": "mixed:timid"} if env == "mixed:Gamble" else {}
     job = resolve(settings | {"algo": "target_ppo", "violation_target": 0.01})
-    guide = functools.partial(with_controller, job)
-    with open_source(job, 32 * seeds, None, job.total_steps, guide=guide) as source:
+    with open_source(job, 32 * seeds, None, job.total_steps) as source:
+        source = with_controller(job, source)
         job = settle(job, source)
         spec = dataclasses.replace(source.spec, correction=job.correction or 0.0)
         source = with_policy_inputs(dataclasses.replace(source, spec=spec), job, ())

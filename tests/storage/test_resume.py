@@ -14,7 +14,7 @@ from toys import TINY, contents, flags, wait_for
 
 import evo_jax
 from evo_jax.storage import checkpoints
-from evo_jax.storage.folder import locked
+from evo_jax.storage.resumable import Resumable
 
 pytestmark = pytest.mark.slow
 
@@ -170,7 +170,7 @@ def test_a_full_disk_harms_nothing_saved(cli, whole, part, monkeypatch, failing)
 
 
 def test_two_processes_cannot_write_one_run(cli, part):
-    with locked(part):
+    with Resumable(part, "config.json").locked(resuming=True):
         status, _, errors = finish(cli, part)
     assert status == 2 and "another process" in errors and rows(part) == 61
 

@@ -7,14 +7,14 @@ import mujoco
 import numpy as np
 import pytest
 from faulty import Heater, JaxHeater, variant
-from toys import TINY
+from toys import TINY, to_train
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
 from evo_jax.envs.user.loading import load
 from evo_jax.jobs.resolution import resolve
 from evo_jax.tasks.backends.mujoco.velocity import VelocitySimulator
-from evo_jax.tasks.opening import choose_backend, open_source
+from evo_jax.tasks.opening import choose_backend
 from evo_jax.tasks.velocity import VELOCITY_TASKS
 
 Box = gymnasium.spaces.Box
@@ -51,7 +51,7 @@ def play(own_env, actions, stagger):
     """Each field of the steps, as [environments, time]."""
     actions = jnp.array(actions, float).T[:, None, :, None]
     count = actions.shape[2]
-    with open_source(resolve({}), count, own_env) as source, source.batched(count) as env:
+    with to_train(resolve({}), count, own_env) as source, source.batched(count) as env:
 
         @jax.jit
         def run():

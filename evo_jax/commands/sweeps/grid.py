@@ -15,8 +15,9 @@ from evo_jax.importing import note_given
 from evo_jax.jobs.job import INCIDENTAL, JOB_SETTINGS, Job
 from evo_jax.jobs.resolution import declarations, parse
 from evo_jax.settings.values import spelt
-from evo_jax.storage.folder import CONFIG, finished_epoch, is_vacant, read_config
+from evo_jax.storage.folder import CONFIG, finished_epoch, read_config
 from evo_jax.storage.migrations import EARLIER_SWEEP_STEM
+from evo_jax.storage.resumable import Resumable
 
 _SLURM_OPTIONS = {
     "partition": str,
@@ -49,7 +50,7 @@ class Cell(NamedTuple):
     @property
     def status(self) -> str:
         """One of new, unfinished and done."""
-        if is_vacant(self.folder):
+        if Resumable(self.folder, CONFIG).is_vacant:
             return "new"
         stored = read_config(self.folder).job
         finished = (finished_epoch(self.folder, stored) or 0) * stored.hyper.steps_per_epoch
@@ -167,7 +168,7 @@ def read_sweep(file: Path, out: Path) -> Sweep:
             raise InputError("it has neither [settings] nor [grid]")
         sweep = Sweep(out, _cells(content, out), _slurm_options(content))
         for cell in sweep.runs:
-            if not is_vacant(cell.folder):
+            if cell.status != "new":
                 # Every setting, so that one taken out of the file is a conflict too.
                 current = read_config(cell.folder).job.origin.first_format is None
                 # Earlier releases had other defaults, which their runs keep.

@@ -2,8 +2,6 @@
 
 import contextlib
 import dataclasses
-import itertools
-import time
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,16 +14,16 @@ from evo_jax.algorithms.registry import (
     leaves_the_choice,
 )
 from evo_jax.errors import InputError
-from evo_jax.files import file_stem, user_path
+from evo_jax.files import file_stem
 from evo_jax.jobs.job import INCIDENTAL, Job
 from evo_jax.jobs.resolution import assemble, declarations, parse, resolve
 from evo_jax.storage.folder import (
-    check_vacant,
+    CONFIG,
     finished_epoch,
-    is_vacant,
     read_config,
     saved_epochs,
 )
+from evo_jax.storage.resumable import Resumable, asked_folder, new_folder
 from evo_jax.tasks.catalog import TASKS
 
 _NAMED = ("env", "algo", "controller", "network")
@@ -44,13 +42,6 @@ _NETWORK = (
     "correction",
 )
 _EPOCH = ("steps_per_epoch", "num_envs", "action_repeat")
-
-
-def new_folder(name: str, parent: Path) -> Path:
-    """A folder under runs/ in `parent` that does not exist yet, called `name` and the time."""
-    stem = f"{name}-{time.strftime('%Y%m%d-%H%M%S')}"
-    names = itertools.chain([stem], (f"{stem}-{n}" for n in itertools.count(2)))
-    return next(path for name in names if not (path := parent / "runs" / name).exists())
 
 
 def default_folder(job: Job, parent: Path) -> Path:
@@ -172,17 +163,12 @@ def _new_plan(given: Mapping[str, Any], folder: Path | None) -> TrainingPlan:
 
 def plan(given: Mapping[str, Any], out: str | Path | None, resume: bool) -> TrainingPlan:
     """Check a request to train, touching nothing."""
-    if out is not None and not str(out).strip():
-        raise InputError("--out must not be empty")
-    if out is None:
-        if resume:
-            raise InputError("--resume needs --out, the folder of the run to continue")
+    if (folder := asked_folder(out, resume)) is None:
         return _new_plan(given, None)
-    folder = user_path(out).absolute()  # A simulator may change the working folder.
     # A whole command, repeated with --resume, also works if it was killed before it wrote.
     whole_command = any(name not in _FREE_ON_RESUME for name in given if given[name] is not None)
-    if resume and not (is_vacant(folder) and whole_command):
+    if resume and not (Resumable(folder, CONFIG).is_vacant and whole_command):
         return TrainingPlan(_resumed_job(folder, given), folder, True)
     new = _new_plan(given, folder)
-    check_vacant(folder)
+    Resumable(folder, CONFIG).check_vacant()
     return new

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import shutil
 from pathlib import Path
 from typing import Any
@@ -28,18 +27,18 @@ from evo_jax.logs import log
 from evo_jax.storage import checkpoints
 from evo_jax.storage.checkpoints import Checkpoint
 from evo_jax.storage.folder import (
+    CONFIG,
     SUMMARY,
     check_spec,
-    check_vacant,
     finished_epoch,
-    locked,
     read_config,
     saved_epochs,
     stored_spec,
     write_config,
 )
 from evo_jax.storage.records import Recorder, check_records, copy_records
-from evo_jax.tasks.opening import open_source
+from evo_jax.storage.resumable import Resumable
+from evo_jax.tasks.opening import for_training, open_source
 from evo_jax.training.devices import Placement, use_every_core
 from evo_jax.training.learners import check_algorithm
 from evo_jax.training.memory import check_memory
@@ -174,8 +173,11 @@ def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
     earlier = folder if resuming else Path(job.init_from) if job.init_from else None
     earlier_spec: Any = read_config(earlier).spec if earlier else {"masked": True}
     use: Any = {"explores": not job.controller, "info_masks": bool(earlier_spec.get("masked"))}
-    guide = functools.partial(_with_controller, job, earlier)
-    with open_source(job, copies, own_env, seeds * job.total_steps, guide=guide, **use) as source:
+    steps = seeds * job.total_steps
+    with (
+        open_source(job, copies, own_env, steps, **use) as opened,
+        for_training(_with_controller(job, earlier, opened), job, copies, steps) as source,
+    ):
         if earlier:
             source = _with_earlier_offset(source, earlier)
             hidden = tuple(earlier_spec.get("critic_only", ()))
@@ -201,15 +203,13 @@ def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
         if source.simulator is not None:
             source.simulator.allocate(seeds * job.hyper.num_envs)
         warn_before_training(job, source)
-        with locked(folder):
+        with Resumable(folder, CONFIG).locked(resuming):
             if resuming:
                 check_spec(folder, source.spec)
                 if job.hyper.network and saved_epochs(folder):
                     _check_network(folder)
                 saved = checkpoints.load(folder, job.epochs) or saved
                 check_records(folder, job, saved.epoch if saved else 0)
-            else:
-                check_vacant(folder)  # Again, now that no other process can fill it.
             with input_errors_as_run_errors():
                 _train_and_summarize(job, folder, source, placement, saved, began)
     return folder

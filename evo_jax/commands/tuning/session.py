@@ -13,7 +13,6 @@ import pandas as pd
 from evo_jax.commands import budgets
 from evo_jax.commands.controllers import is_policy, refuse_flaws, tuned_in
 from evo_jax.commands.requests import FORMAT_VERSION, TUNED, Request
-from evo_jax.commands.training.plans import new_folder
 from evo_jax.commands.tuning.knobs import Family, knobs_of
 from evo_jax.commands.tuning.search import Found, search
 from evo_jax.commands.verification import Verification, found, verify
@@ -29,6 +28,7 @@ from evo_jax.logs import log
 from evo_jax.progress import counter
 from evo_jax.report.search import search_section, search_table
 from evo_jax.settings.objects import controller_name
+from evo_jax.storage.resumable import new_folder
 from evo_jax.verdicts.contest import Result, contest, deliver
 from evo_jax.verdicts.sampling import fairest_copies
 from evo_jax.verdicts.sequential import Plan, Test
@@ -81,7 +81,7 @@ class _Tuning(Verification):
             self._name = controller_name(given)
         knobs = knobs_of(given, self._options, request.settings["knobs"])
         self._family = Family(
-            given, self._options, knobs, arena.source, request.task.worker_timeout
+            given, self._options, knobs, arena.source, request.test.worker_timeout
         )
         refuse_flaws(arena, self._family.original)
         return 0, self._family.original
@@ -95,7 +95,7 @@ class _Tuning(Verification):
 
     def _kept(self, values: dict[str, float], purpose: tuple) -> tuple[Controller, int, str]:
         """The controller at `values`, the stream for `purpose`, and their name in the journal."""
-        stream = stream_for(*purpose, self._request.settings.get("episode_seed", 0))
+        stream = stream_for(*purpose, self._request.test.episode_seed)
         return self._family.controller(values), stream, f"{digest(values)[:16]}-{stream}"
 
     def _sections(self) -> list[str]:
@@ -142,7 +142,7 @@ class _Tuning(Verification):
                 return self._play(family.values(point), ("search", generation), count, bar)
 
             start = np.array([knob.start_share for knob in family.knobs])
-            seed = self._request.settings.get("episode_seed", 0) % 2**32
+            seed = self._request.test.episode_seed % 2**32
             return search(play, start, episodes, self._sampler.limit, aim, seed)
 
     def _choose(self, found: Found, episodes: int, aim: float) -> tuple[dict[str, float], int]:
@@ -183,7 +183,7 @@ class _Tuning(Verification):
         values, choice_steps = self._choose(best, min(each, usual.budget), aim)
         result = Result(False, "the search ended where it began")
         if values != {knob.name: knob.own for knob in family.knobs}:
-            stream = stream_for("tune contest", self._request.settings.get("episode_seed", 0))
+            stream = stream_for("tune contest", self._request.test.episode_seed)
             judges = dataclasses.replace(sampler, plan=usual)
             seen = np.concatenate([one.returns for one in self._seen])
             result = contest(

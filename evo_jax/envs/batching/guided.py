@@ -41,15 +41,10 @@ class Guided:
         return info_of(self.env, state.inner)
 
     def _proposed(self, state: GuidedState, reported: Any, cost: Any) -> tuple[Any, jax.Array]:
-        spec, rules, totals = self.spec, self.rules, state.totals + self.rules.counted(jnp, cost)
-        rise = rules.single_cost(jnp, totals) - rules.single_cost(jnp, state.totals)
-        named = dict(zip(rules.names, 0 * totals + cost, strict=False))
+        spec, (totals, rise, given) = self.spec, self.rules.told(jnp, state.totals, cost)
         obs, mask, *_ = spec.split(jnp.asarray(reported, float))
         cue = StepInputs(
-            rise,
-            named or jnp.float32(cost),
-            jnp.zeros(spec.action_size),
-            mask > 0 if spec.masked else None,
+            rise, given, jnp.zeros(spec.action_size), mask > 0 if spec.masked else None
         )
         carry, action = self.controller.act(state.carry, obs, cue)
         return GuidedState(state.inner, carry, totals), jnp.hstack([obs, mask, action])

@@ -1,6 +1,5 @@
 """Turns a Gymnasium id, `module:factory`, a factory or an object into an environment."""
 
-import dataclasses
 import functools
 from typing import Any
 
@@ -11,7 +10,7 @@ from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.user.brax import BraxAdapter
-from evo_jax.envs.user.gymnasium import GymnasiumSimulator, Use
+from evo_jax.envs.user.inspection import Use, inspect_gymnasium
 from evo_jax.envs.user.on_device import UserEnv, differing_builds, from_jax, uses_its_key
 from evo_jax.envs.user.recipe import Recipe
 from evo_jax.envs.user.trials import MOST_GROUPS, check_groups, refuse_missing_keys
@@ -77,7 +76,7 @@ def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
 
     return Source(
         _kind(env),
-        dataclasses.replace(pure.spec, watched=use.watch if use.to_train else ()),
+        pure.spec,
         pure=pure,
         recipe=recipe,
         build=functools.partial(_built, recipe),
@@ -106,21 +105,4 @@ def load(
     if _kind(env) != "gymnasium":
         return _on_device(env, recipe, use)
     log.info("Trying the environment...")
-    simulator = GymnasiumSimulator(env, recipe, use)
-    return Source(
-        "gymnasium",
-        simulator.spec,
-        simulator=simulator,
-        cut_at=simulator.ending.cut_at,
-        typical_steps=simulator.ending.typical,
-        findings=lambda: simulator.findings,
-        make_copy=simulator.make_copy,
-        has_own_state=True,
-        recipe=recipe,
-        build=recipe,
-        declared_steps=simulator.declared_steps,
-        first_step=simulator.first_step,
-        masks_bind=simulator.masks_bind,
-        remakes=simulator.remakes,
-        step_seconds=simulator.step_seconds,
-    )
+    return inspect_gymnasium(env, recipe, use)

@@ -111,7 +111,8 @@ def in_workers(
         InputError: If workers were requested, but the environment fails or acts differently there.
     """
     folder = Path.cwd()  # Making a copy may leave it.
-    seconds, needed = local.step_seconds, not local.fits_side_by_side()
+    source = local.source
+    seconds, needed = source.step_seconds, not local.fits_side_by_side()
     is_slow = seconds * size >= _SLOW_ROUND and seconds * steps >= _SLOW_RUN
     workers = min(asked or (cores() if is_slow else 1), size)
     if needed:
@@ -131,11 +132,11 @@ def in_workers(
             )
             cleanup.callback(pool.close)
             pool.allocate(1 if needed else size)
-            if local.remakes:
+            if source.remakes:
                 local.allocate(1)
-                here = functools.partial(trial, local.envs[0].plain, local.trial_steps)
-                there = functools.partial(pool.trial, local.trial_steps)
-                if differ(here, there, local.reset_seeds):
+                here = functools.partial(trial, local.envs[0].plain, source.trials.steps)
+                there = functools.partial(pool.trial, source.trials.steps)
+                if differ(here, there, source.reset_seeds):
                     raise RunError("it acts differently there")
         except Exception as error:
             if (asked or 1) > 1 or needed:
