@@ -32,14 +32,9 @@ TASKS: dict[str, dict[str, Any]] = {
 # A mechanism is switched off by flags, or by replacing a name in a module.
 ABLATIONS: dict[str, dict[str, Any] | tuple[Any, str, Any]] = {
     "nothing": {},
-    "fast_steering": (steering, "_change", lambda e: e),
     "multiplier_bound": (steering, "_MOST_PAID", 1e9),
-    "noise_bound": (target_ppo, "_WIDEST_NOISE", 10.0),
     "mean_bound": (target_ppo, "_BOUND_PENALTY", 0.0),
-    "compression": (target_ppo, "_LARGE_ADVANTAGE", 1e3),
     "priority": (target_ppo, "_EVEN_PRIORITY", 1.0),
-    "running_scale": (target_ppo, "_VARIANCE_RATE", 1.0),
-    "soft_onset": (steering, "_SOFTNESS", 1e-3),
     "cost_model": {"sampled_multiplier": 1e9},
     "dial": {"dial_width": 0},
     "falling_aim": {"first_aim": 1e-9},

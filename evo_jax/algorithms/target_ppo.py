@@ -20,12 +20,17 @@ from evo_jax.algorithms.common.batch import (
     minibatches,
 )
 from evo_jax.algorithms.common.distributions import Distribution
-from evo_jax.algorithms.common.encoder import compressed
 from evo_jax.algorithms.common.networks import Params, apply_to_minibatch
-from evo_jax.algorithms.common.on_policy.critic import Critic, gae, init_critic, value_metrics
+from evo_jax.algorithms.common.on_policy.critic import (
+    Critic,
+    gae,
+    init_critic,
+    standardize,
+    value_metrics,
+)
 from evo_jax.algorithms.common.on_policy.estimates import Samples
 from evo_jax.algorithms.common.on_policy.ppo import clipped_loss
-from evo_jax.algorithms.common.policy import LOG_STD_RANGE, Policy, init_policy
+from evo_jax.algorithms.common.policy import Policy, init_policy
 from evo_jax.algorithms.common.sharing import shared_gradient, shared_map, side_by_side
 from evo_jax.algorithms.targets import cost_model
 from evo_jax.algorithms.targets.cost_model import CostModel
@@ -51,21 +56,17 @@ from evo_jax.settings.values import (
 )
 
 INHERITED = (
-    *("policy.params", "policy.normalizer", "value", "adam", "running_variance"),
+    *("policy.params", "policy.normalizer", "value", "adam"),
     "steering.log_multiplier",
 )
 
 # Gradients are not clipped: that would take most from the rare batches that hold a violation.
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
-_VARIANCE_RATE = 0.05
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
-_LARGE_ADVANTAGE = 3.0  # In standard deviations. Larger ones are compressed.
 _BOUND_PENALTY = 0.01
 _EXPLORING = 2 / 3  # The share of a run that has an entropy bonus.
 _COST_MODEL_RATE = 3e-3
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
-# Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
-_WIDEST_NOISE = 0.9
 _MANY_EPOCHS = 1000
 _PPO_SIZES = {
     "host": EpochSizes(32, 8000),
@@ -116,7 +117,6 @@ class State(NamedTuple):
     policy: Policy
     value: Critic  # Of reward less penalty.
     adam: optax.OptState  # The policy's.
-    running_variance: jax.Array  # Of the advantages. It is 0 until the first batch.
     steering: Steering
     cost_model: CostModel
 
@@ -126,9 +126,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     policy = init_policy(policy_key, spec, hyper).with_dial()
     critic = init_critic(critic_key, policy.feature_size + 2, hyper)
     model = cost_model.init_cost_model(jax.random.fold_in(key, 2), policy)
-    return State(
-        policy, critic, _ADAM.init(policy.params), jnp.zeros(()), init_steering(hyper), model
-    )
+    return State(policy, critic, _ADAM.init(policy.params), init_steering(hyper), model)
 
 
 def _signal(
@@ -194,19 +192,6 @@ def _advantages(
     return inputs, flat(advantage), flat(advantage + value)
 
 
-def _scaled(variance: jax.Array, advantage: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The next running `variance`, and the advantages in units of its square root.
-
-    A batch's own variance is mostly that of its few violations, so dividing by it would undo the
-    multiplier. The largest advantages are compressed by asinh: a few of them would otherwise make
-    up most of the gradient's noise.
-    """
-    advantage -= advantage.mean()
-    variance += jnp.where(variance > 0, _VARIANCE_RATE, 1.0) * (advantage.var() - variance)
-    advantage = compressed(advantage / jnp.sqrt(variance + 1e-24), _LARGE_ADVANTAGE)
-    return variance, advantage - advantage.mean()
-
-
 def _is_stuck(batch: Batch) -> jax.Array:
     """Whether episodes only run out of time, at no cost and with the same loss in every step.
 
@@ -239,14 +224,13 @@ def _minimised(
     start: tuple[Params, optax.OptState],
     rows: jax.Array,
     rate: jax.Array,
-    bounded: Callable[[Params], Params] = lambda params: params,
 ) -> tuple[Params, optax.OptState]:
     """The parameters and Adam's state after a step for each minibatch in `rows` [steps, size]."""
 
     def step(carry: tuple, rows: jax.Array) -> tuple[tuple, None]:
         params, adam = carry
         change, adam = _ADAM.update(shared_gradient(loss, params, rows), adam)
-        return (bounded(optax.tree.add_scale(params, -rate, change)), adam), None
+        return (optax.tree.add_scale(params, -rate, change), adam), None
 
     return jax.lax.scan(step, start, rows)[0]
 
@@ -275,7 +259,7 @@ def update(
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
 
-    variance, advantage = _scaled(state.running_variance, advantage)
+    advantage = standardize(advantage)
     # Where a few violations make up the advantages' spread, noise is often their cause. A typical
     # advantage is then small, and so is the bonus.
     typical = jnp.exp(jnp.log(jnp.abs(advantage - jnp.median(advantage[::17])) + 1e-9).mean())
@@ -307,15 +291,11 @@ def update(
         errors = apply_to_minibatch(params, inputs[rows], hyper.activation)[:, 0] - targets[rows]
         return jnp.mean(weight[rows] * errors**2) / 2
 
-    def bounded(params: Params) -> Params:
-        widest = jnp.log(jnp.maximum(_WIDEST_NOISE, hyper.initial_std))
-        return params | {"log_std": jnp.clip(params["log_std"], LOG_STD_RANGE[0], widest)}
-
     actor_rate, critic_rate = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
     (actor, adam), (value, critic_adam) = side_by_side(
-        lambda: _minimised(actor_loss, (policy.params, state.adam), rows, actor_rate, bounded),
+        lambda: _minimised(actor_loss, (policy.params, state.adam), rows, actor_rate),
         lambda: _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
     )
     critic = critic._replace(params=value, optimizer=critic_adam)
-    state = State(policy.replace(params=actor), critic, adam, variance, steering, model)
+    state = State(policy.replace(params=actor), critic, adam, steering, model)
     return state, metrics | _step_metrics(acted, state.policy, samples, hyper)

@@ -63,7 +63,7 @@ class DialSettings(TargetSettings):
     tail_model: str = setting(
         "none",
         Choice("tail model", ("gpd", "quantile", "none")),
-        "Shape of the penalty near the limit: gpd to fit it to the costs, or none for a fixed one.",
+        "Onset of the penalty: gpd to fit it to the costs, or none to start it at the limit.",
     )
     steps_per_epoch: int = setting(None, COUNT, "Steps in an epoch. Default: chosen for the task.")
     num_envs: int = setting(None, COUNT, "Parallel environments. Default: chosen for the task.")

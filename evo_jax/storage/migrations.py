@@ -28,7 +28,6 @@ LATER_ARRAYS = (
     "actors-cost_rounding",
     "actors-env_state-bad_start",
     "learner-cost_model-",
-    "learner-running_variance",
 )
 # Before a target's learner had a name of its own, a sweep's folder for it started with this.
 EARLIER_SWEEP_STEM = "evo"

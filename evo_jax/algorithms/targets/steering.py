@@ -18,14 +18,13 @@ from evo_jax.tail.gpd import GPD
 
 # The averaging window and the PI gains, in units of training progress.
 _WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
-_LARGEST_ERROR, _FASTEST_CHANGE = 2.0, 4.0
+_LARGEST_ERROR = 2.0
 _AIM_POWER = 1.5
 # In episodes' rewards for each unit of cost.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
 _MOST_PAID = 1.0
-# The scale of the penalty's onset under the limit, as a share of the limit: fixed, and if fitted.
-_SOFTNESS, _FITTED_SOFTNESS = 0.1, (0.03, 0.15)
+_FITTED_SCALE = (0.03, 0.15)  # The range of the GPD's scale, as a share of the limit.
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
 
 
@@ -110,20 +109,15 @@ def _error(
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
-def _change(error: jax.Array) -> jax.Array:
-    """A small error mostly goes away with learning, so it counts for less than a large one."""
-    return jnp.minimum(jnp.sinh(1.5 * error) / 1.5, _FASTEST_CHANGE)
-
-
-def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD]:
-    """The newest peaks, and the distribution that shapes the penalty under the limit."""
+def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD | None]:
+    """The newest peaks, and any distribution that shapes the penalty under the limit."""
     limit = jnp.maximum(hyper.cost_limit, 1e-30)
     if hyper.tail_model == "none":
-        return peaks, GPD(jnp.zeros(()), _SOFTNESS * limit)
+        return peaks, None
     excess = flat(batch.finished * (batch.episode_cost - _THRESHOLD * limit))
     rows, count = newest(excess > 0, _PEAKS)
     fit = fit_gpd(peaks := push(peaks, excess[rows], count))
-    scale = jnp.clip(fit.scale, *(share * limit for share in _FITTED_SOFTNESS))
+    scale = jnp.clip(fit.scale, *(share * limit for share in _FITTED_SCALE))
     return peaks, GPD(jnp.clip(fit.shape, -0.5, 0.5), scale)
 
 
@@ -139,7 +133,7 @@ def steer(
     error = _error(sums, steering.log_multiplier, progress, hyper)
     # The multiplier that is needed grows about as the target shrinks, so it has further to go.
     gain = _INTEGRAL_GAIN * rarity(hyper)
-    log_multiplier = steering.log_multiplier + gain * advance * _change(error)
+    log_multiplier = steering.log_multiplier + gain * advance * error
     log_multiplier = jnp.clip(log_multiplier, *jnp.log(jnp.array(_MULTIPLIER_RANGE)))
     # `target_sac` answers a change slowly, and the integral term alone would overshoot.
     multiplier = jnp.exp(log_multiplier + _PROPORTIONAL_GAIN * error)
