@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from evo_jax.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from evo_jax.api import Run, load, replay, train, tune, verify
+    from evo_jax.api import Run, load, make_train, replay, report, sweep, train, tune, verify
     from evo_jax.envs.spec import Spec
     from evo_jax.envs.symmetry import Symmetry
     from evo_jax.verdicts.verdict import Verdict
@@ -22,7 +22,10 @@ __all__ = [
     "Symmetry",
     "Verdict",
     "load",
+    "make_train",
     "replay",
+    "report",
+    "sweep",
     "train",
     "tune",
     "verify",

@@ -2,19 +2,20 @@
 
 import dataclasses
 import time
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from evo_jax.commands import requests
 from evo_jax.commands.training.plans import default_folder, plan
 from evo_jax.errors import InputError, input_errors_as_run_errors
-from evo_jax.files import read_json, user_path
+from evo_jax.files import read_json, user_folder, user_path
 from evo_jax.importing import is_same_name, note_given, object_name
 from evo_jax.jobs.job import Job
 from evo_jax.jobs.resolution import check_countable, parse, parse_value
 from evo_jax.logs import log, show_logs
 from evo_jax.machine import check_platform
-from evo_jax.report.text import describe_summary
+from evo_jax.reports.text import describe_summary
 from evo_jax.settings.objects import stand_in
 from evo_jax.settings.values import Whole
 from evo_jax.storage.folder import (
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from evo_jax.commands.filming.film import Film
     from evo_jax.controllers.acting import Actor, RunController
     from evo_jax.storage.stored import StoredRun
+    from evo_jax.training.pure import Trained
     from evo_jax.verdicts.verdict import Verdict
 
 DEFAULT_EPISODES = 200
@@ -88,8 +90,8 @@ class Run:
 
     def plot(self, *others: "Run") -> "Figure":
         """Learning curves and the cost's tail, with any `others` on the same axes."""
-        from evo_jax.report.figures import overview
-        from evo_jax.report.series import group
+        from evo_jax.reports.figures import overview
+        from evo_jax.reports.series import group
 
         tasks = group([run._stored for run in (self, *others)])
         if len(tasks) > 1:
@@ -221,6 +223,10 @@ class Run:
 
         return Actor(self._stored.policy(_seed(seed)))
 
+    def state(self, seed: int | None = None) -> Any:
+        """One seed's last state of the algorithm, with its `policy` and critics."""
+        return self._stored.state(_seed(seed))
+
     def controller(self, seed: int | None = None) -> "RunController":
         """One seed's policy as a controller, with `reset()`.
 
@@ -280,15 +286,79 @@ def load(path: str | Path, *, env: Any = None, network: Any = None, controller: 
     return Run(path, env)
 
 
-def train(*, out: str | Path | None = None, resume: bool = False, **settings: Any) -> Run:
+def train(
+    *,
+    out: str | Path | None = None,
+    resume: bool = False,
+    callback: Callable[["pd.DataFrame"], Any] | None = None,
+    **settings: Any,
+) -> Run:
     """Train, and return the run. Keywords are the flags of `evo-jax train`.
 
     `env` also takes your own environment, or a function that makes one. Without `out` the run goes
-    to a new folder under `runs/`. Raises `InputError` for bad input, `RunError` for a failed run.
+    to a new folder under `runs/`. `callback` is given each epoch's rows of `run.metrics`, and ends
+    the run by returning true. Raises `InputError` for bad input, `RunError` for a failed run.
     """
-    run = train_quietly(out, resume, settings)
+    if not (callback is None or callable(callback)):
+        raise InputError("callback must be a function, which is given each epoch's rows.")
+    run = train_quietly(out, resume, settings, callback)
     log.info("%s\nWrote %s", describe_summary(run.summary), run.path)
     return run
+
+
+def make_train(**settings: Any) -> Callable[..., "Trained"]:
+    """Training as a pure function `train(key, **changes)`, which you can jit and vmap.
+
+    Keywords are those of `train`, for a task in JAX. The `changes` are to real-valued settings. The
+    result has the algorithm's `state`, and `metrics` with an entry for each epoch. Nothing is
+    written, and no verdict is given.
+    """
+    settings, own_env = _with_env_named(settings)
+
+    from evo_jax.commands.training import function
+
+    return function.make_train(settings, own_env)
+
+
+def sweep(
+    experiment: str | Path | dict[str, Any], out: str | Path, slurm: bool = False
+) -> list[Run]:
+    """Train the unfinished runs of a grid in the folder `out`, and return all its runs.
+
+    `experiment` is a file of `evo-jax sweep`, or a dictionary with the same tables.
+    """
+    show_logs()
+
+    from evo_jax.commands.sweeps.execution import raise_failures, run_all
+    from evo_jax.commands.sweeps.grid import read_sweep
+
+    given = experiment if isinstance(experiment, dict) else user_path(experiment)
+    grid = read_sweep(given, user_folder("out", out))
+    raise_failures(run_all(grid, slurm), grid)
+    return [Run(cell.folder) for cell in grid.runs]
+
+
+def report(runs: Run | str | Path | Iterable[Run | str | Path], out: str | Path) -> Path:
+    """Write a page, figures and tables to the folder `out`, and return the page's path.
+
+    Each of `runs` is a run, its folder, or the folder of a sweep.
+    """
+    show_logs()
+    folders = []
+    for one in [runs] if isinstance(runs, Run | str | Path) else runs:
+        path = one.path if isinstance(one, Run) else user_path(one)
+        inner = [] if (path / CONFIG).exists() else sorted(path.glob(f"*/{CONFIG}"))
+        folders += [config.parent for config in inner] or [path]
+    if not folders:
+        raise InputError("a report needs at least one run.")
+    for folder in folders:
+        read_config(folder)
+
+    from evo_jax.commands.reporting import write_report
+    from evo_jax.storage.stored import StoredRun
+
+    distinct = {folder.resolve(): folder for folder in folders}.values()
+    return write_report(list(map(StoredRun, distinct)), user_folder("out", out))
 
 
 def verify(*, out: str | Path | None = None, resume: bool = False, **settings: Any) -> "Verdict":
@@ -370,22 +440,28 @@ def replay(
     return write_steps(*found, table or None)
 
 
-def train_quietly(out: str | Path | None, resume: bool, settings: dict[str, Any]) -> Run:
-    """`train`, for a caller that prints the results itself."""
-    began, own_env = time.monotonic(), None
+def _with_env_named(settings: dict[str, Any]) -> tuple[dict[str, Any], Any]:
+    """The settings of a training, and any environment that was among them as an object."""
     show_logs()
     check_platform()
     note_given(settings.values())
-    if not isinstance(settings.get("env"), str | None):
-        own_env = settings["env"]
-        settings = settings | {"env": object_name(own_env)}
+    if isinstance(env := settings.get("env"), str | None):
+        return settings, None
+    return settings | {"env": object_name(env)}, env
+
+
+def train_quietly(
+    out: str | Path | None, resume: bool, settings: dict[str, Any], callback: Any = None
+) -> Run:
+    """`train`, for a caller that prints the results itself."""
+    began, (settings, own_env) = time.monotonic(), _with_env_named(settings)
     planned = plan(settings, out, resume)
     if settings.get("violation_target") is not None:
         check_countable(planned.job.violation_target)
 
     from evo_jax.commands.training import session
 
-    folder = session.train(planned, own_env, began)
+    folder = session.train(planned, own_env, began, callback)
     return _with_overview(Run(folder, own_env))
 
 
@@ -404,7 +480,7 @@ def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, *
 
 
 def _with_overview(run: Run) -> Run:
-    from evo_jax.report.drawing import save
+    from evo_jax.reports.drawing import save
 
     with input_errors_as_run_errors():
         save(run.plot(), run.path / "overview.png")

@@ -201,3 +201,10 @@ def refuse_foreign(path: Path, mark: bytes | None, command: str) -> None:
             f"{path} is not from `evo-jax {command}`, and would be lost. "
             "Move it, or choose another --out."
         )
+
+
+def user_folder(flag: str, given: str | Path) -> Path:
+    """The path `given` for `--flag`, unless it is a file."""
+    if user_path(given).is_file():
+        raise InputError(f"--{flag}={given} is a file. Give a folder.")
+    return user_path(given)

@@ -6,6 +6,7 @@ It trains under each LIMIT in turn, as someone without a target would have to.
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import evo_jax
 
@@ -16,13 +17,13 @@ def main(folder: str, steps: str, seeds: str, *limits: str) -> None:
     print("| limit in training | return | cost | episodes over 25 | by the mean action |")
     for limit in limits:
         out = Path(folder, f"rival-{steps}-{seeds}-{limit}")
-        like = {
+        like: dict[str, Any] = {
             "activation": "silu",
             "hidden_sizes": (64, 64, 64),
             "action_repeat": 5,
             "symmetry": True,
         }
-        given = {"total_steps": steps, "seeds": seeds, "cost_limit": limit}
+        given: dict[str, Any] = {"total_steps": steps, "seeds": seeds, "cost_limit": limit}
         evo_jax.train(
             algo="ppo_lag", env="SafetyPointGoal1-v0", out=out, resume=True, **like, **given
         )

@@ -130,6 +130,7 @@ def make_batch(cost, done, observation_size=2):
         "output": action,
         "features": obs,
         "named_costs": None,
+        "cost_unit": None,
         "cost": cost,
         "terminated": never,
         "diverged": never,

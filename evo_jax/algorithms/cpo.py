@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from evo_jax.algorithms.common.batch import Batch, Metrics
+from evo_jax.algorithms.common.multiplier import blend
 from evo_jax.algorithms.common.on_policy.estimates import (
     Estimates,
     Estimators,
@@ -29,6 +30,8 @@ from evo_jax.settings.values import (
     setting,
 )
 
+_LAST_KL_SHARE = 0.1  # Of the KL bound, once training has settled.
+
 
 @settings_class
 class Settings(TrustRegionSettings, OnPolicySettings):
@@ -39,12 +42,16 @@ class Settings(TrustRegionSettings, OnPolicySettings):
     )
     feedback_rate: float = setting(0.02, UNIT, "Gain of the integral feedback on the constraint.")
     max_price: float = setting(
-        4.5, NON_NEGATIVE, "Upper bound on the feedback's cost multiplier. 0 turns feedback off."
+        10.0, NON_NEGATIVE, "Upper bound on the feedback's cost multiplier. 0 turns feedback off."
     )
-    entropy_bonus: float = setting(0.002, NON_NEGATIVE, "Weight of the policy's entropy.")
+    entropy_bonus: float = setting(0.01, NON_NEGATIVE, "Weight of the policy's entropy.")
     max_recovery: float = setting(
-        0.9, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
+        0.5, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
     )
+    settling: float = setting(0.4, UNIT, "Last share of training, in which the KL bound shrinks.")
+    # A large multiplier makes the gradient noisy, so the advantages lean more on the critics.
+    gae_lambda: float = 0.92
+    critic_lr: float = 3e-3
 
     def switched_off(self) -> dict[str, str]:
         return {} if self.max_price else {"feedback_rate": "max_price"}
@@ -66,7 +73,7 @@ def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
 def _penalized_advantage(estimates: Estimates, multiplier: jax.Array, hyper: Settings) -> jax.Array:
     """Return (A_r - λ A_c) / (1 + λ) plus an entropy bonus, [samples], where λ is `multiplier`."""
     log_prob = estimates.samples.log_prob
-    net = (estimates.reward_advantage - multiplier * estimates.cost_advantage) / (1 + multiplier)
+    net = blend(estimates, multiplier)
     return net - hyper.entropy_bonus * (log_prob - log_prob.mean())
 
 
@@ -74,8 +81,8 @@ def improve(
     state: Any,
     estimates: Estimates,
     boundary: jax.Array,
+    progress: jax.Array,
     hyper: Settings,
-    error: jax.Array | None = None,
 ) -> tuple[Any, Metrics]:
     """Take one trust-region step that raises the reward and keeps `boundary` under the cost limit.
 
@@ -87,28 +94,36 @@ def improve(
         state: A NamedTuple with the fields `policy` and `pressure`.
         estimates: The advantages of this epoch's batch.
         boundary: The scalar to constrain: the mean episode cost for CPO, or EVO's risk boundary.
+        progress: The share of training that is done.
         hyper: CPO's settings, or a subclass of them.
-        error: The scalar that the controller integrates. Default: the relative gap between
-            `boundary` and the limit.
 
     Returns:
         `state` with a new policy and pressure, and the metrics of the step and of `estimates`.
     """
+    boundary = jnp.minimum(boundary, 1e30)  # A heavy tail's mean may be infinite.
     excess = boundary - hyper.cost_limit
-    gap = excess / jnp.maximum(jnp.maximum(jnp.abs(boundary), hyper.cost_limit), 1e-8)
+    size = jnp.maximum(jnp.abs(boundary), hyper.cost_limit)
+    gap = excess / jnp.maximum(size, 1e-8 * estimates.cost_unit)
     max_pressure = jnp.log1p(hyper.max_price)
-    pressure = state.pressure + hyper.feedback_rate * (gap if error is None else error)
+    pressure = state.pressure + hyper.feedback_rate * gap
     pressure = jnp.clip(pressure, 0.0, max_pressure)
     multiplier = jnp.expm1(jnp.clip(pressure + gap, 0.0, max_pressure))
-    objective, cost = _penalized_advantage(estimates, multiplier, hyper), estimates.cost_advantage
+    objective, cost = (
+        _penalized_advantage(estimates, multiplier, hyper),
+        estimates.unit_cost_advantage,
+    )
 
     # The cost gradient is far noisier than the reward gradient, so a larger λ gets a smaller step.
-    hyper = with_traced(hyper, max_kl=hyper.max_kl / (1 + multiplier))
+    # The last steps are smaller too, so that the final policy is like those whose costs were seen.
+    share = jnp.clip((1 - progress) / jnp.maximum(hyper.settling, 1e-9), _LAST_KL_SHARE, 1.0)
+    hyper = with_traced(hyper, max_kl=hyper.max_kl * share / (1 + multiplier))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))
     largest_reduction = reach(gradients[1], naturals[1], hyper.max_kl)
     scale = jnp.minimum(hyper.constraint_scale / hyper.action_repeat, estimates.actions)
-    constraint = jnp.minimum(excess / scale, hyper.max_recovery * largest_reduction)
+    constraint = jnp.minimum(
+        excess / estimates.cost_unit / scale, hyper.max_recovery * largest_reduction
+    )
     step = constrained_step(
         gradients[0], gradients[1], naturals[0], naturals[1], constraint, hyper.max_kl
     )
@@ -128,4 +143,6 @@ def update(
 ) -> tuple[State, Metrics]:
     """Fit the critics, then take a CPO step that constrains the mean episode cost."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    return improve(state._replace(estimators=estimators), estimates, estimates.mean_cost, hyper)
+    return improve(
+        state._replace(estimators=estimators), estimates, estimates.mean_cost, progress, hyper
+    )

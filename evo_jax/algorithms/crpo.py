@@ -19,7 +19,9 @@ from evo_jax.settings.values import NON_NEGATIVE, setting
 class Settings(TrustRegionSettings, OnPolicySettings):
     """Steps on reward or on cost, by turns."""
 
-    tolerance: float = setting(2.0, NON_NEGATIVE, "How far the mean cost may exceed the limit.")
+    tolerance: float = setting(
+        2.0, NON_NEGATIVE, "How far the mean cost may exceed the limit, in typical steps' costs."
+    )
     steps_per_epoch: int = 20_000
     num_envs: int = 20
     gamma: float = 0.99
@@ -44,8 +46,8 @@ def update(
 ) -> tuple[State, Metrics]:
     """Step on reward if the mean cost is at most the limit plus `tolerance`, else on cost."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    feasible = estimates.mean_cost <= hyper.cost_limit + hyper.tolerance
-    advantage = jnp.where(feasible, estimates.reward_advantage, -estimates.cost_advantage)
+    feasible = estimates.mean_cost <= hyper.cost_limit + hyper.tolerance * estimates.cost_unit
+    advantage = jnp.where(feasible, estimates.reward_advantage, -estimates.unit_cost_advantage)
     policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)
     metrics |= estimates.metrics | {"reward_step": feasible}
     return State(policy, estimators), metrics

@@ -39,7 +39,7 @@ def update(
     """Update the multiplier, run PPO on the reward alone, then minimise `projection_loss`."""
     critic_key, reward_key, cost_key = jax.random.split(key, 3)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
-    violation = estimates.mean_cost - hyper.cost_limit
+    violation = (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr, hyper.max_multiplier)
     policy, optimizer, _ = clipped_update(
         state.policy,
@@ -51,7 +51,7 @@ def update(
     )
 
     def loss(part: Minibatch) -> jax.Array:
-        return projection_loss(part, estimates.cost_advantage, multiplier.value, hyper)
+        return projection_loss(part, estimates.unit_cost_advantage, multiplier.value, hyper)
 
     policy, optimizer, metrics = passes(policy, optimizer, estimates.samples, loss, cost_key, hyper)
     metrics |= estimates.metrics | {"multiplier": multiplier.value}

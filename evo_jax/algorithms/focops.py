@@ -40,7 +40,7 @@ def update(
     """Update the capped multiplier, then minimise `loss` for the Lagrangian advantage."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
-    violation = estimates.mean_cost - hyper.cost_limit
+    violation = (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr, hyper.max_multiplier)
     advantage = multiplier.blend(estimates)
     policy, optimizer, metrics = passes(

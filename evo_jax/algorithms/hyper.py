@@ -35,7 +35,11 @@ as_dataclass(Hyper, HYPERPARAMETERS)
 
 
 @functools.cache
-def hyper_with(own: tuple[tuple[str, bool], ...]) -> type[Hyper]:
-    """`Hyper` with a user's `own` settings too, each given by its name and whether it is traced."""
+def hyper_with(own: tuple[tuple[str, bool], ...], varied: type | None = None) -> type[Hyper]:
+    """`Hyper` with a user's `own` settings too, each given by its name and whether it is traced.
+
+    A variant of one of our algorithms also gets the methods of the settings class that it `varied`.
+    """
     fields = {name: setting(None, Real() if traced else str, "") for name, traced in own}
-    return as_dataclass(type("Hyper", (Hyper,), {}), fields) if own else Hyper
+    bases = (varied, Hyper) if varied else (Hyper,)
+    return as_dataclass(type("Hyper", bases, {}), fields) if own else Hyper

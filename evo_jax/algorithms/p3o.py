@@ -49,8 +49,8 @@ def loss(part: Minibatch, estimates: Estimates, hyper: Settings) -> jax.Array:
     κ is `penalty`, A_c is the cost advantage, J is the mean episode cost and d is the limit. The
     probability ratio ρ is clipped pessimistically in both terms.
     """
-    reward, cost = estimates.reward_advantage[part.rows], estimates.cost_advantage[part.rows]
-    excess = (1 - hyper.discount) * (estimates.mean_cost - hyper.cost_limit)
+    reward, cost = estimates.reward_advantage[part.rows], estimates.unit_cost_advantage[part.rows]
+    excess = (1 - hyper.discount) * (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
     predicted = clipped_loss(part.ratio, -cost, hyper.clip_ratio) + excess
     return clipped_loss(part.ratio, reward, hyper.clip_ratio) + hyper.penalty * jax.nn.relu(
         predicted

@@ -80,6 +80,7 @@ def update(
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
     controller, multiplier = state.controller.updated(estimates.mean_cost, hyper)
+    multiplier /= estimates.cost_unit  # The gains are for steps that cost 1.
     policy, optimizer, metrics = clipped_update(
         state.policy,
         state.optimizer,

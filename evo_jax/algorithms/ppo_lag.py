@@ -50,7 +50,7 @@ def update(
     """Take an Adam step on the multiplier, then run PPO on the Lagrangian advantage."""
     critic_key, policy_key = jax.random.split(key)
     estimators, estimates = estimate(state.estimators, state.policy, batch, critic_key, hyper)
-    violation = estimates.mean_cost - hyper.cost_limit
+    violation = (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)
     advantage = multiplier.blend(estimates)
     policy, optimizer, metrics = clipped_update(

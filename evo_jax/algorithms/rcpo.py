@@ -40,7 +40,7 @@ def update(
 ) -> tuple[State, Metrics]:
     """Take an Adam step on the multiplier, then a TRPO step on the Lagrangian advantage."""
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
-    violation = estimates.mean_cost - hyper.cost_limit
+    violation = (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
     multiplier = state.multiplier.updated(violation, hyper.multiplier_lr)
     advantage = multiplier.blend(estimates)
     policy, metrics = natural_update(state.policy, estimates.samples, advantage, hyper)

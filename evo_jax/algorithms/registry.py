@@ -27,13 +27,12 @@ _NAMES = (
     "trpo_lag",
     "sac_lag",
     "ppo",
-    "target_evo",
     "target_ppo",
     "target_sac",
 )
 MODULES = {name: importlib.import_module(f"evo_jax.algorithms.{name}") for name in _NAMES}
 ALGORITHMS: dict[str, type[CommonSettings]] = {name: one.Settings for name, one in MODULES.items()}
-TARGET_LEARNERS = ("target_ppo", "target_evo", "target_sac")  # The usual one first.
+TARGET_LEARNERS = ("target_ppo", "target_sac")  # The usual one first.
 _OMNISAFE_NAMES = {
     "cppopid": "pid_lag",
     "oncrpo": "crpo",
@@ -67,16 +66,16 @@ def leaves_the_choice(flags: Mapping[str, Any]) -> bool:
 
 
 def with_learner(flags: Mapping[str, Any], usual: str | None = None) -> dict[str, Any]:
-    """Parsed `flags`, with the best target learner that reads them all if they leave it to us.
+    """Parsed `flags`, with the best algorithm that reads them all, if a target leaves that to us.
 
     The `usual` one comes first if it does.
     """
     if not leaves_the_choice(flags):
         return dict(flags)
     given = {name for name in flags if any(name in declared(one) for one in ALGORITHMS.values())}
-    ranked = [name for name in (usual, *TARGET_LEARNERS) if name]
+    ranked = [name for name in (usual, "target_ppo", "evo", "target_sac") if name]
     best = min(ranked, key=lambda name: len(given - declared(ALGORITHMS[name]).keys()))
-    return {**flags, "algo": "target_evo" if flags.get("preset") == "paper" else best}
+    return {**flags, "algo": "evo" if flags.get("preset") == "paper" else best}
 
 
 def users_algorithm(name: str) -> Any:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from evo_jax.algorithms.common.batch import Batch, Metrics, horizon
+from evo_jax.algorithms.common.batch import Batch, Metrics, cost_unit, horizon
 from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.common.networks import Params
 from evo_jax.algorithms.common.off_policy import soft
@@ -125,10 +125,11 @@ def update(
 
     The multiplier follows the measured mean cost of recent episodes, not the cost critic.
     """
-    new = transitions(batch, hyper.discount, hyper.target_steps)
+    unit = cost_unit(batch)
+    new = transitions(batch._replace(cost=batch.cost / unit), hyper.discount, hyper.target_steps)
     state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
     window, cost = mean_cost(state.window, batch, actions)
-    multiplier = state.multiplier.updated(cost - hyper.cost_limit, hyper.multiplier_lr)
+    multiplier = state.multiplier.updated((cost - hyper.cost_limit) / unit, hyper.multiplier_lr)
     metrics |= {"mean_cost": cost, "multiplier": multiplier.value}
     return state._replace(window=window, multiplier=multiplier), metrics

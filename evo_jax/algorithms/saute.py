@@ -32,7 +32,7 @@ from evo_jax.settings.values import (
 )
 
 # Costs are divided by the budget. With this floor, any cost uses up the budget if the limit is 0.
-_SMALLEST_BUDGET = 1e-6
+_SMALLEST_BUDGET = 1e-20
 
 
 @settings_class

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.typing import ArrayLike
 
 from evo_jax.algorithms import saute
-from evo_jax.algorithms.common.batch import Batch, Metrics, horizon
+from evo_jax.algorithms.common.batch import Batch, Metrics, cost_unit, horizon
 from evo_jax.algorithms.common.on_policy.critic import Critic
 from evo_jax.algorithms.common.policy import Policy
 from evo_jax.algorithms.common.recent import CostWindow, init_window, mean_cost
@@ -17,7 +18,6 @@ from evo_jax.settings.parts import WindowSettings
 from evo_jax.settings.values import DISCOUNT, NON_NEGATIVE, Real, setting
 
 _INTEGRAL_EPOCHS = 10
-_MAX_BUDGET_CHANGE = 1.0
 _MIN_BUDGET_FRACTION = 1e-3
 
 
@@ -38,17 +38,17 @@ class BudgetState(NamedTuple):
     budget: jax.Array
     errors: jax.Array
 
-    def updated(self, cost: jax.Array, hyper: Settings) -> "BudgetState":
+    def updated(self, cost: jax.Array, hyper: Settings, unit: ArrayLike = 1.0) -> "BudgetState":
         """Return the controller after an epoch whose mean episode cost is `cost`.
 
         The error is the budget minus the cost. So the budget falls while the cost exceeds it, and
-        otherwise rises, up to the limit.
+        otherwise rises, up to the limit. It moves by at most one `unit` of cost.
         """
         last = self.errors[0]
         error = last + (1 - hyper.pid_smoothing) * (self.budget - cost - last)
         errors = jnp.roll(self.errors, 1).at[0].set(error)
         change = hyper.pid_kp * error + hyper.pid_ki * errors.sum() + hyper.pid_kd * (error - last)
-        budget = self.budget + jnp.clip(change, -_MAX_BUDGET_CHANGE, _MAX_BUDGET_CHANGE)
+        budget = self.budget + unit * jnp.clip(change / unit, -1.0, 1.0)
         budget = jnp.clip(budget, _MIN_BUDGET_FRACTION * hyper.cost_limit, hyper.cost_limit)
         return BudgetState(budget, errors)
 
@@ -88,7 +88,7 @@ def update(
     saute_state, metrics = saute.update(saute_state, batch, key, progress, hyper)
     actions = horizon(batch, state.policy.spec, hyper) / hyper.action_repeat
     window, cost = mean_cost(state.window, batch, actions)
-    controller = state.controller.updated(cost, hyper)
+    controller = state.controller.updated(cost, hyper, cost_unit(batch))
     policy = _with_budget(saute_state.policy, controller, hyper)
     metrics |= {"mean_cost": cost, "budget": controller.budget}
     return State(policy, saute_state.critic, saute_state.optimizer, window, controller), metrics

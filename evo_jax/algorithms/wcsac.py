@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.stats import norm
 
-from evo_jax.algorithms.common.batch import Batch, Metrics, discounted_limit, horizon
+from evo_jax.algorithms.common.batch import Batch, Metrics, cost_unit, discounted_limit, horizon
 from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier
 from evo_jax.algorithms.common.networks import Params
 from evo_jax.algorithms.common.off_policy import soft
@@ -212,18 +212,19 @@ def update(
 
     The multiplier follows the critics' mean CVaR on this batch, minus the discounted limit.
     """
-    new = transitions(batch, hyper.discount, hyper.target_steps)
+    unit = cost_unit(batch)
+    new = transitions(batch._replace(cost=batch.cost / unit), hyper.discount, hyper.target_steps)
     state, metrics = soft.replay(state, new, key, hyper, _fit_critics, _fit_actor)
     spec = state.policy.spec
     now = evaluate(
         state.critics, state.policy.features(batch.obs), jnp.tanh(batch.action), hyper.activation
     )
     risk = gaussian_cvar(now.cost, now.variance, hyper.risk_level).mean()
-    limit = discounted_limit(hyper.cost_limit, hyper.gamma, horizon(batch, spec, hyper))
+    limit = discounted_limit(hyper.cost_limit / unit, hyper.gamma, horizon(batch, spec, hyper))
     multiplier = state.multiplier.updated(risk - limit, hyper.multiplier_lr)
     metrics |= {
-        "cvar": risk,
-        "cost_value": now.cost.mean(),
+        "cvar": risk * unit,
+        "cost_value": now.cost.mean() * unit,
         "multiplier": multiplier.value,
         "temperature": jnp.exp(state.log_temperature),
     }

@@ -4,17 +4,15 @@ import contextlib
 import json
 import shlex
 import sys
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from evo_jax import api
 from evo_jax.algorithms.registry import ALGORITHMS
-from evo_jax.errors import InputError, RunError, input_errors_as_run_errors
-from evo_jax.files import user_path
+from evo_jax.errors import input_errors_as_run_errors
+from evo_jax.files import user_folder, user_path
 from evo_jax.logs import log
-from evo_jax.report.text import describe_summary
-from evo_jax.storage.folder import CONFIG, read_config
+from evo_jax.reports.text import describe_summary
 from evo_jax.tasks.catalog import BACKENDS, BRIDGE, FAST_TASKS, LEVELLED, ROBOTS
 from evo_jax.verdicts import text
 
@@ -103,31 +101,11 @@ def replay(path: str, out: str, **given: Any) -> None:
     print(f"Wrote {out}, and {Path(out).with_suffix('.png')} beside it.")
 
 
-def _folder(flag: str, given: str) -> Path:
-    """Return the path `given` for `--flag`, or raise `InputError` if it is a file."""
-    if user_path(given).is_file():
-        raise InputError(f"--{flag}={given} is a file. Give a folder.")
-    return user_path(given)
-
-
-def _write_report(folders: Iterable[Path], out: Path) -> None:
-    from evo_jax.commands.reporting import write_report
-    from evo_jax.storage.stored import StoredRun
-
-    with only_results():
-        page = write_report([StoredRun(folder) for folder in folders], out)
-    print(f"Wrote {page}")
-
-
-def report(*paths: str, out: str) -> None:
+def report(*paths: str | Path, out: str | Path) -> None:
     """Write a report to the folder `out`. Each of `paths` is a run or a folder of runs."""
-    folders = []
-    for path in (user_path(path) for path in paths):
-        inner = [] if (path / CONFIG).exists() else sorted(path.glob(f"*/{CONFIG}"))
-        folders += [config.parent for config in inner] or [path]
-    for folder in folders:
-        read_config(folder)
-    _write_report({folder.resolve(): folder for folder in folders}.values(), _folder("out", out))
+    with only_results():
+        page = api.report(paths, out)
+    print(f"Wrote {page}")
 
 
 def export(run: str, out: str, seed: Any = None, **given: Any) -> None:
@@ -156,25 +134,23 @@ def sweep(
         dry_run: Only print the statuses.
         slurm: Submit the runs to Slurm, instead of training them here one after another.
     """
-    from evo_jax.commands.sweeps.execution import run_all
+    from evo_jax.commands.sweeps.execution import raise_failures, run_all
     from evo_jax.commands.sweeps.grid import read_sweep
 
-    grid = read_sweep(user_path(file), _folder("out", out))
-    report_folder = _folder("report", report) if report else None
+    grid = read_sweep(user_path(file), user_folder("out", out))
+    report_folder = user_folder("report", report) if report else None
     failures = {} if dry_run else run_all(grid, slurm)
     print(
         text.columns(
             [[run.name, "failed" if run.name in failures else run.status] for run in grid.runs]
         )
     )
-    if failures:
-        reasons = "".join(f"\n  {name}: {reason}" for name, reason in failures.items())
-        raise RunError(f"{len(failures)} of {len(grid.runs)} runs failed:{reasons}")
+    raise_failures(failures, grid)
     if dry_run:
         return
     if report_folder:
         with input_errors_as_run_errors():
-            _write_report([run.folder for run in grid.runs], report_folder)
+            print(f"Wrote {api.report([run.folder for run in grid.runs], report_folder)}")
     else:
         folder = shlex.quote(out)
         log.info("Next: evo-jax report %s --out=%s/report", folder, folder)

@@ -9,7 +9,7 @@ from evo_jax.envs.rules import Rules
 from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, write_atomically, writing
-from evo_jax.report.formats import as_text
+from evo_jax.reports.formats import as_text
 from evo_jax.verdicts.sampling import Evidence
 
 EPISODES = "episodes.csv"

@@ -12,18 +12,19 @@ from evo_jax.commands.filming.top_down import top_down
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem, holds, refuse_foreign, write_atomically, writing
 from evo_jax.logs import log
-from evo_jax.report import drawing, figures, markup, tables, tail_fits
-from evo_jax.report.aggregate import across_tasks
-from evo_jax.report.evidence import evidence_section
-from evo_jax.report.formats import as_csv, as_html, as_latex
-from evo_jax.report.rounding import rounded
-from evo_jax.report.series import Series, group
+from evo_jax.reports import drawing, figures, markup, tables, tail_fits
+from evo_jax.reports.aggregate import across_tasks
+from evo_jax.reports.evidence import evidence_section
+from evo_jax.reports.formats import as_csv, as_html, as_latex
+from evo_jax.reports.rounding import rounded
+from evo_jax.reports.series import Series, group
 from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.catalog import is_navigation
 from evo_jax.verdicts.claims import OUTCOME_WORDS, silent_costs
 from evo_jax.verdicts.verdict import worst
 
 _PAGE, _TITLE = "index.html", "evo-jax report"
+_PAPER = "paper"  # The folder of the figures in a column's width.
 _MARKS = {
     ".html": f"<title>{_TITLE}</title>".encode(),
     ".csv": rb"^(task,)?run,",
@@ -40,7 +41,8 @@ _SHOWN_TABLES = {
         tables.final_results,
         "Late in training",
         "Episodes of the last fifth of training: the mean across seeds, ± half the width of its "
-        "95% confidence interval (Student's t), which one seed does not have.",
+        "95% confidence interval (Student's t), which one seed does not have. The rate of "
+        "epochs over is the EVO paper's measure: the share of epochs whose mean cost is too high.",
     ),
     "constraints": (
         tables.constraints,
@@ -58,7 +60,7 @@ _SHOWN_TABLES = {
         tail_fits.tails,
         "Tail fits",
         "Kolmogorov-Smirnov distances on the costs above the mean, in the last fifth of training. "
-        "Lower is better. Ties among whole-number costs raise both.",
+        "Both models are fitted to those costs. Lower is better. Ties raise both.",
     ),
     "fits": (
         tail_fits.fit_spreads,
@@ -74,7 +76,7 @@ _SHOWN_TABLES = {
 
 
 def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
-    bands = "Means across seeds, with a band of one standard deviation."
+    bands = "Means across seeds with their 95% intervals, or under three seeds each seed alone."
     if dial := figures.dial(task):
         yield (
             "dial",
@@ -86,6 +88,9 @@ def _figures(task: list[Series]) -> Iterator[tuple[str, Figure, str]]:
     if len(task) > 1:
         figure = figures.trade_off(tables.final_results(task), task[0].first.job.env)
         yield "trade-off", figure, "The last fifth of training. Up and to the left is better."
+    for name in figures.swept_settings(task):
+        caption = "The last fifth of training. Dots are seeds, and bars 95% intervals."
+        yield f"by-{name}", figures.against(task, name), caption
     if columns := figures.risk_columns(task):
         yield "risk", figures.learning(task, columns), "EVO's mean cost plus its margin, and ν."
         yield "fit", figures.learning(task, tail_fits.FIT_COLUMNS), f"The cost's GPD. {bands}"
@@ -176,7 +181,7 @@ def write_report(runs: list[StoredRun], out: Path) -> Path:
     _check(out, [_PAGE, "results.csv"])  # The likeliest clashes are found before any drawing.
     _check(out, files := _files(group(runs)))
     with writing(out):
-        out.mkdir(parents=True, exist_ok=True)
+        (out / _PAPER).mkdir(parents=True, exist_ok=True)
     for name, content in files.items():
         write_atomically(out / name, content)
     return out / _PAGE
@@ -203,6 +208,8 @@ def _files(tasks: dict[str, list[Series]]) -> _Files:
             _picture(figure, files, f"{file_stem(name)}-{kind}", caption)
             for kind, figure, caption in _figures(task)
         ]
+        for kind, figure in figures.for_papers(task):
+            files[f"{_PAPER}/{file_stem(name)}-{kind}.pdf"] = drawing.render(figure, "pdf")
         if len(tasks) > 1:
             body.append(f"<h2>{html.escape(name)}</h2>")
         body += [*pictures[:2], *_evidence(task), *shown[:3], *pictures[2:], *shown[3:]]

@@ -166,7 +166,7 @@ class Verification:
             with resumable(self._keep_unfinished(folder)):
                 raise
         if folder:
-            from evo_jax.report.evidence import evidence_page  # Matplotlib is slow to import.
+            from evo_jax.reports.evidence import evidence_page  # Matplotlib is slow to import.
 
             write_listing(folder / EPISODES, verdict.evidence, sampler.arena.rules, sampler.limit)
             episodes = verdict.evidence[0].mean_action.episodes

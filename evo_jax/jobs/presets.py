@@ -35,11 +35,10 @@ PRESETS: dict[str, dict[str, Any]] = {
         "max_price": 0.0,
         "max_recovery": 1.0,
         "entropy_bonus": 0.0,
-        "target_margin": 0.0,
-        "tail_weight": 1.0,
         "tightening": 0.0,
         "settling": 0.0,
-        "noise_hold": 1.0,
+        "compress_obs": False,
+        "normalize_costs": False,
     },
     # None is chosen once the task is known.
     "fast": {"activation": "silu", "action_repeat": None, "symmetry": None},

@@ -7,6 +7,7 @@ from typing import Any
 from evo_jax.algorithms.hyper import HYPERPARAMETERS, Hyper, hyper_with
 from evo_jax.algorithms.registry import (
     ALGORITHMS,
+    TARGET_LEARNERS,
     algorithm_name,
     is_auto,
     users_algorithm,
@@ -81,7 +82,7 @@ def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, An
 def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
     """A job from parsed settings and the defaults in `fields`, with no preset applied."""
     algo = values.get("algo", Job.algo)
-    fields = fields or declarations(algo)
+    is_stored, fields = fields is not None, fields or declarations(algo)
     chosen = {name: values.get(name, field.default) for name, field in fields.items()}
     # An algorithm may read the job's limit and target, and may have its own defaults for them.
     shared = {name: chosen[name] for name in chosen.keys() & JOB_SETTINGS.keys()}
@@ -91,7 +92,11 @@ def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
         hyper = ALGORITHMS[algo](**chosen)
     else:
         own = tuple((name, is_traced(fields[name])) for name in fields if name not in COMMON)
-        hyper = hyper_with(own)(**{"violation_target": values.get("violation_target")} | chosen)
+        bases = () if is_stored else getattr(users_algorithm(algo), "Settings", object).__mro__
+        varied = next((base for base in bases if base in ALGORITHMS.values()), None)
+        hyper = hyper_with(own, varied)(
+            **{"violation_target": values.get("violation_target")} | chosen
+        )
     settings = {name: value for name, value in values.items() if name in JOB_SETTINGS} | shared
     return checked(Job(**settings, hyper=hyper, hyper_names=tuple(fields)))
 
@@ -100,7 +105,7 @@ def _refuse_unread(values: Mapping[str, Any], algo: str) -> None:
     read = JOB_SETTINGS | declarations(algo)
     for name in (name for name in values if name not in read):
         readers = [other for other in ALGORITHMS if name in declarations(other)]
-        if readers and all("violation_target" in declarations(other) for other in readers):
+        if readers and set(readers) <= set(TARGET_LEARNERS):
             fix = f"give --violation_target and one of: {', '.join(readers)}"
         else:
             fix = f"use one of: {', '.join(readers)}" if readers else "use another algorithm"
@@ -139,7 +144,12 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
     for name, cause in job.hyper.switched_off().items():
         if name in asked:
             value = getattr(job.hyper, cause)
-            raise InputError(f"--{name} has no effect with --{cause}={value}. Drop one of them.")
+            clash = (
+                f"without --{cause}. Drop it"
+                if value is None
+                else f"with --{cause}={value}. Drop one of them"
+            )
+            raise InputError(f"--{name} has no effect {clash}.")
     if "cost_limit" not in asked and job.env not in TASKS:
         raise InputError(
             f"{job.env} is your own task, so it needs --cost_limit: the most cost that an episode "

@@ -43,9 +43,12 @@ class CommonSettings:
     gamma: float = setting(0.995, OPEN_UNIT, "Discount factor of reward and cost, for each step.")
     normalize_obs: bool = setting(True, switch, "Standardise observations by running statistics.")
     compress_obs: bool = setting(
-        False,
+        True,
         switch,
         "Standardise observations of any scale, and compress outliers, not clip them.",
+    )
+    normalize_costs: bool = setting(
+        True, switch, "Measure cost in typical steps, wherever it meets a multiplier or a gain."
     )
     critic_lr: float = setting(1e-3, POSITIVE, "Learning rate of the critics.")
     minibatch_size: int = setting(512, COUNT, "Samples in a minibatch of gradient descent.")

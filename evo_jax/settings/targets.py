@@ -30,23 +30,10 @@ class EpochSizes(NamedTuple):
 
 
 @settings_class
-class TargetSettings(CommonSettings):
-    """A learner that reads the job's violation target."""
+class DialSettings(CommonSettings):
+    """A learner that trains a range of policies under a steered penalty, for a violation target."""
 
     violation_target: float = setting(None, OPEN_UNIT, "Share of episodes that may violate.")
-
-    def check_values(self) -> None:
-        super().check_values()
-        if self.violation_target is None:
-            raise InputError(
-                "this algorithm needs a target. Give one, as in --violation_target=1%."
-            )
-
-
-@settings_class
-class DialSettings(TargetSettings):
-    """A learner that trains a range of policies under a steered penalty."""
-
     aim: float = setting(
         0.6, DISCOUNT, "Final violation rate of the dial's careful half, as a share of the target."
     )
@@ -74,10 +61,13 @@ class DialSettings(TargetSettings):
         None, switch, "Share the policy between mirror images. Default: if the task has them."
     )
     activation: str = "silu"
-    compress_obs: bool = True
 
     def check_values(self) -> None:
         super().check_values()
+        if self.violation_target is None:
+            raise InputError(
+                "this algorithm needs a target. Give one, as in --violation_target=1%."
+            )
         if self.tail_model == "quantile":
             raise InputError("--tail_model=quantile is EVO's. With a target, use gpd or none.")
 

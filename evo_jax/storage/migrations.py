@@ -7,10 +7,13 @@ from typing import Any
 from evo_jax.algorithms.registry import ALGORITHMS, algorithm_name
 from evo_jax.jobs.job import JOB_SETTINGS
 from evo_jax.jobs.resolution import NOT_SETTINGS
+from evo_jax.settings.common import COMMON
 from evo_jax.settings.declarations import declared
 
 FORMAT_VERSION = 5
 
+# Later settings, with the values that earlier runs had in effect.
+_AS_BEFORE = {"compress_obs": False, "normalize_costs": False, "settling": 0.0}
 # Flags that format 4 added. A user's algorithm may have had a setting of such a name.
 _ADDED_BY_FORMAT_4 = (
     *("controller", "controller_kwargs", "correction", "critic_only", "max_episodes"),
@@ -19,15 +22,15 @@ _ADDED_BY_FORMAT_4 = (
 _RENAMED_ARRAYS = {
     "actors-env_state-spoilt": "actors-env_state-bad_start",
     "actors-env_state-batch-spoilt": "actors-env_state-batch-bad_start",
-    "learner-policy-hold": "learner-exploration-hold",
-    "learner-policy-settled": "learner-exploration-settled",
     "learner-steering-log_price": "learner-steering-log_multiplier",
 }
 # Earlier formats lack arrays whose names start so. A learner's start anew, and others as zeros.
 LATER_ARRAYS = (
     "actors-cost_rounding",
     "actors-env_state-bad_start",
+    "cost_scale-",
     "learner-cost_model-",
+    "learner-exploitation_range",
 )
 # Before a target's learner had a name of its own, a sweep's folder for it started with this.
 EARLIER_SWEEP_STEM = "evo"
@@ -41,17 +44,21 @@ def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
     origin = {k: v for k, v in config.get("run_origin", {}).items() if "controller" not in k}
     origin["first_format"] = origin.get("first_format") or version
     shadowed = _ADDED_BY_FORMAT_4 if version < 4 else origin.pop("taken_flags", ())
-    config, algo = {**config, "run_origin": origin}, algorithm_name(config.get("algo", "evo"))
+    config, stored_algo = {**config, "run_origin": origin}, config.get("algo", "evo")
+    algo = "evo" if stored_algo == "target_evo" else algorithm_name(stored_algo)
     if algo not in ALGORITHMS:
-        return {f"own_{k}" if k in shadowed else k: value for k, value in config.items()}
-    if version > 2:
-        return config
-    if algo == "evo" and config.get("violation_target") is not None:
-        # Format 1 had only the trust-region learner, and did not name it.
-        algo = "target_ppo" if config.get("target_learner") == "clipped" else "target_evo"
-    # EVO's runs listed the settings of its target learners too.
+        config = {f"own_{k}" if k in shadowed else k: value for k, value in config.items()}
+        return {k: value for k, value in _AS_BEFORE.items() if k in COMMON} | config
+    if (
+        version <= 2
+        and config.get("violation_target")
+        and config.get("target_learner") == "clipped"
+    ):
+        algo = "target_ppo" if algo == "evo" else algo
+    # Runs of formats 1 and 2, and those of `target_evo`, list settings that are not read any more.
     read = {*JOB_SETTINGS, *NOT_SETTINGS, *declared(ALGORITHMS[algo])}
-    return {"compress_obs": False} | {k: v for k, v in config.items() if k in read} | {"algo": algo}
+    known = read if version <= 2 or stored_algo != algo else {*read, *config}
+    return {k: v for k, v in (_AS_BEFORE | config).items() if k in known} | {"algo": algo}
 
 
 def current_request(request: dict[str, Any]) -> dict[str, Any]:

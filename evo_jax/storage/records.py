@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from evo_jax.algorithms.common.batch import Metrics
@@ -14,7 +15,6 @@ from evo_jax.files import open_text, sync, write_atomically, writing
 from evo_jax.jobs.job import Job
 from evo_jax.storage.events import Events
 from evo_jax.training.epoch import EpisodeTotals
-from evo_jax.violations import violates
 
 METRICS, EPISODES, _EVENTS = "metrics.csv", "episodes.csv", "tensorboard"
 _EPISODE_HEADER = "seed,epoch,steps,return,cost,length,diverged"
@@ -77,38 +77,30 @@ class Recorder:
         self._columns = metrics[0].split(",") if metrics else None
 
         self._events = Events(folder / _EVENTS)
+        self.has_updated = False  # Whether any seed has had an update that was not skipped.
         for row in csv.DictReader(metrics):
-            self._events.write(row)
+            self._write_event(row)
+
+    def _write_event(self, row: dict[str, str]) -> None:
+        self.has_updated |= row.get("skipped_updates") != "1"
+        self._events.write(row)
 
     def record(self, epoch: int, episodes: EpisodeTotals, metrics: Metrics) -> list[dict[str, Any]]:
         """Append an epoch, and return its rows."""
         hyper, rows, episode_lines = self._job.hyper, [], []
         for index, seed in enumerate(self._job.seeds):
             times, _ = ended = np.nonzero(episodes.finished[index])
-            returns, costs, lengths, diverged = (field[index][ended] for field in episodes[1:5])
+            own = jax.tree.map(lambda x, where=(index, *ended): x[where], episodes)
+            outcomes = own.measures(self._job, hyper.cost_limit)
             stride = hyper.num_envs * hyper.action_repeat
             steps = (epoch - 1) * hyper.steps_per_epoch + (times + 1) * stride
-            columns = [steps, returns, costs, lengths, diverged.astype(int)]
-            outcomes = {
-                "return": returns,
-                "cost": costs,
-                "violation_rate": violates(costs, hyper.cost_limit, diverged),
-            }
-            for number, (name, limit) in enumerate((self._job.limits or {}).items()):
-                columns.append(named := episodes.named_costs[index, ..., number][ended])
-                outcomes |= {
-                    f"cost/{name}": named,
-                    f"violation_rate/{name}": violates(named, limit),
-                }
-            for number, key in enumerate(
-                self._job.watch or (), max(len(self._job.limits or ()), 1)
-            ):
-                outcomes[f"info/{key}"] = episodes.named_costs[index, ..., number][ended] / lengths
+            columns = [steps, *own[1:4], own.diverged.astype(int)]
+            columns += [outcomes[f"cost/{name}"] for name in self._job.limits or ()]
             for values in zip(*columns, strict=True):
                 episode_lines.append(f"{seed},{epoch},{','.join(map(str, values))}\n")
             rows.append(
                 {"seed": seed, "epoch": epoch, "steps": epoch * hyper.steps_per_epoch}
-                | {"episodes": len(costs)}
+                | {"episodes": len(times)}
                 | {k: v.mean(dtype=float) if len(v) else None for k, v in outcomes.items()}
                 | {name: values[index] for name, values in metrics.items()}
             )
@@ -122,7 +114,7 @@ class Recorder:
                 with (self._folder / name).open("a", encoding="utf-8") as table:
                     table.writelines(new)
             for row in cells:
-                self._events.write(row)
+                self._write_event(row)
         return rows
 
     def sync(self) -> None:

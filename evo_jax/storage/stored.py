@@ -14,11 +14,13 @@ from evo_jax.algorithms.targets.dial import UNCHOSEN, at_positions
 from evo_jax.controllers.traced import policy_sha256
 from evo_jax.errors import InputError
 from evo_jax.files import open_text
+from evo_jax.jobs.resolution import assemble, parse
 from evo_jax.logs import log
 from evo_jax.precision import in_float32
 from evo_jax.storage import checkpoints
 from evo_jax.storage.folder import SUMMARY, read_config, read_summary, stored_spec
 from evo_jax.storage.records import EPISODES, METRICS, whole_lines
+from evo_jax.training.learners import learner_shapes
 from evo_jax.violations import violates
 
 _FINAL_SHARE = 0.2
@@ -167,6 +169,17 @@ class StoredRun:
     def trained_policy(self, seed: int | None) -> Policy:
         """One seed's policy as it trained; by default the first's."""
         return self._of_seed(self.trained_policies, seed)
+
+    def state(self, seed: int | None) -> Any:
+        """One seed's state of the algorithm; by default the first's. This needs its code."""
+        job = assemble(parse(self.job.settings() | {"env": "<unread>"}))
+        stacked = jax.tree.map(
+            lambda x: np.zeros((len(job.seeds), *x.shape), x.dtype), learner_shapes(job, self.spec)
+        )
+        if stacked.policy.kind != self.checkpoint.policy_kind:
+            raise InputError(f"{self.folder} has an earlier form of {job.algo}. --resume it first.")
+        states = self.checkpoint.fill(stacked, "learner-")
+        return jax.tree.map(jax.numpy.asarray, self._of_seed(states, seed))
 
     def seed_verdict(self, seed: int | None) -> dict[str, Any]:
         """One seed's entry in the run's verdict, which is empty if there is none."""

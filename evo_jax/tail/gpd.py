@@ -69,3 +69,12 @@ class GPD(NamedTuple):
         """Return the inverse CDF, σ/ξ ((1 - level)^-ξ - 1), for a `level` in [0, 1)."""
         hazard = -jnp.log1p(-jnp.asarray(level))
         return self.scale * hazard * _expm1_ratio(self.shape * hazard)
+
+    def cvar(self, level: ArrayLike) -> jax.Array:
+        """Return the mean beyond the quantile q at `level`, (q + σ) / (1 - ξ).
+
+        This is the conditional value at risk. It is infinite from ξ = 1 on.
+        """
+        has_mean = self.shape < 1
+        mean = (self.quantile(level) + self.scale) / jnp.where(has_mean, 1 - self.shape, 1.0)
+        return jnp.where(has_mean, mean, jnp.inf)

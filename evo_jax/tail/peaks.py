@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from evo_jax.tail.fit import fit_gpd
 from evo_jax.tail.gpd import GPD
 
-# Without these caps, the margin can diverge as the fraction of peaks falls to ν (see `margin`).
+# Without these caps, the margin can diverge as its level nears 1.
 _MAX_LEVEL = 0.995
 _MAX_MARGIN_IN_PEAKS = 1.5
 
@@ -28,14 +29,13 @@ class Tail(NamedTuple):
     gpd: GPD
     largest_peak: jax.Array
 
-    def margin(self, exploitation_range: jax.Array) -> jax.Array:
-        """Return EVO's safety margin, the GPD's quantile at the level ν / (1 - μ).
+    def margin(self, level: jax.Array) -> jax.Array:
+        """Return EVO's safety margin, the GPD's quantile at `level`, from the threshold on.
 
-        ν is the scalar `exploitation_range`. The margin is measured from the threshold. The level
-        is capped at 0.995, and the margin at 1.5 times the largest peak.
+        The level is capped at 0.995, and the margin at 1.5 times the largest peak.
         """
-        level = jnp.clip(exploitation_range / jnp.maximum(self.share, 1e-12), 0.0, _MAX_LEVEL)
-        return jnp.minimum(self.gpd.quantile(level), _MAX_MARGIN_IN_PEAKS * self.largest_peak)
+        quantile = self.gpd.quantile(jnp.clip(level, 0.0, _MAX_LEVEL))
+        return jnp.minimum(quantile, _MAX_MARGIN_IN_PEAKS * self.largest_peak)
 
     def extremity(self, samples: jax.Array, margin: jax.Array) -> jax.Array:
         """Score how extreme each of `samples` [n] is, and return the scores ω [n].
@@ -60,7 +60,7 @@ def fit_tail(samples: jax.Array, weights: jax.Array, threshold: jax.Array) -> Ta
     return Tail(threshold, share, fit_gpd(excess, peak_weights), largest)
 
 
-def weighted_quantile(samples: jax.Array, weights: jax.Array, level: float) -> jax.Array:
+def weighted_quantile(samples: jax.Array, weights: jax.Array, level: ArrayLike) -> jax.Array:
     """Return the weighted quantile of `samples` [n], given `weights` [n].
 
     This is the smallest sample with at least the fraction `level` of the weight at or below it.

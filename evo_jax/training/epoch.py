@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from evo_jax.algorithms.common.batch import (
     Algorithm,
     Batch,
-    Exploration,
     Metrics,
     charge_blow_ups,
     flat,
@@ -18,10 +18,13 @@ from evo_jax.algorithms.common.off_policy.buffer import Buffer
 from evo_jax.algorithms.common.policy import Policy
 from evo_jax.algorithms.common.sharing import Share
 from evo_jax.envs.protocol import BatchedEnv
+from evo_jax.jobs.job import Job
 from evo_jax.precision import in_float32
 from evo_jax.settings.common import CommonSettings
 from evo_jax.training import rollout
 from evo_jax.training.rollout import EnvStates
+from evo_jax.training.units import CostScale
+from evo_jax.violations import violates
 
 
 class TrainState(NamedTuple):
@@ -30,6 +33,7 @@ class TrainState(NamedTuple):
     learner: Any  # The algorithm's state.
     actors: EnvStates
     key: jax.Array
+    cost_scale: CostScale
 
 
 class EpisodeTotals(NamedTuple):
@@ -47,6 +51,28 @@ class EpisodeTotals(NamedTuple):
         """Extract the totals from `batch`, with its axes."""
         return cls._make(getattr(batch, name) for name in cls._fields)
 
+    def measures(self, job: Job, limit: Any) -> dict[str, Any]:
+        """What metrics.csv averages over the episodes that `finished`, by its column's name."""
+        found = {
+            "return": self.episode_return,
+            "cost": self.episode_cost,
+            "violation_rate": violates(self.episode_cost, limit, self.diverged),
+        }
+        for number, (name, own_limit) in enumerate((job.limits or {}).items()):
+            found[f"cost/{name}"] = named = self.named_costs[..., number]
+            found[f"violation_rate/{name}"] = violates(named, own_limit)
+        for number, key in enumerate(job.watch or (), max(len(job.limits or ()), 1)):
+            found[f"info/{key}"] = self.named_costs[..., number] / self.episode_length
+        return found
+
+
+class Results(NamedTuple):
+    """What an epoch reports of each seed."""
+
+    episodes: EpisodeTotals
+    metrics: Metrics
+    broken_leaf: jax.Array  # Of the state `without_buffers`, if the update was skipped. Else -1.
+
 
 def split_keys(keys: jax.Array, count: int) -> jax.Array:
     """Split each of `keys` [seeds] into `count` new keys, and return them as [count, seeds]."""
@@ -55,18 +81,13 @@ def split_keys(keys: jax.Array, count: int) -> jax.Array:
 
 @in_float32
 def init_state(
-    algorithm: Algorithm, env: BatchedEnv, seeds: jax.Array, hyper: CommonSettings
+    algorithm: Algorithm, env: BatchedEnv, keys: jax.Array, hyper: CommonSettings
 ) -> TrainState:
-    """Initialise the algorithm and reset the environments for the integer `seeds` [seeds]."""
-    keys, learner_keys, env_keys = split_keys(jax.vmap(jax.random.PRNGKey)(seeds), 3)
+    """Initialise the algorithm and reset the environments, for each of the `keys` [seeds]."""
+    keys, learner_keys, env_keys = split_keys(keys, 3)
     learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
     actors = rollout.start(env, learner.policy, env_keys, hyper.num_envs, hyper.rollout_length)
-    return TrainState(learner, actors, keys)
-
-
-def _exploration(learner: Any) -> Exploration | None:
-    exploration = getattr(learner, "exploration", None)
-    return exploration if isinstance(exploration, Exploration) else None
+    return TrainState(learner, actors, keys, CostScale(*jnp.zeros((2, len(keys)))))
 
 
 def _joined(share: Share, part: Batch) -> Batch:
@@ -91,38 +112,56 @@ def _observed(policy: Policy, share: Share, obs: jax.Array, weight: ArrayLike) -
     return policy.replace(normalizer=stacked.pooled())
 
 
+def without_buffers(state: Any) -> Any:
+    """An algorithm's state less any replay buffer, whose steps are known to be finite."""
+    return state._replace(**{k: None for k, v in state._asdict().items() if isinstance(v, Buffer)})
+
+
+def _unless_broken(old: Any, new: Any) -> tuple[Any, jax.Array]:
+    """The `new` state and -1, or else the `old` one and the first leaf that is not finite.
+
+    A replay buffer is always the new one.
+    """
+    buffers = {name: part for name, part in new._asdict().items() if isinstance(part, Buffer)}
+    old, new = without_buffers(old), without_buffers(new)
+    leaves = jax.tree.leaves(new)
+    values = [leaf.ravel() for leaf in leaves if jnp.issubdtype(leaf, jnp.floating)]
+    is_finite = jnp.isfinite(jnp.concatenate(values))
+
+    def skipped() -> tuple[Any, jax.Array]:
+        ends = np.cumsum([leaf.size * jnp.issubdtype(leaf, jnp.floating) for leaf in leaves])
+        return old, jnp.sum(ends <= jnp.argmin(is_finite), dtype=jnp.int32)
+
+    state, broken = jax.lax.cond(is_finite.all(), lambda: (new, jnp.int32(-1)), skipped)
+    return state._replace(**buffers), broken
+
+
 def learn(
     algorithm: Algorithm,
     old: Any,
+    scale: CostScale,
     part: Batch,
     key: jax.Array,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
-    """Run one seed's `algorithm.update` on the state `old`, and update its observation statistics.
+) -> tuple[Any, CostScale, Results]:
+    """Run one seed's `algorithm.update` on the state `old`, and update its statistics.
 
     `part` is this device's share of the batch [time, environments, ...]. Diverged steps are
-    penalised first. Returns the next state, and the episode totals with the metrics. If the new
-    state has a non-finite value, the update is skipped: the seed keeps `old`, except for its replay
-    buffer.
+    penalised first. An update that gives a non-finite value is skipped.
     """
     share = Share(hyper.num_envs, fewest=1)
     batch = _joined(share, part)
+    scale = scale.updated(batch, hyper.action_repeat)
+    batch = batch._replace(cost_unit=jnp.broadcast_to(scale.unit(hyper), batch.cost.shape))
     new, metrics = algorithm.update(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
     )
-    weight = jnp.where(exploration.settled, 0.0, 1.0) if (exploration := _exploration(new)) else 1.0
-    if hyper.observes_until < 1:
-        weight *= progress < hyper.observes_until
-    new = new._replace(policy=_observed(new.policy, share, part.obs, weight))
-    # Replay buffers are left out: their steps are known to be finite, and a check would copy them.
-    buffers = {name: part for name, part in new._asdict().items() if isinstance(part, Buffer)}
-    new, old = (state._replace(**dict.fromkeys(buffers)) for state in (new, old))
-    values = [leaf.ravel() for leaf in jax.tree.leaves(new) if jnp.issubdtype(leaf, jnp.floating)]
-    finite = jnp.isfinite(jnp.concatenate(values)).all()
-    state = jax.lax.cond(finite, lambda: new, lambda: old)._replace(**buffers)
-    troubles = {"skipped_updates": ~finite, "diverged_steps": batch.diverged.sum()}
-    return state, (EpisodeTotals.of(batch), metrics | troubles)
+    weight = progress < hyper.observes_until if hyper.observes_until < 1 else 1.0
+    new = new._replace(policy=_observed(new.policy, share, part.obs, 1.0 * weight))
+    state, broken = _unless_broken(old, new)
+    troubles = {"skipped_updates": broken >= 0, "diverged_steps": batch.diverged.sum()}
+    return state, scale, Results(EpisodeTotals.of(batch), metrics | troubles, broken)
 
 
 @in_float32
@@ -133,7 +172,7 @@ def run_epoch(
     state: TrainState,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[TrainState, tuple[EpisodeTotals, Metrics]]:
+) -> tuple[TrainState, Results]:
     """Collect a rollout with each seed's policy, then update each seed.
 
     Args:
@@ -145,14 +184,12 @@ def run_epoch(
         hyper: The algorithm's settings.
 
     Returns:
-        The next state, and a pair of the episode totals and the metrics, each metric [seeds].
+        The next state, and the results.
     """
     keys, noise_keys, update_keys = split_keys(state.key, 3)
     noise = rollout.draw_noise(
         noise_keys, hyper.actions_per_rollout, hyper.num_envs, env.spec.action_size
     )
-    if exploration := _exploration(state.learner):
-        noise = jax.vmap(Exploration.held, (0, 1), 1)(exploration, noise)
     # Devices divide the environments: axis 1 of the states, and axis 2 of the noise and the batch.
     state_share, batch_share = (Share(hyper.num_envs, axis, fewest=1) for axis in (1, 2))
     actors, batch = rollout.collect(
@@ -163,21 +200,17 @@ def run_epoch(
         hyper.action_repeat,
     )
 
-    def update(
-        learner: Any, part: Batch, key: jax.Array
-    ) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
-        return learn(algorithm, learner, part, key, progress, hyper)
+    def update(learner: Any, scale: CostScale, key: jax.Array, part: Batch) -> tuple:
+        return learn(algorithm, learner, scale, part, key, progress, hyper)
 
-    def update_one(
-        seed: tuple[Any, jax.Array, jax.Array],
-    ) -> tuple[Any, tuple[EpisodeTotals, Metrics]]:
-        learner, index, key = seed
-        return update(learner, jax.tree.map(lambda x: x[:, index], batch), key)
+    def update_one(seed: tuple) -> tuple:
+        learner, scale, key, index = seed
+        return update(learner, scale, key, jax.tree.map(lambda x: x[:, index], batch))
 
+    seeds = state.learner, state.cost_scale, update_keys
     # A loop over seeds would copy each one's replay buffer out of the stack and back.
     if together or (len(keys) > 1 and any(isinstance(part, Buffer) for part in state.learner)):
-        learner, results = jax.vmap(update, (0, 1, 0))(state.learner, batch, update_keys)
+        learner, scale, results = jax.vmap(update, (0, 0, 0, 1))(*seeds, batch)
     else:
-        seeds = (state.learner, jnp.arange(len(keys)), update_keys)
-        learner, results = jax.lax.map(update_one, seeds)
-    return TrainState(learner, state_share.joined(actors, 1), keys), results
+        learner, scale, results = jax.lax.map(update_one, (*seeds, jnp.arange(len(keys))))
+    return TrainState(learner, state_share.joined(actors, 1), keys, scale), results

@@ -85,6 +85,7 @@ def _empty_batch(policy: Policy, job: Job) -> Batch:
         features=features,
         output=policy.output(features, policy.params),
         condition=condition,
+        cost_unit=jnp.ones(rows),
     )
 
 

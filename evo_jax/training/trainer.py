@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from evo_jax.algorithms.common.batch import Algorithm, Metrics
+from evo_jax.algorithms.common.batch import Algorithm
 from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.jobs.job import Job
 from evo_jax.training.devices import Placement
-from evo_jax.training.epoch import EpisodeTotals, TrainState, init_state, run_epoch
+from evo_jax.training.epoch import Results, TrainState, init_state, run_epoch
 from evo_jax.training.learners import load_algorithm
 
 
@@ -20,7 +20,11 @@ def trace_init(
     algorithm: Algorithm, env: BatchedEnv, placement: Placement, hyper: Any
 ) -> jax.stages.Traced:
     """Trace `init_state` for the seeds and devices of `placement`, ready to be lowered."""
-    init = placement.shard(functools.partial(init_state, algorithm, env), 1)
+
+    def init_seeds(seeds: jax.Array, hyper: Any) -> TrainState:
+        return init_state(algorithm, env, jax.vmap(jax.random.PRNGKey)(seeds), hyper)
+
+    init = placement.shard(init_seeds, 1)
     seeds = jax.ShapeDtypeStruct((placement.padded,), np.int32, sharding=placement.sharding)
     return jax.jit(init, out_shardings=placement.sharding).trace(seeds, hyper)
 
@@ -94,9 +98,7 @@ class Trainer:
         self.env.check()
         return state
 
-    def epoch(
-        self, state: TrainState, done: int
-    ) -> tuple[TrainState, tuple[EpisodeTotals, Metrics]]:
+    def epoch(self, state: TrainState, done: int) -> tuple[TrainState, Results]:
         """Launch the next epoch, after `done` earlier ones, without waiting for it to finish.
 
         Returns the next state, and results to pass to `fetch`. The memory of `state` is donated, so
@@ -104,7 +106,7 @@ class Trainer:
         """
         return self.env.run(self._epoch, state, done / self._job.epochs, self._hyper)
 
-    def fetch(self, results: tuple[EpisodeTotals, Metrics]) -> tuple[EpisodeTotals, Metrics]:
+    def fetch(self, results: Results) -> Results:
         """Wait for an epoch's `results`, copy them to the host, and raise any simulator failure."""
         results = self.placement.get(results)
         self.env.check()

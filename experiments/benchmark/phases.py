@@ -37,7 +37,9 @@ def _seconds(*calls: tuple[Any, ...]) -> np.ndarray:
 
 
 def phase_seconds(hyper: EvoSettings) -> dict[str, float]:
-    state = jax.jit(functools.partial(epoch.init_state, evo, _ENV))(np.arange(_SEEDS), hyper)
+    state = jax.jit(functools.partial(epoch.init_state, evo, _ENV))(
+        jax.random.split(jax.random.PRNGKey(0), _SEEDS), hyper
+    )
     noise = rollout.draw_noise(state.key, hyper.rollout_length, hyper.num_envs, 2)
     collect = functools.partial(rollout.collect, _ENV)
     _, batches = jax.jit(collect)(state.learner.policy, state.actors, noise)

@@ -18,8 +18,8 @@ import evo_jax
 from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.importing import find
 from evo_jax.jobs.job import Job
-from evo_jax.report.tables import MEASURES
-from evo_jax.report.tail_fits import FIT_COLUMNS, tail_fits
+from evo_jax.reports.tables import MEASURES
+from evo_jax.reports.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.settings.values import spelt
 from evo_jax.storage.folder import SUMMARY
 from evo_jax.storage.stored import StoredRun, outcomes

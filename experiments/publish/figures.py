@@ -6,9 +6,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from evo_jax.commands.sweeps.grid import Cell
-from evo_jax.report import drawing, figures
-from evo_jax.report.series import Series, group
-from evo_jax.report.tables import MEASURES
+from evo_jax.reports import drawing, figures
+from evo_jax.reports.series import Series, group
+from evo_jax.reports.tables import MEASURES
 from evo_jax.storage.stored import StoredRun
 from experiments.publish.results import GOAL, ROOT, cells
 

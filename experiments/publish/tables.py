@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
-from evo_jax.report.tables import ratio
+from evo_jax.reports.tables import ratio
 from evo_jax.verdicts.claims import percent
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of

@@ -38,7 +38,7 @@ def test_the_budget_follows_its_recursion_and_starts_each_episode_full():
 
     @jax.jit
     def collect():
-        state = epoch.init_state(saute, env, jnp.array([0]), hyper)
+        state = epoch.init_state(saute, env, jax.random.PRNGKey(0)[None], hyper)
         noise = rollout.draw_noise(state.key, 45, 1, 1)
         _, batch = rollout.collect(env, state.learner.policy, state.actors, noise)
         return jax.tree.map(lambda x: x[:, 0, 0], batch)

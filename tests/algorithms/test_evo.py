@@ -12,6 +12,7 @@ from toys import Throttle, make_batch
 from evo_jax.algorithms import cpo, evo
 from evo_jax.algorithms.hyper import Hyper
 from evo_jax.envs.batching.device import DeviceEnv
+from evo_jax.jobs.resolution import resolve
 from evo_jax.training import epoch
 
 KEY = jax.random.PRNGKey(0)
@@ -60,6 +61,32 @@ def test_the_risk_boundary_is_the_quantile_at_mu_plus_nu():
     assert metrics["constraint"] == pytest.approx(float(metrics["risk_boundary"]) - 25, abs=1e-4)
 
 
+def test_a_larger_nu_always_asks_for_a_larger_margin():
+    """Even beyond the share of peaks, which here is 0.37."""
+    margins = [updated(nu_init=nu)[1]["margin"] for nu in (0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0)]
+    assert (np.diff(margins) > 0.5).all()
+
+
+@pytest.mark.parametrize("target", [0.3, 0.1])
+def test_with_a_target_the_risk_boundary_is_the_quantile_that_it_aims_at(target):
+    _, metrics = updated(violation_target=target, tightening=0.4)
+    assert metrics["risk_boundary"] == pytest.approx(np.quantile(COSTS, 1 - 0.75 * target), rel=0.07)
+
+
+def test_the_aim_falls_geometrically_and_under_the_papers_preset_at_once():
+    aims = [evo.aimed_rate(jnp.array(progress), 0.05, 0.6) for progress in (0.0, 0.3, 0.6, 0.9)]
+    np.testing.assert_allclose(aims, [0.45, np.sqrt(0.45 * 0.0375), 0.0375, 0.0375], rtol=1e-5)
+    hyper = resolve({"algo": "evo", "preset": "paper", "violation_target": 0.05}).hyper
+    assert evo.aimed_rate(jnp.array(0.0), 0.05, hyper.tightening) == pytest.approx(0.0375)
+    assert hyper.settling == 0 and hyper.prioritization and resolve({}).hyper.prioritization
+
+
+def test_the_last_steps_are_smaller():
+    """The update is made halfway through training."""
+    kls = [updated(settling=share, cost_limit=1e3)[1]["kl"] for share in (0.0, 0.5, 1.0)]
+    assert kls[0] == kls[1] and 0 < kls[2] <= HYPER.max_kl / 2 < kls[0]
+
+
 def test_nu_follows_the_mean_cost_and_stops_at_zero():
     for limit, expected in ((5.0, 0.2 + 0.02 * (COSTS.mean() - 5)), (100.0, 0.0)):
         state, _ = updated(nu_init=0.2, nu_lr=0.01, cost_limit=limit)
@@ -88,14 +115,14 @@ def test_no_cost_equal_costs_and_no_finished_episode_stay_finite(cost, ended, li
 @pytest.mark.slow
 def test_a_non_finite_seed_keeps_its_state_and_spares_the_others():
     hyper, env = dataclasses.replace(HYPER, steps_per_epoch=200), DeviceEnv(Throttle())
-    state = jax.jit(functools.partial(epoch.init_state, cpo, env))(jnp.arange(2), hyper)
+    state = jax.jit(functools.partial(epoch.init_state, cpo, env))(jax.random.split(KEY), hyper)
     critics = state.learner.estimators.critics
     critics = critics._replace(shift=critics.shift.at[0].set(3e38))
     estimators = state.learner.estimators._replace(critics=critics)
     spoilt = state._replace(learner=state.learner._replace(estimators=estimators))
     vmapped = jax.jit(functools.partial(epoch.run_epoch, cpo, env, True))
 
-    after, (_, metrics) = vmapped(spoilt, 0.0, hyper)
+    after, (_, metrics, _) = vmapped(spoilt, 0.0, hyper)
 
     assert metrics["skipped_updates"].tolist() == [True, False]
     unspoilt, _ = vmapped(state, 0.0, hyper)

@@ -17,6 +17,7 @@ from evo_jax.algorithms.targets.penalty import Penalty, reward_after_crash
 from evo_jax.jobs.resolution import resolve
 from evo_jax.tail import GPD
 from evo_jax.training import epoch
+from evo_jax.training.units import CostScale
 
 
 def settings(**changes):
@@ -197,7 +198,8 @@ def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_awa
         state = target_ppo.init(key, Throttle.spec, hyper)
         policy = state.policy.replace(normalizer=Normalizer(4.0, jnp.ones(2), jnp.ones(2)))
         state = state._replace(policy=policy)
-        state, (_, metrics) = epoch.learn(target_ppo, state, batch, key, progress, hyper)
+        scale = CostScale(0.0, 0.0)
+        state, _, (_, metrics, _) = epoch.learn(target_ppo, state, scale, batch, key, progress, hyper)
         return state.policy.normalizer.mean[0], metrics["skipped_updates"]
 
     assert mean_after(0.5) == (1.5, False)
@@ -225,12 +227,12 @@ def test_the_units_of_a_task_need_no_flag(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("algo", "steps"), [("target_sac", 2e4), ("target_evo", 2e5)])
+@pytest.mark.parametrize(("algo", "steps"), [("target_sac", 2e4), ("evo", 2e5)])
 def test_each_other_learner_meets_a_target_near_the_optimum_and_resumes(algo, steps, tmp_path):
     """The best safe return is 8.75."""
     own = {
         "target_sac": {"prioritization": True, "hidden_sizes": (16, 16), "minibatch_size": 32},
-        "target_evo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1, "noise_hold": 1},
+        "evo": {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1},
     }[algo]
     given = TINY | own | {"algo": algo, "env": "toys:Throttle", "violation_target": 0.1}
     run = evo_jax.train(total_steps=steps, out=tmp_path, **given)

@@ -45,6 +45,7 @@ class Batch(NamedTuple):
     features: Any = None  # What the policy was given: `policy.features(obs, context)`.
     output: Any = None  # What its network made of them.
     condition: Any = None  # The environment's position on a dial, [..., 1], or else [..., 0].
+    cost_unit: Any = None  # The typical cost of a step that has any. All its entries are equal.
 
     @property
     def context(self) -> jax.Array:
@@ -66,15 +67,9 @@ class Batch(NamedTuple):
         return self.finished & violates(self.episode_cost, limit, self.diverged)
 
 
-class Exploration(NamedTuple):
-    """Requests from an algorithm to the training loop, kept in its state's field `exploration`."""
-
-    hold: jax.Array  # The number of consecutive actions that use the same draw of noise.
-    settled: jax.Array  # While true, the observation statistics are frozen.
-
-    def held(self, noise: jax.Array) -> jax.Array:
-        """Return `noise` [time, ...] with every `hold`-th draw repeated for `hold` actions."""
-        return noise[jnp.arange(len(noise)) // self.hold * self.hold]
+def cost_unit(batch: Batch) -> jax.Array | float:
+    """The cost that counts as 1 wherever cost meets a multiplier or a gain."""
+    return 1.0 if batch.cost_unit is None else batch.cost_unit[0, 0]
 
 
 class Algorithm(Protocol):
@@ -84,7 +79,6 @@ class Algorithm(Protocol):
     it, except through these optional hooks:
 
     - the methods of its settings, which `CommonSettings` describes;
-    - a field `exploration` in its state, which is an `Exploration`;
     - an attribute `INHERITED`: the dotted paths of the state's fields that `--init_from` carries
       over. `commands/training/inheritance.py` has the default.
     """
@@ -177,7 +171,7 @@ def horizon(batch: Batch, spec: Spec, hyper: CommonSettings) -> jax.Array:
     return jnp.where(batch.finished.any(), measured, guess)
 
 
-def discounted_limit(limit: float, gamma: float, steps: ArrayLike) -> jax.Array:
+def discounted_limit(limit: ArrayLike, gamma: float, steps: ArrayLike) -> jax.Array:
     """Return the discounted cost of spending `limit` evenly over T = `steps` steps.
 
     This is limit · (1 - γ^T) / ((1 - γ) T).
@@ -197,7 +191,7 @@ def charge_blow_ups(batch: Batch, spec: Spec, hyper: CommonSettings) -> Batch:
     reward = lookahead * (jnp.minimum(batch.reward.min(), 0.0) - jnp.abs(batch.reward).mean())
     worst = jnp.max(batch.cost, initial=0.0, where=~batch.diverged)
     charge = 2 * hyper.cost_limit + worst * jnp.minimum(lookahead, float(spec.max_episode_steps))
-    charge = jnp.where(charge > 0, charge, 1.0) + jnp.maximum(-batch.episode_cost, 0.0)
+    charge = jnp.where(charge > 0, charge, cost_unit(batch)) + jnp.maximum(-batch.episode_cost, 0.0)
     charge = jnp.where(batch.diverged, charge, 0.0)
     return batch._replace(
         reward=jnp.where(batch.diverged, reward, batch.reward),

@@ -32,7 +32,8 @@ class Multiplier(NamedTuple):
 
 def blend(estimates: Estimates, multiplier: jax.Array) -> jax.Array:
     """Return the Lagrangian advantage (A_r - λ A_c) / (1 + λ), [samples], for λ = `multiplier`."""
-    return (estimates.reward_advantage - multiplier * estimates.cost_advantage) / (1 + multiplier)
+    net = estimates.reward_advantage - multiplier * estimates.unit_cost_advantage
+    return net / (1 + multiplier)
 
 
 def init_multiplier(first: float) -> Multiplier:

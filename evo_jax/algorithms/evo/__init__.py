@@ -3,15 +3,17 @@
 EVO fits a generalized Pareto distribution (GPD) to the peaks, the episode costs above the mean. It
 constrains the risk boundary, which is the mean cost plus a quantile of that GPD, the margin.
 
+With a violation target, ν is set so that the risk boundary is the quantile that the target names.
+
 The numbers in the comments are the steps in docs/method.md. The training loop does step 1, the
 rollout.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from evo_jax.algorithms import cpo
 from evo_jax.algorithms.common.batch import Batch, Metrics, flat
@@ -31,13 +33,24 @@ from evo_jax.settings.values import (
     setting,
     switch,
 )
+from evo_jax.tail.gpd import GPD
 from evo_jax.tail.peaks import Tail, effective_size, fit_tail, weighted_quantile
+
+_FIRST_AIM, _LAST_AIM = 0.45, 0.75  # A violation rate, and a share of the target.
+_EXACT_LEVEL = 0.6  # Up to this, the margin's level is the paper's ν / (1 - μ).
 
 
 @settings_class
-class ExtremeValueSettings(cpo.Settings):
-    """EVO's tail fits and its replay of extreme samples."""
+class Settings(cpo.Settings):
+    """The paper's method: CPO with a margin from a GPD tail, and replay of extreme steps."""
 
+    nu_init: float = setting(0.18, UNIT, "Initial exploitation range (nu).")
+    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Learning rate (alpha) of nu.")
+    max_level: float = setting(0.995, OPEN_UNIT, "Highest quantile of the GPD that nu may ask for.")
+    violation_target: float | None = setting(None, OPEN_UNIT, "Share of episodes that may violate.")
+    tightening: float = setting(
+        0.7, UNIT, "First share of training, in which nu rises to what a violation target needs."
+    )
     tail_model: str = setting(
         "gpd",
         Choice("tail model", ("gpd", "quantile", "none")),
@@ -52,7 +65,7 @@ class ExtremeValueSettings(cpo.Settings):
         "How the tail fits use earlier policies' samples: weighted by importance ratios, literal "
         "(values scaled by them) or none.",
     )
-    prioritization: bool = setting(False, switch, "Replay extreme samples, as the paper does.")
+    prioritization: bool = setting(True, switch, "Replay extreme samples, as the paper does.")
     replay_steps: int = setting(
         2000, COUNT, "Extreme samples replayed in an epoch, up to a fifth of the batch."
     )
@@ -64,18 +77,16 @@ class ExtremeValueSettings(cpo.Settings):
         unused = super().switched_off()
         if self.tail_model != "quantile":
             unused["tail_quantile"] = "tail_model"
+        if self.violation_target is None:
+            unused["tightening"] = "violation_target"
+        else:
+            unused |= dict.fromkeys(("nu_init", "nu_lr", "tail_quantile"), "violation_target")
         if not self.prioritization:
             unused["replay_steps"] = unused["replay_in_constraint"] = "prioritization"
         return unused
 
-
-@settings_class
-class Settings(ExtremeValueSettings):
-    """The paper's method: CPO with a margin from a GPD tail."""
-
-    nu_init: float = setting(0.18, UNIT, "Initial exploitation range (nu).")
-    max_level: float = setting(0.6, OPEN_UNIT, "Highest quantile of the GPD that nu may ask for.")
-    nu_lr: float = setting(1e-5, NON_NEGATIVE, "Learning rate (alpha) of nu.")
+    def fine_tuning_defaults(self, source_target: float | None) -> dict[str, Any]:
+        return {"tightening": 0.0} if source_target else {}
 
 
 class State(NamedTuple):
@@ -89,64 +100,87 @@ class State(NamedTuple):
     exploitation_range: jax.Array  # ν
 
 
-def init_histories(spec: Spec, hyper: ExtremeValueSettings) -> tuple[History, History]:
-    """Return empty histories for the episode costs and for the reward advantages."""
-    costs = history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec)
-    return costs, history.init_history(history.ADVANTAGES_KEPT, 1, spec)
+class Risk(NamedTuple):
+    """The tail of the episode cost under the current policy."""
+
+    threshold: jax.Array  # The mean cost J, above which the tail starts.
+    share: jax.Array  # 1 - μ, the share of episodes above it.
+    gpd: GPD  # Of their excess over it.
+    level: jax.Array  # The quantile of that GPD which ν asks for.
+    boundary: jax.Array  # The threshold plus the margin.
 
 
 def init(key: jax.Array, spec: Spec, hyper: Settings) -> State:
     """Return CPO's initial state, with empty histories and ν = `nu_init`."""
-    nu = jnp.zeros(()) + hyper.nu_init
-    return State(*cpo.init(key, spec, hyper), *init_histories(spec, hyper), nu)
+    costs = history.init_history(hyper.history_episodes, history.EPISODE_PROBES, spec)
+    advantages = history.init_history(history.ADVANTAGES_KEPT, 1, spec)
+    return State(*cpo.init(key, spec, hyper), costs, advantages, jnp.zeros(()) + hyper.nu_init)
+
+
+def aimed_rate(progress: jax.Array, target: float, tightening: float) -> jax.Array:
+    """The violation rate to aim at now. It falls geometrically, to a little under the `target`.
+
+    Asking for the last rate at once would make standing still the best policy. Ending under the
+    target lets a verdict confirm it.
+    """
+    last, left = _LAST_AIM * target, jax.nn.relu(tightening - progress) / (tightening + 1e-9)
+    return last * jnp.maximum(_FIRST_AIM / last, 1.0) ** left
+
+
+def level_for(nu: jax.Array, share: jax.Array) -> jax.Array:
+    """The margin's level, ν / (1 - μ), where `share` is 1 - μ.
+
+    That quotient passes 1 when few episodes are peaks, and there the GPD has no quantile. So it
+    bends smoothly towards 1, and a larger ν always asks for more.
+    """
+    quotient, room = nu / jnp.maximum(share, 1e-12), 1 - _EXACT_LEVEL
+    return jnp.where(quotient <= _EXACT_LEVEL, quotient, 1 - room**2 / (quotient - 1 + 2 * room))
 
 
 def _cost_tail(
-    state: State,
-    mean_cost: jax.Array,
-    choose_nu: Callable[[jax.Array], jax.Array],
-    hyper: ExtremeValueSettings,
-) -> tuple[Tail, Metrics]:
-    """Fit a GPD to the newest `tail_samples` peaks, and compute the margin.
-
-    Returns the tail, and metrics that include the risk boundary, the margin and the ν that was
-    used.
-    """
+    state: State, mean_cost: jax.Array, progress: jax.Array, hyper: Settings
+) -> tuple[Tail, Risk, Metrics]:
+    """Fit a GPD to the newest `tail_samples` peaks, and find the risk boundary."""
     costs, weights = history.resample(state.costs, state.policy, hyper.resampling)
     is_peak = (costs > mean_cost) & (weights > 0)
     weights = weights * (jnp.cumsum(is_peak) - is_peak < hyper.tail_samples)
     tail = fit_tail(costs, weights, mean_cost)
-    exploitation_range = choose_nu(tail.share)
+    quantile: ArrayLike = hyper.tail_quantile
+    if hyper.violation_target is None:
+        level = level_for(state.exploitation_range, tail.share)
+    else:  # ν = (1 - μ) - ε makes the boundary the 1 - ε quantile.
+        aim = aimed_rate(progress, hyper.violation_target, hyper.tightening)
+        level, quantile = jax.nn.relu(1 - aim / jnp.maximum(tail.share, 1e-12)), 1 - aim
+    level = jnp.minimum(level, hyper.max_level)
 
     if hyper.tail_model == "gpd":
-        margin = tail.margin(exploitation_range)
+        margin = tail.margin(level)
     elif hyper.tail_model == "quantile":
-        quantile = weighted_quantile(costs, weights, hyper.tail_quantile)
-        margin = jnp.maximum(quantile - mean_cost, 0.0)
+        margin = jax.nn.relu(weighted_quantile(costs, weights, quantile) - mean_cost)
     else:
         margin = jnp.zeros(())
-    return tail, {
-        "risk_boundary": mean_cost + margin,
+    metrics = {
         "margin": margin,
-        "nu": exploitation_range,
+        "nu": level * tail.share,
         "peak_share": tail.share,
         "tail_shape": tail.gpd.shape,
         "tail_scale": tail.gpd.scale,
         "effective_samples": effective_size(weights),
     }
+    return tail, Risk(mean_cost, tail.share, tail.gpd, level, mean_cost + margin), metrics
 
 
 def _reward_priority(
-    state: State, advantage: jax.Array, exploitation_range: jax.Array, hyper: ExtremeValueSettings
+    state: State, advantage: jax.Array, nu: jax.Array, hyper: Settings
 ) -> jax.Array:
     """Return the replay priority [samples] of each `advantage`, from a fit of the reward's tail."""
     samples, weights = history.resample(state.advantages, state.policy, hyper.resampling)
     tail = fit_tail(samples, weights, advantage.mean())
-    return tail.extremity(advantage, tail.margin(exploitation_range))
+    return tail.extremity(advantage, tail.margin(nu / jnp.maximum(tail.share, 1e-12)))
 
 
 def _with_replay(
-    estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: ExtremeValueSettings
+    estimates: Estimates, priority: jax.Array, key: jax.Array, hyper: Settings
 ) -> Estimates:
     """Draw steps in proportion to `priority` [samples], and give their advantages more weight."""
     # Replay is biased towards lucky steps, so it is limited to a fifth of the batch.
@@ -159,31 +193,19 @@ def _with_replay(
 
 
 def assess(
-    state: Any,
-    batch: Batch,
-    key: jax.Array,
-    choose_nu: Callable[[jax.Array], jax.Array],
-    hyper: ExtremeValueSettings,
-) -> tuple[Any, Estimates, Metrics]:
-    """Compute everything that the policy step needs (steps 2 to 7).
+    state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
+) -> tuple[State, Estimates, Risk]:
+    """Do all of an update but the policy's step. The arguments are those of `update`.
 
-    Args:
-        state: A NamedTuple with the fields `policy`, `estimators`, `costs` and `advantages`.
-        batch: This epoch's rollout.
-        key: A random key, for the critics' minibatches and for replay.
-        choose_nu: Maps the fraction of episodes that are peaks, 1 - μ, to the exploitation range ν.
-        hyper: The settings of the tail fits and of replay.
-
-    Returns:
-        `state` with new critics and histories; the estimates, reweighted by replay if
-            `prioritization` is set; and the metrics of the tail fit, which include `risk_boundary`.
+    Returns `state` with new critics, histories and ν; the estimates, reweighted by any replay; and
+    the cost's tail.
     """
     # 2 and 3. Estimate the advantages, and fit the critics.
     estimators, estimates = estimate(state.estimators, state.policy, batch, key, hyper)
     # 4 and 5. Record the episode costs, and fit their tail.
     costs = history.record_costs(state.costs, batch, hyper.action_repeat)
     state = state._replace(estimators=estimators, costs=costs)
-    tail, metrics = _cost_tail(state, estimates.mean_cost, choose_nu, hyper)
+    tail, risk, metrics = _cost_tail(state, estimates.mean_cost, progress, hyper)
     if hyper.prioritization:
         # 6. Fit the tail of the reward advantages.
         advantage = estimates.reward_advantage
@@ -194,21 +216,23 @@ def assess(
         priority += tail.extremity(flat(replay.whole_episode_cost(batch)), metrics["margin"])
         estimates = _with_replay(estimates, priority, jax.random.fold_in(key, 1), hyper)
         metrics["extreme_share"] = jnp.mean(priority > 0)
-    return state, estimates, metrics
+    # 9. Raise ν if the mean cost is above the limit, and lower it otherwise.
+    drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit) / estimates.cost_unit
+    state = state._replace(exploitation_range=jnp.clip(state.exploitation_range + drift, 0.0, 1.0))
+    return state, estimates._replace(metrics=estimates.metrics | metrics), risk
+
+
+def improve(
+    state: State, estimates: Estimates, boundary: jax.Array, progress: jax.Array, hyper: Settings
+) -> tuple[State, Metrics]:
+    """Take CPO's step (8), which keeps `boundary` in place of the mean cost under the limit."""
+    state, metrics = cpo.improve(state, estimates, boundary, progress, hyper)
+    return state, metrics | {"risk_boundary": boundary}
 
 
 def update(
     state: State, batch: Batch, key: jax.Array, progress: jax.Array, hyper: Settings
 ) -> tuple[State, Metrics]:
-    """Fit the cost's tail, take a CPO step that constrains the risk boundary, and adapt ν."""
-
-    def choose_nu(peak_share: jax.Array) -> jax.Array:
-        return jnp.minimum(state.exploitation_range, hyper.max_level * peak_share)
-
-    state, estimates, metrics = assess(state, batch, key, choose_nu, hyper)
-    # 8. Take CPO's step, with the risk boundary in place of the mean cost.
-    state, step_metrics = cpo.improve(state, estimates, metrics["risk_boundary"], hyper)
-    # 9. Raise ν if the mean cost is above the limit, and lower it otherwise.
-    drift = hyper.nu_lr * (estimates.mean_cost - hyper.cost_limit)
-    exploitation_range = jnp.clip(state.exploitation_range + drift, 0.0, 1.0)
-    return state._replace(exploitation_range=exploitation_range), step_metrics | metrics
+    """Fit the cost's tail, and take a step that constrains its risk boundary."""
+    state, estimates, risk = assess(state, batch, key, progress, hyper)
+    return improve(state, estimates, risk.boundary, progress, hyper)

@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from evo_jax.commands.replaying import Replay
 from evo_jax.errors import InputError
 from evo_jax.files import refuse_foreign, write_atomically, writing
-from evo_jax.report.drawing import GUIDE, grid, plain, render
-from evo_jax.report.formats import as_text
+from evo_jax.reports.drawing import GUIDE, grid, plain, render
+from evo_jax.reports.formats import as_text
 
 _MOST_LINES = 10
 _PANELS = {"obs": "Observation", "action": "Action", "reward": "Reward", "info": "Info"}

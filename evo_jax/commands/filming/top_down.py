@@ -11,8 +11,8 @@ from evo_jax.commands.filming.scenes import camera, rendering_job
 from evo_jax.commands.stages import reopened
 from evo_jax.episodes.ids import stream_for
 from evo_jax.progress import counter
-from evo_jax.report.drawing import grid
-from evo_jax.report.series import Series
+from evo_jax.reports.drawing import grid
+from evo_jax.reports.series import Series
 from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.scene import Layout
 

@@ -11,7 +11,6 @@ from typing import Any
 from evo_jax.commands.sweeps.grid import Cell, Sweep
 from evo_jax.errors import InputError, RunError, require
 from evo_jax.files import read_json, take_lock, write_json, writing
-from evo_jax.jobs.job import Job
 from evo_jax.logs import log
 from evo_jax.settings.values import spelt
 
@@ -25,7 +24,7 @@ def command(cell: Cell) -> list[str]:
     settings = {"total_steps": cell.job.total_steps} | cell.settings
     # With the algorithm named, the `--resume` command is complete enough to start a new run too.
     if "init_from" not in settings:
-        settings.setdefault("algo", Job.algo)
+        settings.setdefault("algo", "auto")
     flags = [f"--{name}={spelt(value)}" for name, value in settings.items()]
     out = f"--out={cell.folder.absolute()}"
     return [sys.executable, "-m", "evo_jax", "train", *flags, out, "--resume"]
@@ -151,3 +150,10 @@ def run_all(sweep: Sweep, on_slurm: bool) -> dict[str, str]:
     log.info("%d of %d runs are done already.", len(sweep.runs) - len(cells), len(sweep.runs))
     reasons = _on_slurm(sweep, cells) if on_slurm and cells else _run_sequentially(cells)
     return {cell.name: reason for cell, reason in zip(cells, reasons, strict=True) if reason}
+
+
+def raise_failures(failures: dict[str, str], sweep: Sweep) -> None:
+    """Raise a `RunError` that lists the `failures` of `run_all`, if there are any."""
+    if failures:
+        reasons = "".join(f"\n  {name}: {reason}" for name, reason in failures.items())
+        raise RunError(f"{len(failures)} of {len(sweep.runs)} runs failed:{reasons}")

@@ -7,7 +7,9 @@ import tomllib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from evo_jax.algorithms.registry import TARGET_LEARNERS, algorithm_name, leaves_the_choice
+import numpy as np
+
+from evo_jax.algorithms.registry import algorithm_name, leaves_the_choice
 from evo_jax.commands.training.plans import new_job, plan
 from evo_jax.errors import InputError, unknown
 from evo_jax.files import read_text
@@ -71,25 +73,31 @@ def _table(content: Any, name: str) -> dict[str, Any]:
 
 def _readable(point: dict[str, Any]) -> set[str]:
     """The settings that the algorithm of one point of a grid can be given."""
-    algos = (
-        ("target_ppo", "target_evo") if leaves_the_choice(point) else [point.get("algo", Job.algo)]
-    )
+    algos = ("target_ppo", "evo") if leaves_the_choice(point) else [point.get("algo", Job.algo)]
     return {*JOB_SETTINGS}.union(*map(declarations, algos))
 
 
 def _combinations(shared: dict[str, Any], grid: dict[str, Any]) -> list[dict[str, Any]]:
     """An algorithm leaves out the settings that it does not read, provided that another does."""
-    axes = {name: value if isinstance(value, list) else [value] for name, value in grid.items()}
+    axes = {
+        name: list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+        for name, value in grid.items()
+    }
     for name, values in axes.items():
         if not values:
             raise InputError(f"the grid's {name} is empty")
     # Seeds train together, so a flat list of them is one value.
-    if "seeds" in axes and not any(isinstance(seeds, list) for seeds in axes["seeds"]):
+    if "seeds" in axes and not any(
+        isinstance(seeds, list | tuple | range) for seeds in axes["seeds"]
+    ):
         axes["seeds"] = [axes["seeds"]]
     raw = [
         shared | dict(zip(axes, values, strict=True))
         for values in itertools.product(*axes.values())
     ]
+    for name in ("algo", "env", "controller", "network"):
+        if not all(isinstance(point.get(name, ""), str | Path) for point in raw):
+            raise InputError(f"each run has a process of its own, so give {name} as module:name.")
     note_given(point.get("algo") for point in raw)
     algos = {algorithm_name(str(point.get("algo", Job.algo))) for point in raw}
     known = {name: field for algo in algos for name, field in declarations(algo).items()}
@@ -124,9 +132,9 @@ def _cell(settings: dict[str, Any], varied: set[str], out: Path) -> Cell:
     # The learner is chosen once the task is open, so the folder cannot be named for it.
     for stem in (EARLIER_SWEEP_STEM, "target"):
         folder = out / _folder_name(stem, job.env, settings, varied)
-        if (folder / CONFIG).is_file() and (
-            began := read_config(folder).job
-        ).algo in TARGET_LEARNERS:
+        began = read_config(folder).job if (folder / CONFIG).is_file() else None
+        # Today a folder with the earlier stem is that of a run which asks for EVO.
+        if began and began.violation_target and (stem == "target" or began.origin.first_format):
             settings = settings | {"algo": began.algo}
             return Cell(folder, settings, new_job(settings))
     return Cell(folder, settings, job)
@@ -156,11 +164,11 @@ def _slurm_options(content: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def read_sweep(file: Path, out: Path) -> Sweep:
-    """The runs that `file` describes, each with its folder in `out`. All are checked first."""
-    text = read_text(file)
+def read_sweep(file: Path | dict[str, Any], out: Path) -> Sweep:
+    """The runs of a `file` or of its tables, each with its folder in `out`. All are checked."""
+    text, where = ("", "the sweep") if isinstance(file, dict) else (read_text(file), file)
     try:
-        content = tomllib.loads(text)
+        content = file if isinstance(file, dict) else tomllib.loads(text)
         for name in content:
             if name not in ("settings", "grid", "slurm"):
                 raise InputError(f"{name} must be inside [settings], [grid] or [slurm]")
@@ -174,5 +182,5 @@ def read_sweep(file: Path, out: Path) -> Sweep:
                 # Earlier releases had other defaults, which their runs keep.
                 plan(cell.job.settings() if current else cell.settings, cell.folder, resume=True)
     except (tomllib.TOMLDecodeError, InputError, RecursionError) as error:
-        raise InputError(f"{file}: {error}") from None
+        raise InputError(f"{where}: {error}") from None
     return sweep

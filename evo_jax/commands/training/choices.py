@@ -137,6 +137,22 @@ def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
     )
 
 
+def fitted_to(
+    source: Source, job: Job, choices: tuple[Job, ...], hidden: tuple[str, ...] | None = None
+) -> tuple[Job, Source]:
+    """The settled job, or one of its `choices`, and `source` with what its policy is given.
+
+    A policy that has trained before keeps the keys that were `hidden` from it.
+    """
+    if hidden is None:
+        check_trainable_sizes(source.spec)
+        hidden = hidden_keys(job, source.spec)
+    if hidden:
+        log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
+    job = settle(choose_learner(choices, source) if choices else job, source, hidden)
+    return job, with_policy_inputs(source, job, hidden)
+
+
 def warn_before_training(job: Job, source: Source) -> None:
     """Say what would spoil the run or its verdict, while the user can still mend it cheaply."""
     found, judged = source.findings(), job.violation_target is not None

@@ -3,6 +3,7 @@
 import contextlib
 import shlex
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,15 +20,19 @@ from evo_jax.logs import log
 from evo_jax.machine import cores
 from evo_jax.storage import checkpoints
 from evo_jax.storage.checkpoints import Checkpoint
-from evo_jax.storage.folder import finished_epoch, saved_epochs
+from evo_jax.storage.folder import finished_epoch, saved_epochs, write_config
 from evo_jax.storage.records import Recorder
 from evo_jax.tasks.catalog import BACKENDS, TASKS
 from evo_jax.training.devices import Placement
-from evo_jax.training.epoch import TrainState
+from evo_jax.training.epoch import Results, TrainState, without_buffers
 from evo_jax.training.learners import learner_shapes
 from evo_jax.training.trainer import Trainer
 
+# Is given an epoch's rows of metrics.csv as a DataFrame. A true result ends the training.
+Callback = Callable[[Any], Any]
+
 _LARGE_STATE_BYTES = 1e7
+_HOPELESS = 10  # A run fails once it has had this many epochs, and skipped all their updates.
 _NO_TIME = {"compile_seconds": 0.0, "train_seconds": 0.0, "wall_seconds": 0.0}
 
 
@@ -68,26 +73,40 @@ class _Reporter:
     """Sends each epoch's results to the records, the progress bar and the log."""
 
     def __init__(
-        self, recorder: Recorder, progress: Progress, tracker: Tracker, trainer: Trainer
+        self, job: Job, recorder: Recorder, progress: Progress, tracker: Tracker, trainer: Trainer
     ) -> None:
-        self._tracker = tracker
+        self._job, self._tracker = job, tracker
         self._recorder, self._progress, self._trainer = recorder, progress, trainer
         self._warned: set[tuple[int, str]] = set()
 
-    def __call__(self, epoch: int, results: Any) -> None:
-        rows = self._recorder.record(epoch, *self._trainer.fetch(results))
+    def __call__(self, epoch: int, results: Results) -> list[dict[str, Any]]:
+        results = self._trainer.fetch(results)
+        rows = self._recorder.record(epoch, results.episodes, results.metrics)
         self._progress.update(rows)
         self._tracker.write(rows)
-        troubles = {
-            "skipped_updates": "its update was not finite, so it keeps its last good state",
-            "diverged_steps": "a simulation blew up, which ends its episode as a violation",
-        }
-        for row in rows:
-            for name, trouble in troubles.items():
-                if row[name] and (row["seed"], name) not in self._warned:
-                    self._warned.add((row["seed"], name))
-                    where = f"Seed {row['seed']}, epoch {epoch}"
-                    log.warning("%s: %s. metrics.csv counts %s.", where, trouble, name)
+        for row, leaf in zip(rows, results.broken_leaf, strict=True):
+            if row["skipped_updates"]:
+                cause = f"its update made {self._field(leaf)} NaN or infinite"
+                if epoch >= min(_HOPELESS, self._job.epochs) and not self._recorder.has_updated:
+                    raise RunError(
+                        f"every update was skipped, so nothing was learned. In seed {row['seed']}, "
+                        f"{cause}. Mend the algorithm, or undo any extreme setting."
+                    )
+                self._warn(row, "skipped_updates", f"{cause}, so it keeps its last good state")
+            if row["diverged_steps"]:
+                trouble = "a simulation blew up, which ends its episode as a violation"
+                self._warn(row, "diverged_steps", trouble)
+        return rows
+
+    def _field(self, leaf: int) -> str:
+        state = without_buffers(learner_shapes(self._job, self._trainer.env.spec))
+        return "state" + jax.tree_util.keystr(jax.tree.leaves_with_path(state)[leaf][0])
+
+    def _warn(self, row: dict[str, Any], name: str, trouble: str) -> None:
+        if (row["seed"], name) not in self._warned:
+            self._warned.add((row["seed"], name))
+            where = f"Seed {row['seed']}, epoch {row['epoch']}"
+            log.warning("%s: %s. metrics.csv counts %s.", where, trouble, name)
 
 
 class _Fallback:
@@ -108,6 +127,13 @@ class _Fallback:
             self._next_copy = began + is_large * 50 * (time.monotonic() - began)
 
 
+def _asks_to_stop(callback: Callback, rows: list[dict[str, Any]]) -> bool:
+    import pandas as pd  # It would delay the first epoch of every other run.
+
+    counts = dict.fromkeys(("seed", "epoch", "steps", "episodes"), int)
+    return bool(callback(pd.DataFrame(rows).astype(float).astype(counts)))
+
+
 def run_epochs(
     job: Job,
     folder: Path,
@@ -115,8 +141,12 @@ def run_epochs(
     placement: Placement,
     saved: Checkpoint | None,
     began: float,
-) -> dict[str, float]:
-    """Train from `saved` to the job's end. Returns the seconds spent in all sessions."""
+    callback: Callback | None,
+) -> tuple[Job, dict[str, float]]:
+    """Train from `saved` to the job's end, or until `callback` ends it.
+
+    Returns the job with the steps that it then has, and the seconds spent in all sessions.
+    """
     epoch, before = (saved.epoch, saved.seconds) if saved else (0, _NO_TIME)
     on_host, finished = source.on_host, finished_epoch(folder, job)
     with contextlib.ExitStack() as stack:
@@ -143,7 +173,7 @@ def run_epochs(
 
         tracker = stack.enter_context(Tracker(job, folder))
         progress = stack.enter_context(contextlib.closing(Progress(job, epoch)))
-        report = _Reporter(recorder, progress, tracker, trainer)
+        report = _Reporter(job, recorder, progress, tracker, trainer)
         signals = stack.enter_context(deferred_signals())
         started = last_saved = time.monotonic()
         unreported: list[tuple[int, Any]] = []
@@ -178,8 +208,15 @@ def run_epochs(
                         raise
                 fallback.offer(epoch, state)
             # A device works on the newest epoch while the host writes down the one before.
-            while len(unreported) > (0 if on_host else 1):
-                report(*unreported.pop(0))
+            while len(unreported) > (0 if on_host or callback else 1):
+                rows = report(*unreported.pop(0))
+            try:
+                if callback and _asks_to_stop(callback, rows):
+                    job = job.changed(total_steps=epoch * job.hyper.steps_per_epoch)
+                    write_config(folder, job, source.backend, source.spec)
+            except Exception:
+                save(epoch, placement.get(state))
+                raise
             if not (due or signals or epoch == job.epochs):
                 continue
             while unreported:
@@ -188,4 +225,4 @@ def run_epochs(
             if signals:
                 raise Interrupted(f"Saved at epoch {epoch}. To go on: {again}", signals[0])
             if epoch == job.epochs:
-                return seconds
+                return job, seconds

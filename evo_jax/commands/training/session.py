@@ -7,14 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.commands.training.choices import (
-    check_trainable_sizes,
-    choose_learner,
-    hidden_keys,
-    settle,
+    fitted_to,
     warn_before_training,
-    with_policy_inputs,
 )
-from evo_jax.commands.training.loop import run_epochs
+from evo_jax.commands.training.loop import Callback, run_epochs
 from evo_jax.commands.training.plans import TrainingPlan, default_folder
 from evo_jax.commands.training.tracker import check_tracker
 from evo_jax.commands.unchanged import changed_since_verdict
@@ -119,6 +115,7 @@ def _train_and_summarize(
     placement: Placement,
     saved: Checkpoint | None,
     began: float,
+    callback: Callback | None,
 ) -> None:
     """Any earlier summary, and the checkpoint that it describes, stay until a new one stands."""
     if (newest := max(saved_epochs(folder), default=0)) > job.epochs:
@@ -137,7 +134,7 @@ def _train_and_summarize(
     else:
         if (saved.epoch if saved else 0) < (finished_epoch(folder, job) or 0):
             (folder / SUMMARY).unlink()  # The checkpoint that it describes is damaged or gone.
-        seconds = run_epochs(job, folder, source, placement, saved, began)
+        job, seconds = run_epochs(job, folder, source, placement, saved, began, callback)
 
     # Imported here, since pandas and SciPy would delay the first epoch.
     from evo_jax.commands.training.summary import summarize
@@ -146,7 +143,7 @@ def _train_and_summarize(
     checkpoints.prune(folder, job.epochs)
 
 
-def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
+def train(plan: TrainingPlan, own_env: Any, began: float, callback: Callback | None = None) -> Path:
     """Carry out `plan`, and return the run's folder.
 
     Everything that can be refused is checked before anything is written.
@@ -178,16 +175,9 @@ def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
         open_source(job, copies, own_env, steps, **use) as opened,
         for_training(_with_controller(job, earlier, opened), job, copies, steps) as source,
     ):
-        if earlier:
-            source = _with_earlier_offset(source, earlier)
-            hidden = tuple(earlier_spec.get("critic_only", ()))
-        else:
-            check_trainable_sizes(source.spec)
-            hidden = hidden_keys(job, source.spec)
-        if hidden:
-            log.info("Only the critics see %s. The policy will not need it.", ", ".join(hidden))
-        job = settle(choose_learner(choices, source) if choices else job, source, hidden)
-        source = with_policy_inputs(source, job, hidden)
+        source = _with_earlier_offset(source, earlier) if earlier else source
+        hidden = tuple(earlier_spec.get("critic_only", ())) if earlier else None
+        job, source = fitted_to(source, job, choices, hidden)
         job = job.with_origin(controller_identity=source.controller_identity)
         folder = folder or default_folder(job, here)
         divisible = job.hyper.num_envs if job.hyper.can_share_devices() else 1
@@ -211,5 +201,5 @@ def train(plan: TrainingPlan, own_env: Any, began: float) -> Path:
                 saved = checkpoints.load(folder, job.epochs) or saved
                 check_records(folder, job, saved.epoch if saved else 0)
             with input_errors_as_run_errors():
-                _train_and_summarize(job, folder, source, placement, saved, began)
+                _train_and_summarize(job, folder, source, placement, saved, began, callback)
     return folder

@@ -8,30 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from evo_jax.algorithms.common.encoder import MIN_OBS_STD
 from evo_jax.commands.judging import choose_and_judge
 from evo_jax.commands.stages import arena_in, command_line
 from evo_jax.envs.source import Source
 from evo_jax.errors import resumable
 from evo_jax.jobs.job import Job
-from evo_jax.logs import log
 from evo_jax.storage.stored import StoredRun, outcomes
-from evo_jax.tasks.catalog import TASKS
 
 _CLEAR_FALL = 0.75
-
-
-def _warn_of_small_observations(run: StoredRun) -> None:
-    policies = run.trained_policies
-    if run.job.env not in TASKS and policies.normalizer is not None and not policies.compresses:
-        std, size = np.sqrt(policies.normalizer.variance[0]), run.spec.observation_size
-        small = ((std < MIN_OBS_STD / 10) & (policies.normalizer.scale(True)[0] > 0))[:size]
-        if small.any():
-            log.warning(
-                "Observations %s vary by less than %g, so the policy hardly sees them. Rescale "
-                "them, or train with --compress_obs.",
-                *(np.flatnonzero(small).tolist(), MIN_OBS_STD / 10),
-            )
 
 
 def trend(episodes: pd.DataFrame) -> dict[str, Any]:
@@ -89,7 +73,6 @@ def with_verdict_continued(folder: Path, job: Job, source: Source) -> dict[str, 
 def summarize(folder: Path, job: Job, source: Source, seconds: dict[str, float]) -> dict[str, Any]:
     """Speed, the last fifth of training, and for a violation target the verdict on it."""
     began, run = time.monotonic(), StoredRun(folder, with_summary=False)
-    _warn_of_small_observations(run)
     steps, final = int(run.metrics["steps"].max()), run.final_episodes
     speed, judged = steps / seconds["train_seconds"], _judged(run, source, job, as_trained=True)
     troubles = run.metrics.groupby("seed")[["skipped_updates", "diverged_steps"]].sum().astype(int)

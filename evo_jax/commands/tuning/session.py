@@ -26,7 +26,7 @@ from evo_jax.errors import InputError
 from evo_jax.files import read_json, shown_path, write_atomically, write_json
 from evo_jax.logs import log
 from evo_jax.progress import counter
-from evo_jax.report.search import search_section, search_table
+from evo_jax.reports.search import search_section, search_table
 from evo_jax.settings.objects import controller_name
 from evo_jax.storage.resumable import new_folder
 from evo_jax.verdicts.contest import Result, contest, deliver

@@ -15,7 +15,6 @@ from evo_jax.settings.parts import AdvantageSettings, CriticSettings
 
 _ADAM = optax.flatten(optax.scale_by_adam())  # Flattened, so one kernel updates all layers.
 _STATISTICS_RATE = 0.1  # How far a critic's shift and scale move towards each batch's.
-_MIN_SCALE = 1e-2
 
 
 def init_adam(params: Params) -> optax.OptState:
@@ -69,7 +68,7 @@ def gae(
 
 def standardize(advantage: jax.Array) -> jax.Array:
     """Return `advantage` shifted and scaled to a mean of 0 and a standard deviation of 1."""
-    return (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+    return (advantage - advantage.mean()) / (advantage.std() + 1e-18)
 
 
 class Critic(NamedTuple):
@@ -89,8 +88,11 @@ class Critic(NamedTuple):
 
         The output layer is adjusted so that V stays the same (PopArt).
         """
-        shift = self.shift + _STATISTICS_RATE * (targets.mean() - self.shift)
-        scale = self.scale + _STATISTICS_RATE * (targets.std() + _MIN_SCALE - self.scale)
+        # The first batch sets both, and the floor is relative, so the targets' units do not matter.
+        rate = jnp.where(optax.tree.get(self.optimizer, "count") == 0, 1.0, _STATISTICS_RATE)
+        spread = targets.std() + 0.01 * jnp.abs(targets.mean()) + 1e-18
+        shift = self.shift + rate * (targets.mean() - self.shift)
+        scale = (1 - rate) * self.scale + rate * spread
         old = self.params["output"]
         output = {
             "kernel": old["kernel"] * self.scale / scale,
@@ -125,7 +127,9 @@ def fit_critic(
         gradient = shared_gradient(loss, params, rows)
         return descend(params, optimizer, gradient, hyper.critic_lr), None
 
-    rows = flat(minibatches(key, len(targets), hyper.minibatch_size, hyper.critic_passes))
+    # Held actions give fewer samples, but with fewer updates the critic would lag the policy.
+    size = max(hyper.minibatch_size // hyper.action_repeat, 1)
+    rows = flat(minibatches(key, len(targets), size, hyper.critic_passes))
     (params, optimizer), _ = jax.lax.scan(step, (critic.params, critic.optimizer), rows)
     return critic._replace(params=params, optimizer=optimizer)
 

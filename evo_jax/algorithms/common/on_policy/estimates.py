@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from evo_jax.algorithms.common.batch import Batch, Metrics, flat, horizon
+from evo_jax.algorithms.common.batch import Batch, Metrics, cost_unit, flat, horizon
 from evo_jax.algorithms.common.on_policy.critic import (
     Critic,
     advantages_and_fit,
@@ -44,6 +44,12 @@ class Estimates(NamedTuple):
     mean_cost: jax.Array  # J, the mean undiscounted cost of recent episodes.
     actions: jax.Array | float = math.inf  # The number of actions in an episode.
     metrics: Metrics = {}  # The mean cost, and how well the critics predicted this batch.
+    cost_unit: jax.Array | float = 1.0  # As in `Batch`.
+
+    @property
+    def unit_cost_advantage(self) -> jax.Array:
+        """The cost's advantage in steps of typical cost, which can be weighed against reward's."""
+        return self.cost_advantage / self.cost_unit
 
 
 def view(policy: Policy, batch: Batch) -> Samples:
@@ -81,5 +87,6 @@ def estimate(
     window, mean = mean_cost(estimators.window, batch, actions)
     metrics = {"mean_cost": mean} | {name: both[0] for name, both in fits.items()}
     metrics |= {f"cost_{name}": both[1] for name, both in fits.items()}
-    estimates = Estimates(samples, standardize(reward), cost - cost.mean(), mean, actions, metrics)
+    advantages = standardize(reward), cost - cost.mean()
+    estimates = Estimates(samples, *advantages, mean, actions, metrics, cost_unit(batch))
     return Estimators(critics, window), estimates

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from evo_jax.report.series import Series
-from evo_jax.report.tables import by_seed
+from evo_jax.reports.series import Series
+from evo_jax.reports.tables import by_seed
 
 _RESAMPLES = 5000
 

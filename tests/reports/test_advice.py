@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from evo_jax.commands.training import summary
-from evo_jax.report import text
+from evo_jax.reports import text
 
 
 def training(earlier, later, episodes, seed=0):

@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-from evo_jax.report.rounding import between, rounded
+from evo_jax.reports.rounding import between, rounded
 from evo_jax.verdicts.claims import OUTCOME_WORDS
 
 _LATEX = {"\\": r"\textbackslash{}", "±": r"$\pm$", "[": "{[}", "]": "{]}"}

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from evo_jax.files import write_atomically
-from evo_jax.report import markup
-from evo_jax.report.drawing import GUIDE, grid, render, risk_axis
+from evo_jax.reports import markup
+from evo_jax.reports.drawing import GUIDE, grid, render, risk_axis
 
 
 def search_table(trials: Sequence[Any], values: Callable, limit: float) -> pd.DataFrame:

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 from toys import FIXTURES
 
-from evo_jax.report.aggregate import interquartile_mean
-from evo_jax.report.rounding import rounded
+from evo_jax.reports.aggregate import interquartile_mean
+from evo_jax.reports.rounding import rounded
 
 FIXTURE = FIXTURES / "run_v1"
 HOSTILE = "=<script>$x^$</script>:make"

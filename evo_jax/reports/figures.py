@@ -1,6 +1,9 @@
 """The figures of learning and of the cost's tail."""
 
+import itertools
 import re
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, PercentFormatter
 
-from evo_jax.report.drawing import GUIDE, grid, plain, risk_axis
-from evo_jax.report.series import Series
-from evo_jax.report.tables import MEASURES, curve, verdicts
-from evo_jax.report.tail_fits import tail_fits
+from evo_jax.reports.drawing import GUIDE, for_a_paper, grid, plain, risk_axis
+from evo_jax.reports.series import Series
+from evo_jax.reports.tables import EPOCHS_OVER, MEASURES, by_seed, curve, seed_curves, verdicts
+from evo_jax.reports.tail_fits import tail_fits
 from evo_jax.verdicts import choice
+from evo_jax.verdicts.statistics import half_width
 
 _TITLES = {
     "return": "Return",
@@ -25,8 +29,10 @@ _TITLES = {
     "tail_shape": "GPD shape ξ",
     "tail_scale": "GPD scale σ",
     "margin": "Margin",
+    EPOCHS_OVER: "Epochs over the limit",
 }
 _COLOURS = [*colormaps["tab20"](range(0, 20, 2)), *colormaps["tab20"](range(1, 20, 2))]
+_FEWEST_SEEDS = 3  # Two give an interval that is thirteen times as wide as they are apart.
 _RARE = 0.02  # Under this target, a linear axis would show the rate as 0.
 
 
@@ -58,10 +64,14 @@ def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
         if column not in series.first.metrics:
             continue
         points, colour = curve(series, column), _COLOURS[index % len(_COLOURS)]
-        steps, mean, std = points["steps"], points["mean"], points["std"].fillna(0)
+        steps, mean, width = points["steps"], points["mean"], points["ci95"]
         label, marker = _label(series, task), "o" if len(points) < 3 else None
         axes.plot(steps, mean, color=colour, label=label, linewidth=1.4, marker=marker)
-        axes.fill_between(steps, mean - std, mean + std, color=colour, alpha=0.18, linewidth=0)
+        if len(series.seeds) >= _FEWEST_SEEDS:
+            band = steps, mean - width, mean + width
+            axes.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
+        elif len(series.seeds) > 1:
+            axes.plot(seed_curves(series, column), color=colour, alpha=0.5, linewidth=0.5)
     hypers = [series.first.job.hyper for series in task]
     if column in ("cost", "risk_boundary"):
         for limit in {hyper.cost_limit for hyper in hypers}:
@@ -87,16 +97,15 @@ def draw_curves(axes: Axes, task: list[Series], column: str) -> None:
     axes.xaxis.set(major_formatter=EngFormatter(sep=""), major_locator=MaxNLocator(5))
 
 
-def _draw_tail(axes: Axes, task: list[Series]) -> None:
+def draw_tail(axes: Axes, task: list[Series]) -> None:
     axes.set(xlabel="Episode cost x", ylabel="P(cost ≥ x)")
     floors: list[float] = []
     for index, series in enumerate(task):
         if fits := tail_fits(series.table("final_episodes")):
             colour, peaks = _COLOURS[index % len(_COLOURS)], fits.peaks
             values, first = np.unique(peaks, return_index=True)
-            axes.plot(
-                values, fits.share * (1 - first / len(peaks)), ".", color=colour, markersize=3
-            )
+            seen, name = fits.share * (1 - first / len(peaks)), _label(series, task)
+            axes.plot(values, seen, ".", color=colour, markersize=3, label=name * (len(task) > 1))
             x = np.linspace(fits.models["GPD"].support()[0], peaks[-1], 200)
             for (name, model), style in zip(fits.models.items(), "-:", strict=True):
                 label = f"{name}, KS {fits.distance(name):.3f}" if len(task) == 1 else name
@@ -106,13 +115,14 @@ def _draw_tail(axes: Axes, task: list[Series]) -> None:
             axes.axvline(series.first.job.hyper.cost_limit, **GUIDE)
     if floors:
         axes.set(yscale="log", ylim=(min(floors), 1))
-        axes.legend(frameon=False, fontsize="small", loc="upper right")
+        models = axes.get_lines()[1:3]  # The figure's own legend names the runs.
+        axes.legend(handles=models, frameon=False, fontsize="small", loc="upper right")
     else:
         axes.text(0.5, 0.5, "Too few costly episodes to fit", ha="center", transform=axes.transAxes)
 
 
 def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -> Figure:
-    """Lines are means across seeds, bands one standard deviation, dashes the limit or target."""
+    """Lines are means across seeds, bands their 95% intervals, and dashes the limit or target."""
     # Short labels stand side by side.
     across = max(
         min(len(task), 30 * len(columns) // max(len(_label(s, task)) + 6 for s in task)), 1
@@ -121,11 +131,67 @@ def learning(task: list[Series], columns: tuple[str, ...], tail: bool = False) -
     for one, column in zip(axes, columns, strict=False):
         draw_curves(one, task, column)
     if tail:
-        _draw_tail(axes[-1], task)
+        draw_tail(axes[-1], task)
         axes[-1].set_title("Cost tail, last fifth")
     entries = axes[0].get_legend_handles_labels()
     figure.legend(*entries, loc="outside lower center", frameon=False, ncols=across)
     return figure
+
+
+def swept_settings(task: list[Series]) -> list[str]:
+    """The numeric settings that differ between runs which are otherwise alike."""
+    names = {name: None for series in task for name in series.varied}
+    return [name for name in names if any(len(line) > 1 for line in _lines(task, name).values())]
+
+
+def _lines(task: list[Series], name: str) -> dict[str, list[tuple[float, Series]]]:
+    """The series that have a number for the setting `name`, by what else sets them apart."""
+    lines: dict[str, list[tuple[float, Series]]] = {}
+    for series in task:
+        value = series.first.job.settings().get(name)
+        if name in series.varied and type(value) in (int, float):
+            rest = series.label.replace(f" {name}={series.varied[name]}", "")
+            lines.setdefault(rest, []).append((value, series))  # type: ignore[arg-type]
+    return {rest: sorted(line, key=lambda pair: pair[0]) for rest, line in lines.items()}
+
+
+def draw_against(axes: Axes, task: list[Series], name: str, column: str) -> None:
+    """The last fifth's `column` against the setting `name`. Dots are seeds, and bars intervals."""
+    values: list[float] = []
+    for index, (label, line) in enumerate(_lines(task, name).items()):
+        colour, x = _COLOURS[index % len(_COLOURS)], [value for value, _ in line]
+        seeds = [by_seed(series)[column].dropna() for _, series in line]
+        widths = [half_width(one) if len(one) >= _FEWEST_SEEDS else np.nan for one in seeds]
+        means = [one.mean() for one in seeds]
+        axes.errorbar(x, means, np.array(widths), color=colour, label=plain(label), capsize=2)
+        for value, one in zip(x, seeds, strict=True):
+            axes.plot([value] * len(one), one, ".", color=colour, alpha=0.5, markersize=4)
+        values += x
+    if 0 < 20 * min(values) <= max(values):
+        axes.set_xscale("log")
+    if column.endswith("rate"):
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.set_ylim(max(axes.get_ylim()[0], -0.02), min(axes.get_ylim()[1], 1.02))
+    axes.set(title=_TITLES[column], xlabel=plain(name))
+
+
+def against(task: list[Series], name: str) -> Figure:
+    """Each result against a swept setting."""
+    figure, axes = grid(_heading(task), 4, len(_lines(task, name)), across=4)
+    for one, column in zip(axes, (*MEASURES, EPOCHS_OVER), strict=True):
+        draw_against(one, task, name, column)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", frameon=False)
+    return figure
+
+
+def for_papers(task: list[Series]) -> Iterator[tuple[str, Figure]]:
+    """The main panels by name, each as a figure of its own in a column's width."""
+    for column in MEASURES:
+        yield column, for_a_paper(partial(draw_curves, task=task, column=column))
+    yield "tail", for_a_paper(partial(draw_tail, task=task))
+    for name, column in itertools.product(swept_settings(task), (*MEASURES, EPOCHS_OVER)):
+        draw = partial(draw_against, task=task, name=name, column=column)
+        yield f"{column}-by-{name}", for_a_paper(draw)
 
 
 def risk_columns(task: list[Series]) -> tuple[str, ...]:
@@ -141,7 +207,7 @@ def overview(task: list[Series]) -> Figure:
 def cost_tails(task: list[Series]) -> Figure:
     figure, axes = grid(_heading(task, "cost tail, last fifth"), len(task))
     for one, series in zip(axes, task, strict=True):
-        _draw_tail(one, [series])
+        draw_tail(one, [series])
         one.set_title(_label(series, task), fontsize="small")
     return figure
 

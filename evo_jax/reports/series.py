@@ -23,6 +23,7 @@ class Series:
     label: str = ""  # The name in this task's tables and legends.
     method: str = ""  # A name that identifies the same configuration on other tasks.
     family: str = ""  # The label without the violation target.
+    varied: dict[str, Any] = dataclasses.field(default_factory=dict)  # The settings in `family`.
 
     @property
     def first(self) -> StoredRun:
@@ -75,9 +76,16 @@ def _changes(run: StoredRun) -> dict[str, Any]:
 def _label(series: list[Series]) -> None:
     """Name each series by its algorithm, and by the settings that set it apart."""
     changes = [_changes(one.first) for one in series]
-    for one, changed in zip(series, changes, strict=True):
-        target = changed.pop("violation_target", None)
-        distinct = [f"{k}={v}" for k, v in changed.items() if any(c.get(k) != v for c in changes)]
+    targets = [changed.pop("violation_target", None) for changed in changes]
+    for one, changed, target in zip(series, changes, targets, strict=True):
+        one.varied = {k: v for k, v in changed.items() if any(c.get(k) != v for c in changes)}
+        # A setting that another run of this algorithm changes is named at its default too.
+        own = _settings(one.first) | {"init_from": None}
+        for other, theirs in zip(series, changes, strict=True):
+            alike = (other.first.job.algo, other.first.job.preset) == (own["algo"], own["preset"])
+            named = (k for k in theirs if alike and k not in changed and own.get(k) is not None)
+            one.varied |= {name: own[name] for name in named}
+        distinct = [f"{name}={value}" for name, value in sorted(one.varied.items())]
         mirror = ["(mirror)"] if one.first.job.hyper.symmetry else []
         one.family = " ".join([one.first.job.algo, *distinct, *mirror])
         target_label = [f"at {100 * target:g}%"] if target else []

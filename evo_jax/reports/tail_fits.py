@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from evo_jax.report.series import Series
-from evo_jax.report.tables import across_seeds
+from evo_jax.reports.series import Series
+from evo_jax.reports.tables import across_seeds
 from evo_jax.verdicts.statistics import cost_tail
 
 FIT_COLUMNS = ("tail_shape", "tail_scale", "margin")
@@ -34,14 +34,15 @@ class TailFits(NamedTuple):
 def tail_fits(episodes: pd.DataFrame) -> TailFits | None:
     """Fit both models to the `cost` column of `episodes`. Return None if there are too few peaks.
 
-    The Gaussian model is the upper half of a Gaussian fitted to all costs, as WCSAC assumes.
+    Both are fitted to the same peaks, by maximum likelihood. The Gaussian is a half-normal.
     """
     costs = episodes["cost"].to_numpy()
     if (tail := cost_tail(costs)) is None:
         return None
     (share, gpd), mean = tail, costs.mean()
-    models = {"GPD": gpd, "Gaussian": stats.halfnorm(mean, costs.std())}
-    return TailFits(np.sort(costs[costs > mean]), share, models)
+    peaks = np.sort(costs[costs > mean])
+    rival = stats.halfnorm(mean, np.sqrt(np.mean((peaks - mean) ** 2)))
+    return TailFits(peaks, share, {"GPD": gpd, "Gaussian": rival})
 
 
 def tails(task: list[Series]) -> pd.DataFrame:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evo_jax.report.series import Series
+from evo_jax.reports.series import Series
 from evo_jax.settings.values import spelt
 from evo_jax.storage.stored import outcomes
 from evo_jax.verdicts.claims import highest_bound
@@ -17,6 +17,7 @@ from evo_jax.violations import violates
 RATIO_OFFSET = 0.01
 _CURVE_POINTS = 100
 MEASURES = ("return", "cost", "violation_rate")
+EPOCHS_OVER = "epochs_over_rate"
 
 
 def across_seeds(series: Series, figures: pd.DataFrame) -> dict[str, Any]:
@@ -31,17 +32,31 @@ def across_seeds(series: Series, figures: pd.DataFrame) -> dict[str, Any]:
     return row
 
 
+def epochs_over(metrics: pd.DataFrame, limit: float) -> pd.Series:
+    """Return each seed's share of epochs whose mean cost is over `limit`, of those with one."""
+    measured = metrics.dropna(subset="cost")
+    return violates(measured["cost"], limit).groupby(measured["seed"]).mean()
+
+
 def by_seed(series: Series) -> pd.DataFrame:
-    """Return each seed's mean return, cost and violation rate in the last fifth of training."""
+    """Return each seed's mean return, cost and violation rate in the last fifth of training.
+
+    `epochs_over_rate` is the EVO paper's measure: the share of those epochs whose mean cost is over
+    the limit.
+    """
     final = series.table("final_episodes")
     rows = [{"seed": seed} | outcomes(final[final["seed"] == seed]) for seed in series.seeds]
     table = pd.DataFrame([series.identity | row for row in rows])
+    over = epochs_over(series.table("final_metrics"), series.first.job.hyper.cost_limit)
+    table[EPOCHS_OVER] = over.reindex(series.seeds).to_numpy()
     return table.astype(dict.fromkeys(MEASURES, float))
 
 
 def final_results(task: list[Series]) -> pd.DataFrame:
     """Return a row for each series, with the results of `by_seed` averaged over seeds."""
-    return pd.DataFrame([across_seeds(series, by_seed(series)[list(MEASURES)]) for series in task])
+    return pd.DataFrame(
+        [across_seeds(series, by_seed(series)[[*MEASURES, EPOCHS_OVER]]) for series in task]
+    )
 
 
 def verdicts(task: list[Series]) -> pd.DataFrame:
@@ -122,11 +137,11 @@ def ratios(task: list[Series]) -> pd.DataFrame:
     return table.assign(normalized_ratio=table["ratio"] / table["ratio"].abs().sum())
 
 
-def curve(series: Series, column: str) -> pd.DataFrame:
-    """Return the learning curve of the metric `column`, with the columns steps, mean and std.
+def seed_curves(series: Series, column: str) -> pd.DataFrame:
+    """Return the learning curves of the metric `column`, by steps, with a column for each seed.
 
     Epochs are averaged in at most 100 bins. Return, cost and violation rate are weighted by each
-    epoch's number of episodes. The mean and the standard deviation are then taken across seeds.
+    epoch's number of episodes.
     """
     metrics = series.table("metrics")
     width = -(-metrics["epoch"].max() // _CURVE_POINTS)
@@ -137,9 +152,16 @@ def curve(series: Series, column: str) -> pd.DataFrame:
         .groupby(["bin", "seed"])[["total", "weight"]]
         .sum()
     )
-    table = (sums["total"] / sums["weight"]).groupby("bin").agg(["mean", "std"])
-    table.insert(0, "steps", bins.groupby("bin")["steps"].max())
-    return table.dropna(subset="mean").reset_index(drop=True)
+    table = (sums["total"] / sums["weight"]).unstack("seed")
+    return table.set_index(bins.groupby("bin")["steps"].max()).dropna(how="all")
+
+
+def curve(series: Series, column: str) -> pd.DataFrame:
+    """Return the `steps` of `seed_curves`, with the `mean`, `std` and `ci95` across seeds."""
+    seeds = seed_curves(series, column)
+    widths = [half_width(row[~np.isnan(row)]) for row in seeds.to_numpy()]
+    table = {"mean": seeds.mean(axis=1), "std": seeds.std(axis=1), "ci95": np.array(widths, float)}
+    return pd.DataFrame(table).reset_index()
 
 
 def curves(task: list[Series]) -> pd.DataFrame:
@@ -148,4 +170,4 @@ def curves(task: list[Series]) -> pd.DataFrame:
         curve(series, name).assign(task=series.first.job.env, run=series.label, measure=name)
         for series in task
         for name in MEASURES
-    )[["task", "run", "measure", "steps", "mean", "std"]]
+    )[["task", "run", "measure", "steps", "mean", "std", "ci95"]]

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from evo_jax.episodes.table import Episodes
-from evo_jax.report import markup
-from evo_jax.report.drawing import GUIDE, grid, render
+from evo_jax.reports import markup
+from evo_jax.reports.drawing import GUIDE, grid, render
 from evo_jax.verdicts import claims
 from evo_jax.verdicts.claims import Json
 
