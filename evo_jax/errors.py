@@ -23,6 +23,8 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     holding = [choice for choice in by_lower if len(typed) > 3 and typed in choice]
     nearest = difflib.get_close_matches(typed, holding or by_lower, n=1, cutoff=0.0)[0]
     choices = f" Choose from: {', '.join(by_lower.values())}." if len(by_lower) <= 8 else ""
+    if kind.endswith(("flag", "setting", "algorithm")):
+        choices += " If an earlier release had it, docs/upgrading.md says what to do."
     return InputError(f"unknown {kind} {name!r}. Did you mean {by_lower[nearest]!r}?{choices}")
 
 

@@ -99,6 +99,18 @@ class Steady(Throttle):
         return jnp.zeros(()), jnp.array([0.0, 1.0])
 
 
+class Gusty(Throttle):
+    """Throttle whose costs have a hidden factor for each episode, with a mean of 1 and a tail."""
+
+    def reset(self, key):
+        time, obs = super().reset(key)
+        return (time, 0.5 + 0.5 * jax.random.exponential(jax.random.fold_in(key, 1))), obs
+
+    def step(self, state, action):
+        time, obs, reward, cost, ended = super().step(state[0], action)
+        return (time, state[1]), obs, reward, state[1] * cost, ended
+
+
 class Lottery:
     """Half of the episodes last 1 step and cost 0. The others last 50 and cost 50."""
 

@@ -30,8 +30,6 @@ from evo_jax.settings.values import (
     setting,
 )
 
-_LAST_KL_SHARE = 0.1  # Of the KL bound, once training has settled.
-
 
 @settings_class
 class Settings(TrustRegionSettings, OnPolicySettings):
@@ -46,9 +44,9 @@ class Settings(TrustRegionSettings, OnPolicySettings):
     )
     entropy_bonus: float = setting(0.01, NON_NEGATIVE, "Weight of the policy's entropy.")
     max_recovery: float = setting(
-        0.5, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
+        0.3, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
     )
-    settling: float = setting(0.4, UNIT, "Last share of training, in which the KL bound shrinks.")
+    settling: float = setting(0.3, UNIT, "Last share of training, in which steps shrink to 0.")
     # A large multiplier makes the gradient noisy, so the advantages lean more on the critics.
     gae_lambda: float = 0.92
     critic_lr: float = 3e-3
@@ -114,8 +112,8 @@ def improve(
     )
 
     # The cost gradient is far noisier than the reward gradient, so a larger λ gets a smaller step.
-    # The last steps are smaller too, so that the final policy is like those whose costs were seen.
-    share = jnp.clip((1 - progress) / jnp.maximum(hyper.settling, 1e-9), _LAST_KL_SHARE, 1.0)
+    # The last steps fade out, so that the final policy is like those whose costs were seen.
+    share = jnp.minimum((1 - progress) / jnp.maximum(hyper.settling, 1e-9), 1.0) ** 2
     hyper = with_traced(hyper, max_kl=hyper.max_kl * share / (1 + multiplier))
     region = TrustRegion(state.policy, estimates.samples, hyper)
     gradients, naturals = jax.lax.map(region.gradients, jnp.stack([objective, cost]))

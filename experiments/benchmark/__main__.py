@@ -1,8 +1,8 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
 Usage: python -m experiments.benchmark [PART...]
-The parts are verdict, policies, ray, omnisafe, rival, backends, cores, workers, episodes, host,
-phases, start, scale and physics.
+The parts are verdict, policies, library, ray, omnisafe, rival, backends, cores, workers, episodes,
+host, phases, start, scale and physics.
 With no argument it runs every part.
 """
 
@@ -39,7 +39,7 @@ from experiments.benchmark.measuring import (
 GOAL, CHEETAH = "SafetyPointGoal1-v0", "SafetyHalfCheetahVelocity-v1"
 SIX = "--seeds=0,1,2,3,4,5"
 PAPER = f"{SIX} --preset=paper --total_steps=1.2e5"
-FIRST_RELEASE, THIRD_RELEASE = "f5a6380", "928e957"
+FIRST_RELEASE, THIRD_RELEASE, FOURTH_RELEASE = "f5a6380", "928e957", "dc3ddf8"
 ENVS = Hyper().num_envs
 
 
@@ -124,6 +124,16 @@ def policies() -> None:
                 ours(*own, cache=cache, source=code)["steps_per_second"] for code, own in ways
             ]
             row(f"`{algo}`", max(speeds[0:4:2]), max(speeds[1:4:2]), speeds[4])
+
+
+def library() -> None:
+    """EVO against the last release's, which did not replay, and `make_train` against `train`."""
+    header(f"EVO on Goal1 at {FOURTH_RELEASE}, steps a second", "now", "ratio")
+    with package_at(FOURTH_RELEASE) as old, tempfile.TemporaryDirectory() as cache:
+        flags = f"--env={GOAL}", "--seeds=0,1", "--total_steps=1e6"
+        speeds = [ours(*flags, cache=cache, source=x)["steps_per_second"] for x in (old, ROOT) * 2]
+    row(before := max(speeds[::2]), now := max(speeds[1::2]), now / before)
+    subprocess.run([sys.executable, "-m", "experiments.benchmark.vmapped"], check=True, cwd=ROOT)
 
 
 def ray() -> None:
@@ -258,6 +268,7 @@ def phases() -> None:
 PARTS = {
     "verdict": time_to_verdict,
     "policies": policies,
+    "library": library,
     "ray": ray,
     "omnisafe": against_omnisafe,
     "rival": rival,

@@ -18,7 +18,7 @@ import evo_jax
 from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.importing import find
 from evo_jax.jobs.job import Job
-from evo_jax.reports.tables import MEASURES
+from evo_jax.reports.tables import EPOCHS_OVER, MEASURES, epochs_over
 from evo_jax.reports.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.settings.values import spelt
 from evo_jax.storage.folder import SUMMARY
@@ -28,9 +28,10 @@ from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_resul
 from experiments.small.base import controller_return
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-# Sweeps that are scored on another back end too: which, its columns' prefix, and a run's episodes.
+# Sweeps that are scored on fresh episodes too: the back end, its columns' prefix, and a run's episodes.
 _ELSEWHERE = {
     "transfer": ("safety_gymnasium", "real_", 300),
+    "comparison": ("jax", "final_", 6000),
     "contact": ("mujoco", "mujoco_", 120),
     "cars": ("mujoco", "mujoco_", 120),
 }
@@ -47,6 +48,7 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
     row = {name: last_fifth[name] for name in MEASURES}
     row |= {f"training_{name}": training[name] for name in MEASURES}
     row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
+    row[EPOCHS_OVER] = epochs_over(metrics, run.job.hyper.cost_limit)[seed]
     if fits := tail_fits(final):
         row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}
     return row

@@ -60,13 +60,11 @@ def ablated(run: pd.DataFrame) -> str:
 
 
 def algorithm(run: pd.DataFrame) -> str:
-    algo, given = run[["algo", "flags"]].iloc[0]
-    notes = {"target_evo": ", 5% target"}.get(algo, "")
-    return f"`{algo}`{notes}" + (", with `--prioritization`" if "prioritization" in given else "")
+    return f"`{run['algo'].iloc[0]}`"
 
 
-def flags(run: pd.DataFrame) -> str:
-    return f"`{given}`" if (given := run["flags"].iloc[0]) else "none"
+def each(name: str) -> Column:
+    return lambda rows: ", ".join(map(number, rows[name]))
 
 
 def first(name: str) -> Column:

@@ -24,11 +24,7 @@ def _series(wanted: list[Cell], task: str) -> list[Series]:
 
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
-    def plain(sweep: str) -> list[Cell]:
-        varied = {"tail_model", "prioritization"}
-        return [cell for cell in cells(sweep, folder) if varied.isdisjoint(cell.settings)]
-
-    compared = plain("fast")
+    compared = cells("fast", folder)
     if series := _series(compared, GOAL):
         yield "comparison-goal", figures.learning(series, MEASURES)
     if series := _series([cell for cell in compared if cell.job.algo in ("cpo", "evo")], GOAL):

@@ -113,7 +113,17 @@ def _sections() -> Iterator[str]:
     yield from ("## Commands", *_commands())
     yield from ("## The algorithms' flags", *_algorithms())
     yield "## Python\n\nA keyword means what the flag of that name does."
-    for name in ("train", "verify", "tune", "replay", "load", "Run"):
+    for name in (
+        "train",
+        "make_train",
+        "sweep",
+        "report",
+        "verify",
+        "tune",
+        "replay",
+        "load",
+        "Run",
+    ):
         yield _described(f"evo_jax.{name}", getattr(evo_jax, name))
     for name, member in vars(evo_jax.Run).items():
         if not name.startswith("_"):

@@ -9,7 +9,7 @@ from evo_jax.commands.sweeps.grid import Cell, read_sweep
 ROOT = Path(__file__).parents[2]
 SWEEPS, RESULTS = ROOT / "experiments" / "sweeps", ROOT / "experiments" / "results.csv"
 GOAL = "SafetyPointGoal1-v0"
-_SETTINGS = ("cost_limit", "violation_target", "prioritization", "replay_in_constraint")
+_SETTINGS = ("cost_limit", "violation_target")
 
 
 def cells(sweep: str, folder: Path) -> list[Cell]:

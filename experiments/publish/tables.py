@@ -11,7 +11,7 @@ from evo_jax.verdicts.claims import percent
 from experiments.publish import columns
 from experiments.publish.columns import Column, interval, mean_of, rate_of
 from experiments.publish.published import PAPER_RATIOS
-from experiments.publish.results import GOAL, ROOT, recorded
+from experiments.publish.results import ROOT, recorded
 
 Columns = dict[str, Column]
 
@@ -22,7 +22,12 @@ _LAST_FIFTH: Columns = {
     "violations": rate_of("violation_rate"),
 }
 _COMPARED: Columns = {**_NAMED, **_LAST_FIFTH, "OmniSafe": columns.omnisafe}
-_VARIED: Columns = {"task": columns.task, "flags": columns.flags, **_LAST_FIFTH}
+_BY_EPOCHS: Columns = {"epochs over": columns.optional("epochs_over_rate", "{:.0%}".format)}
+_FINAL: Columns = {
+    **_NAMED,
+    "each seed's cost in the last fifth": columns.each("cost"),
+    "its final policy's": columns.each("final_cost"),
+}
 _ON_MUJOCO: Columns = {**_NAMED, **_LAST_FIFTH, "on `mujoco`": columns.scored("mujoco")}
 _SCORED: Columns = {
     "return": mean_of("mean_action_return"),
@@ -33,6 +38,13 @@ _TARGETED: Columns = {
     "task": columns.mirrored_task,
     "target": columns.target,
     "steps": columns.steps,
+}
+_EVO_TARGETS: Columns = {
+    **_TARGETED,
+    "task": columns.task,
+    "return": mean_of("eval_return"),
+    "violations": rate_of("eval_violation_rate"),
+    "seeds `met`": columns.met,
 }
 _EVALUATED: Columns = {
     **_TARGETED,
@@ -54,7 +66,7 @@ _TRANSFERRED: Columns = {
     "its rate's 95% interval": columns.real_rate_interval,
 }
 _HOPPER: Columns = {
-    "each seed's return": lambda run: ", ".join(map(columns.number, run["mean_action_return"])),
+    "each seed's return": columns.each("mean_action_return"),
     "seeds `met`": columns.met,
     **{name: columns.pooled_rate(f"rate_{name}") for name in ("fall", "speed", "torque")},
 }
@@ -70,7 +82,7 @@ _CONTROLLERS: Columns = {
     "case": columns.first("case"),
     "by": lambda rows: f"`{rows['how'].iloc[0]}`",
     "steps": columns.steps,
-    "each seed's return": lambda rows: ", ".join(map(columns.number, rows["return"])),
+    "each seed's return": columns.each("return"),
     "`met`": columns.met,
     "replaced": lambda rows: (
         str(rows["delivered"].isin(["correction", "tuned"]).sum())
@@ -141,25 +153,25 @@ def _ablated(tasks: Iterable[str]) -> Columns:
 def _results() -> Iterator[tuple[str, str]]:
     point = recorded("comparison").sort_values("task", kind="stable")
     others, fast = recorded("other_tasks"), recorded("fast").sort_values("task", kind="stable")
-    untargeted = pd.concat([point, others]).query("violation_target.isna()")
-    varied = fast["flags"].str.contains("tail_model|prioritization")
-    yield "fast", markdown(fast[~varied], _NAMED | _LAST_FIFTH)
-    fast_evo = fast[(fast["algo"] == "evo") & (fast["task"] == GOAL)]
-    yield "fast_parts", markdown(fast_evo, {"flag": columns.ablated} | _LAST_FIFTH)
+    yield "fast", markdown(fast, _NAMED | _LAST_FIFTH | _BY_EPOCHS)
+    yield "evo_targets", markdown(recorded("evo_targets"), _EVO_TARGETS)
+    yield "final", markdown(point.query("algo in ('evo', 'cpo')"), _FINAL)
     yield "point", markdown(point, _COMPARED)
     yield "other_tasks", markdown(others, _COMPARED)
-    yield "ratios", markdown(untargeted, _ratios(("evo", "cpo", "saute", "wcsac")), by="task")
-    yield "tail_fits", markdown(untargeted.query("algo == 'evo'"), _TAIL_FITS)
+    yield (
+        "ratios",
+        markdown(pd.concat([point, others]), _ratios(("evo", "cpo", "saute", "wcsac")), by="task"),
+    )
+    yield "tail_fits", markdown(point.query("algo == 'evo'"), _TAIL_FITS)
     yield "baselines", markdown(recorded("baselines"), _COMPARED)
     yield "cars", markdown(recorded("cars").query("algo in ('evo', 'cpo')"), _ON_MUJOCO)
     yield "paper_preset", markdown(recorded("paper_preset"), _NAMED | _LAST_FIFTH)
     spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
-    ablations = recorded("ablations").sort_values("task", kind="stable")
-    yield "ablations", markdown(ablations, _VARIED | spread)
-    yield (
-        "variants",
-        markdown(recorded("variants"), {"flags": columns.flags} | _LAST_FIFTH | spread),
-    )
+    varied: Columns = {
+        "flag": columns.ablated,
+        "limit": columns.optional("cost_limit", "{:g}".format),
+    }
+    yield "variants", markdown(recorded("variants"), varied | _LAST_FIFTH | spread)
 
 
 def tables() -> Iterator[tuple[str, str, str]]:

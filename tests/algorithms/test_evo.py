@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toys import Throttle, make_batch
+from toys import Throttle, examples, make_batch
 
 from evo_jax.algorithms import cpo, evo
 from evo_jax.algorithms.hyper import Hyper
@@ -61,6 +61,13 @@ def test_the_risk_boundary_is_the_quantile_at_mu_plus_nu():
     assert metrics["constraint"] == pytest.approx(float(metrics["risk_boundary"]) - 25, abs=1e-4)
 
 
+def test_the_manuals_variant_constrains_the_mean_beyond_that_quantile():
+    exec(examples("algorithms.md")[1], names := {})
+    _, metrics = updated(algorithm=names["CvarEvo"](), nu_init=0.2)
+    beyond = COSTS[np.quantile(COSTS, np.mean(COSTS.mean() >= COSTS) + 0.2) < COSTS]
+    assert metrics["risk_boundary"] == pytest.approx(beyond.mean(), rel=0.07)
+
+
 def test_a_larger_nu_always_asks_for_a_larger_margin():
     """Even beyond the share of peaks, which here is 0.37."""
     margins = [updated(nu_init=nu)[1]["margin"] for nu in (0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0)]
@@ -70,7 +77,9 @@ def test_a_larger_nu_always_asks_for_a_larger_margin():
 @pytest.mark.parametrize("target", [0.3, 0.1])
 def test_with_a_target_the_risk_boundary_is_the_quantile_that_it_aims_at(target):
     _, metrics = updated(violation_target=target, tightening=0.4)
-    assert metrics["risk_boundary"] == pytest.approx(np.quantile(COSTS, 1 - 0.75 * target), rel=0.07)
+    assert metrics["risk_boundary"] == pytest.approx(
+        np.quantile(COSTS, 1 - 0.75 * target), rel=0.07
+    )
 
 
 def test_the_aim_falls_geometrically_and_under_the_papers_preset_at_once():
@@ -84,7 +93,7 @@ def test_the_aim_falls_geometrically_and_under_the_papers_preset_at_once():
 def test_the_last_steps_are_smaller():
     """The update is made halfway through training."""
     kls = [updated(settling=share, cost_limit=1e3)[1]["kl"] for share in (0.0, 0.5, 1.0)]
-    assert kls[0] == kls[1] and 0 < kls[2] <= HYPER.max_kl / 2 < kls[0]
+    assert kls[0] == kls[1] and 0 < kls[2] <= HYPER.max_kl / 4 < kls[0]
 
 
 def test_nu_follows_the_mean_cost_and_stops_at_zero():

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 # Small enough steps, for a problem with 20-step episodes.
 NATURAL = {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1}
 TUNING = {
-    "evo": NATURAL | {"prioritization": True, "replay_steps": 20},
+    "evo": NATURAL,
     "cpo": NATURAL,
     "ppo_lag": {"actor_lr": 3e-3},
     **dict.fromkeys(("pid_lag", "p3o", "ppo"), {"actor_lr": 3e-3}),
@@ -114,3 +114,14 @@ def test_each_algorithm_resumes(run, cli):
     status, output, _ = cli("eval", run.path, "--episodes=100", "--json")
     assert status == 0 and json.loads(output)["episodes"] == 200
     assert len(evo_jax.load(run.path).metrics) == 2 * 501
+
+
+def test_trained_evo_violates_far_less_than_cpo(tmp_path):
+    """A gust makes each episode's cost vary, so a mean at the limit is often over it."""
+    evo, cpo = (
+        train(algo, tmp_path / algo, env="toys:Gusty").evaluate(episodes=2000)["seeds"]
+        for algo in ("evo", "cpo")
+    )
+    for ours, theirs in zip(evo, cpo, strict=True):
+        assert ours["violation_rate"] < 0.25 < 0.3 < theirs["violation_rate"]
+        assert ours["return"] > 0.6 * theirs["return"]

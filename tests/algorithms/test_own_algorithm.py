@@ -12,7 +12,7 @@ import evo_jax
 from evo_jax import InputError, parts
 from evo_jax.commands.training.plans import new_job
 
-(SOURCE,) = examples("algorithms.md")
+SOURCE = examples("algorithms.md")[0]
 exec(SOURCE, EXAMPLE := {})
 Switching = EXAMPLE["Switching"]
 

@@ -199,7 +199,9 @@ def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_awa
         policy = state.policy.replace(normalizer=Normalizer(4.0, jnp.ones(2), jnp.ones(2)))
         state = state._replace(policy=policy)
         scale = CostScale(0.0, 0.0)
-        state, _, (_, metrics, _) = epoch.learn(target_ppo, state, scale, batch, key, progress, hyper)
+        state, _, (_, metrics, _) = epoch.learn(
+            target_ppo, state, scale, batch, key, progress, hyper
+        )
         return state.policy.normalizer.mean[0], metrics["skipped_updates"]
 
     assert mean_after(0.5) == (1.5, False)

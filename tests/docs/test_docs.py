@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from nbclient import NotebookClient
-from toys import ROOT, examples
+from toys import ROOT, TINY, examples
 
 import evo_jax
 from evo_jax import parts
@@ -55,6 +55,22 @@ def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
     arguments = "const float *obs, const float *noise, const float *controller_action, float *"
     assert f"heater_act({arguments}action)" in Path("runs/heater.h").read_text()
     assert Path("runs/evidence/index.html").exists()
+
+
+@pytest.mark.slow
+def test_the_python_examples_run_on_a_small_task(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, _, pruning, sweeping = examples("python.md")
+    small = TINY | {"env": "toys:Throttle", "total_steps": 4000, "fisher_stride": 1}
+    seeded = 'direction="maximize", sampler=optuna.samplers.RandomSampler(0)'
+    pruning = pruning.replace("total_steps=2e6", "**small").replace('direction="maximize"', seeded)
+    exec(pruning, names := {"small": small})
+    lengths = [len(trial.intermediate_values) for trial in names["study"].trials]
+    assert min(lengths) < max(lengths) == 10
+    assert sorted(lengths) == sorted(len(evo_jax.load(x).metrics) for x in Path("runs").iterdir())
+    exec(sweeping.replace('"total_steps": 2e6', "**small"), names)
+    assert [run.config["nu_init"] for run in names["runs"]] == [0.18, 0.4]
+    assert "nu_init=0.18" in names["page"].read_text()
 
 
 def test_the_example_network_builds():
@@ -111,6 +127,22 @@ def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     assert run_notebook("cpo_and_evo.ipynb", tmp_path, smaller) >= 1
     runs = [evo_jax.load(path.parent) for path in tmp_path.glob("runs/*/summary.json")]
     assert sorted(run.config["algo"] for run in runs) == ["cpo", "evo"]
+
+
+@pytest.mark.slow
+def test_the_study_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
+    monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "4000")
+    small = "'env': 'toys:Throttle', 'cost_limit': 5, 'steps_per_epoch': 400, 'num_envs': 10"
+    task = r"\"env\": \"SafetyPointGoal1-v0\", \"preset\": \"fast\""
+    assert run_notebook("study.ipynb", tmp_path, [(task, small)]) == 2
+
+
+@pytest.mark.parametrize("name", ["cpo_and_evo", "study", "controller"])
+def test_a_notebook_is_stored_with_its_outputs_and_no_path_of_its_author(name):
+    text = (ROOT / "experiments" / f"{name}.ipynb").read_text()
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    assert "image/png" in text and not re.search(r" /(home|tmp|work|Users)/", text)
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from toys import FIXTURES
 
+import evo_jax
 from evo_jax.reports.aggregate import interquartile_mean
 from evo_jax.reports.rounding import rounded
 
@@ -65,8 +66,24 @@ def test_tables_hold_the_right_figures_and_users_text_stays_text(cli, tmp_path):
         and "http" not in page.split("base64")[0]
     )
     assert (
-        page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.pdf"))) == 3
+        page.count('src="data:image/png') == page.count("src=") == len(list(out.glob("*.pdf"))) == 4
     )
+    rival = stats.kstest(peaks, "halfnorm", stats.halfnorm.fit(peaks, floc=0)).statistic
+    assert tails["ks_gaussian"][0] == pytest.approx(rival, abs=1e-3)
+
+
+def test_figures_for_a_paper_are_a_column_wide_and_name_each_swept_value(tmp_path):
+    """The first has a mean cost of 20 and the default gamma, and the second a mean cost of 40."""
+    made_up_run(tmp_path / "a", [1, 2, 3], 20, gamma=0.995)
+    made_up_run(tmp_path / "b", [1, 2], 40, gamma=0.5)
+    out = evo_jax.report([tmp_path / "a", tmp_path / "b"], tmp_path / "out").parent
+    results = pd.read_csv(out / "results.csv")
+    assert "gamma=0.995" in results["run"][0] and "gamma=0.5" in results["run"][1]
+    assert results["epochs_over_rate"][0] < 0.2 and results["epochs_over_rate"][1] == 1
+    files = list(out.glob("paper/*.pdf"))
+    assert len(files) == 8 and sum("-by-gamma" in file.name for file in files) == 4
+    for content in (file.read_bytes() for file in files):
+        assert b"/MediaBox [ 0 0 234 " in content and b"/Type3" not in content
 
 
 @pytest.mark.parametrize(

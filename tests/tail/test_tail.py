@@ -27,6 +27,9 @@ def test_distribution_matches_scipy(shape):
     np.testing.assert_allclose(ours.log_prob(x), theirs.logpdf(x), rtol=1e-5)
     np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), rtol=1e-5)
     np.testing.assert_allclose(ours.quantile(levels), theirs.ppf(levels), rtol=1e-4)
+    beyond = theirs.expect(lb=theirs.ppf(0.9), conditional=True)
+    assert ours.cvar(0.9) == pytest.approx(beyond, rel=1e-3)
+    assert GPD(jnp.float32(1.2), jnp.float32(2)).cvar(0.9) == np.inf
 
 
 @pytest.mark.parametrize("shape", [0.0, 1e-8, -1e-6])
