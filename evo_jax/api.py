@@ -109,14 +109,20 @@ class Run:
         check_countable(changes.get("violation_target"))
         if "env_kwargs" in changes:
             changes["env_kwargs"] = (job.env_kwargs or {}) | changes["env_kwargs"]
-        if job.limits and isinstance(changes.get("cost_limit"), dict):
-            changes["cost_limit"] = job.limits | changes["cost_limit"]
+        if job.own_limits and isinstance(changes.get("cost_limit"), dict):
+            changes["cost_limit"] = job.own_limits | changes["cost_limit"]
+        if "bounds" in changes:
+            changes["bounds"] = dict(sorted(((job.bounds or {}) | changes["bounds"]).items()))
+            if job.origin.assumed_limit:
+                changes.setdefault("cost_limit", None)
         name = self._env if isinstance(self._env, str | None) else object_name(self._env)
         if name and not is_same_name(name, job.env):
             if "cost_limit" not in changes and not job.has_limit_for(name):
-                raise InputError(
-                    f"{name} needs --cost_limit, since this run's may be only a default."
-                )
+                if "bounds" not in changes:
+                    raise InputError(
+                        f"{name} needs --cost_limit, since this run's may be only a default."
+                    )
+                changes["cost_limit"] = None
             job = dataclasses.replace(job, env=name, backend="auto", watch=None)
         elif isinstance(self._env, str):
             job = dataclasses.replace(job, env=self._env)
@@ -133,6 +139,7 @@ class Run:
         bridge_python: str | None = None,
         violation_target: float | None = None,
         cost_limit: float | dict[str, float] | None = None,
+        bounds: dict[str, tuple[float | None, float | None]] | None = None,
         env_kwargs: dict[str, Any] | None = None,
         max_episodes: int | None = None,
         episode_seed: int | str | None = None,
@@ -150,6 +157,7 @@ class Run:
             bridge_python: a Python that has Safety Gymnasium.
             violation_target: also judge the policies against this target, under `verdict`.
             cost_limit: count violations of this limit, and not of the run's own.
+            bounds: ranges for keys of `info`, beside or in place of the run's own.
             env_kwargs: arguments for your environment, beside or in place of the run's own.
             max_episodes: the budget of the verdict's sequential test.
             episode_seed: selects other episodes. "verdict" gives those of the run's own verdict.
@@ -168,6 +176,7 @@ class Run:
             bridge_python=bridge_python,
             violation_target=violation_target,
             cost_limit=cost_limit,
+            bounds=bounds,
             env_kwargs=env_kwargs,
             max_episodes=max_episodes,
             workers=workers,
@@ -237,7 +246,7 @@ class Run:
 
         stored = self._stored
         base = corrected_by(stored.job, None, self.path)
-        return RunController(stored.policy(_seed(seed)), stored.job.limits, base)
+        return RunController(stored.policy(_seed(seed)), stored.job.own_limits, base)
 
     def render(
         self,
@@ -429,14 +438,16 @@ def replay(
     if is_run:
         run = load(folder, env=env, controller=controller)
         job = run._job_with(worker_timeout=worker_timeout)
-        found = replaying.replay_run(run._stored, job, run._own_env, _seed(seed), episode, worst)
+        found = replaying.replay_run(
+            run._stored, job, run._own_env, _seed(seed), episode, worst, bool(table)
+        )
     else:
         given = {
             "env": env,
             "controller": controller,
             "worker_timeout": worker_timeout,
         }
-        found = replaying.replay_verified(folder, given, episode, worst)
+        found = replaying.replay_verified(folder, given, episode, worst, bool(table))
     return write_steps(*found, table or None)
 
 

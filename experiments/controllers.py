@@ -1,4 +1,4 @@
-"""Corrects and tunes controllers at a 5% target, with default settings, and records the results.
+"""Corrects and tunes controllers, with default settings, and records the results.
 
 Usage: python -m experiments.controllers FOLDER [CASE...]
 It goes on from whatever FOLDER holds, and writes experiments/controllers.csv.
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import pandas as pd
 
 import evo_jax
+from experiments import requirements
 from experiments.small import discrete, held_out, tuned
 
 RESULTS, _SEEDS = Path(__file__).with_name("controllers.csv"), (10, 11, 12)
@@ -55,8 +56,9 @@ CASES: dict[str, dict[str, Any]] = {
     "inventory": _INVENTORY | {"total_steps": 3e5},
     "inventory, briefly": _INVENTORY | {"total_steps": 6e4},
     "inventory, from poor levels": _INVENTORY
-    | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}},
-    "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260"},
+    | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}}
+    | {"total_steps": 1.5e5},
+    "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5},
     "motor, once tuned": _MOTOR | {"controller": "motor-10", "total_steps": 1e5},
     "mountain car": _plant("mountain_car", "pump_energy", 0) | {"total_steps": 2e5},
     "Edge, timid": _small("tuned:Edge", "edge", level=0.7),
@@ -66,6 +68,27 @@ CASES: dict[str, dict[str, Any]] = {
     "Dam, unsafe": _small("held_out:Dam", "dam", level=8.5e6),
     "Dam, from nothing": _small("held_out:Dam") | {"algo": "target_ppo"},
     "Service, timid": _small("discrete:Service", "service"),
+}
+_FIVE = {"seeds": range(10, 15), "violation_target": 0.01}
+_HEATER = _FIVE | {"env": "experiments.requirements:Heater", "bounds": requirements.HEATER_BOUNDS}
+_HEATER |= {"controller": "experiments.requirements:Pid"}
+_PID = {"knobs": "kp=2:30,ti=40:400,td=0:30", "total_steps": 1.5e5}
+_DRIVE = _FIVE | {"env": "experiments.requirements:Drivetrain", "total_steps": 4e5}
+_DRIVE |= {"controller": "experiments.requirements:Pi"}
+_DRIVE |= {"knobs": "k=20:400,ti=0.02:1,weight=0:1,unwind=0.05:2"}
+CASES |= {
+    "Heater": _HEATER | _PID,
+    "Heater, rarely": _HEATER | _PID | {"violation_target": 0.001},
+    "Heater, corrected": _HEATER | {"correction": 0.2, "total_steps": 2e5},
+    "Drivetrain": _DRIVE | {"bounds": requirements.DRIVETRAIN_BOUNDS},
+    "Drivetrain, as a cost": _DRIVE | {"env_kwargs": {"as_cost": True}, "cost_limit": 0},
+    "Wager": _small("spanning:Wager")
+    | _FIVE
+    | {"controller": "experiments.small.spanning:steady", "knobs": "power=0:1"}
+    | {"violation_target": 0.1, "total_steps": 6e4},
+    "Lathe": _small("spanning:Lathe")
+    | _FIVE
+    | {"cost_limit": "chatter=0,wear=25", "violation_target": 0.02, "total_steps": 5e6},
 }
 
 
@@ -78,6 +101,9 @@ def _row(verdict: Any, index: int) -> dict[str, Any]:
         "delivered": own.get("delivered"),
         "return": ours["return"],
         "violation_rate": ours["violation_rate"],
+        "target": verdict["target"],
+        "roughness": ours["roughness"],
+        "controller_roughness": theirs.get("roughness"),
         "verdict_episodes": ours["episodes"],
         "controller_return": theirs.get("return"),
         "controller_rate": theirs.get("violation_rate"),
@@ -86,19 +112,19 @@ def _row(verdict: Any, index: int) -> dict[str, Any]:
 
 def results(folder: Path, case: str) -> Iterator[dict[str, Any]]:
     """A row for each seed of `case`."""
-    settings: Any = CASES[case] | {"violation_target": 0.05, "resume": True}
+    settings: Any = {"violation_target": 0.05, "resume": True} | CASES[case]
+    seeds = settings.pop("seeds", _SEEDS)
     stem = case.replace(", ", "-").replace(" ", "_")
     if "knobs" in settings:
-        for seed in _SEEDS:
+        for seed in seeds:
             verdict = evo_jax.tune(out=folder / f"{stem}-{seed}", episode_seed=seed, **settings)
-            steps = verdict["steps"]
-            found = {"how": "tune", "steps": steps["search"], "choice_steps": steps["choice"]}
+            found = {"how": "tune", "steps": settings["total_steps"]}
             yield {"seed": seed} | found | _row(verdict, 0)
         return
     if (tuned_folder := folder / settings.get("controller", ":")).is_dir():
         settings["controller"] = tuned_folder
-    run = evo_jax.train(out=folder / stem, seeds=_SEEDS, **settings)
-    for index, seed in enumerate(_SEEDS):
+    run = evo_jax.train(out=folder / stem, seeds=seeds, **settings)
+    for index, seed in enumerate(seeds):
         episodes = run.episodes[run.episodes["seed"] == seed]
         chosen_on = sum(point["episodes"] for point in run.summary["dial"][index]["points"])
         yield {

@@ -46,7 +46,7 @@ def _shared(*names: str) -> dict[str, Flag]:
 def _test_flags(command: str) -> dict[str, Flag]:
     """The flags of `verify` or `tune`. Their environment and its limit have no default."""
     fields = fields_of(SETTINGS_OF[command])
-    task = {name: Flag(fields[name].metadata["help"]) for name in ("env", "cost_limit")}
+    task = {name: Flag(fields[name].metadata["help"]) for name in ("env", "cost_limit", "bounds")}
     rest = {name: fields[name] for name in reversed(fields) if name not in task}
     return {
         **task,
@@ -57,7 +57,7 @@ def _test_flags(command: str) -> dict[str, Flag]:
 
 
 _USUAL = (
-    *("algo", "env", "violation_target", "cost_limit", "total_steps", "seeds"),
+    *("algo", "env", "violation_target", "cost_limit", "bounds", "total_steps", "seeds"),
     *("out", "resume", "backend", "preset", "init_from", "env_kwargs"),
     *("controller", "memory"),
 )
@@ -126,6 +126,7 @@ COMMANDS = {
             ),
             "violation_target": Flag("Also give a verdict on this target, such as 1%."),
             "cost_limit": Flag("Count violations of this limit, and not of the run's own."),
+            "bounds": Flag("Ranges for keys of info, beside or in place of the run's own."),
             "seed": Flag("Score only this seed's policy."),
             "deterministic": Flag("Take the mean action, and do not sample as in training.", True),
             "json": Flag("Print one JSON object.", True),

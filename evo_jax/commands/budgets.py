@@ -6,6 +6,7 @@ import math
 from evo_jax.algorithms.common.batch import first_horizon
 from evo_jax.envs.source import Source
 from evo_jax.jobs.job import Job
+from evo_jax.jobs.tests import TargetTest
 from evo_jax.storage.stored import StoredRun
 from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Plan, confirmable_rate
 
@@ -40,6 +41,20 @@ def verdict_plan(
     budget = math.ceil(min(max(steps / length, fewest / target), _MOST / target))
     plan = Plan.of(target, episodes, max_episodes or budget)
     return dataclasses.replace(plan, first_look=_FIRST_LOOK) if source.is_fast else plan
+
+
+def tuning_plan(test: TargetTest, steps: int, source: Source, length: float) -> tuple[Plan, float]:
+    """The test of what `tune` delivers, and the rate at which its search of `steps` aims.
+
+    The result and the original may both take the test, so each has half of its chance of error.
+    """
+    usual = verdict_plan(target := test.violation_target, steps, None, source, length)
+    assert target is not None
+    aim = choice_aim(
+        dataclasses.replace(usual, budget=max(usual.budget, math.ceil(_FEWEST_FOR_CHOICE / target)))
+    )
+    budget = test.max_episodes or max(usual.budget, Plan.of(target, None, None).budget)
+    return dataclasses.replace(usual, budget=budget, error=usual.error / 2), aim
 
 
 def choice_aim(plan: Plan) -> float:

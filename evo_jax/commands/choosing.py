@@ -9,6 +9,7 @@ from evo_jax.algorithms.common.policy import Policy
 from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.commands.budgets import choice_aim, choice_episodes, episode_steps
 from evo_jax.controllers.traced import as_candidate, policy_sha256
+from evo_jax.envs.roughness import AIMED_SHARE
 from evo_jax.episodes.ids import stream_for
 from evo_jax.episodes.journal import Journal
 from evo_jax.jobs.job import Job
@@ -50,10 +51,11 @@ def choose_positions(
     log.info("Choosing from the range of policies, on about %s episodes a seed.", f"{episodes:,}")
     rest = idling.safe_rest(rests, limit, plan.target)
     on = fairest_copies(arena, arena.sampling(at_position(run.trained_policy(None), 0.0)))
+    most = AIMED_SHARE * run.spec.max_roughness if run.spec.max_roughness < 1 else 1.0
     trained, rounds = [run.trained_policy(seed) for seed in job.seeds], itertools.count()
     with counter("Choosing", len(job.seeds) * choice.total(episodes), "episodes") as bar:
 
-        def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        def play(positions: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
             number, played = next(rounds), []
             for seed, policy, position in zip(job.seeds, trained, positions, strict=True):
                 stream = stream_for("choice", job.origin.generation, job.epochs, seed, number)
@@ -64,10 +66,11 @@ def choose_positions(
                     arena.play(arena.sampling(policy), stream, range(count), bar, on=on, kept=kept)
                 )
             violations = [one.violations(limit) for one in played]
-            return np.array([one.returns for one in played]), np.array(violations)
+            rough = [np.full(count, (one.roughness or 0.0) / most) for one in played]
+            return np.array([one.returns for one in played]), np.array(violations), np.array(rough)
 
         resting = [None if rest is None else float(rest.returns.mean())] * len(job.seeds)
-        positions, tried = choice.choose(play, choice_aim(plan), episodes, resting)
+        positions, tried = choice.choose(play, choice_aim(plan), plan.target, episodes, resting)
     return [
         {"seed": seed, "position": position, "points": [point(x, seen[x]) for x in sorted(seen)]}
         for seed, position, seen in zip(job.seeds, positions.tolist(), tried, strict=True)
@@ -91,7 +94,6 @@ def choose_deliveries(
     for seed, policy in policies.items():
         stream = stream_for("contest", job.origin.generation, job.epochs, seed)
         seen = run.episodes["return"][run.episodes["seed"] == seed].to_numpy()
-        found.append(
-            contest(sampler, as_candidate(policy, "", arena.source), controller, stream, on, seen)
-        )
+        correction = as_candidate(policy, "", arena.source)
+        found.append(contest(sampler, correction, controller, stream, on, seen, job.max_roughness))
     return found

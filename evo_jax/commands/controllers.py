@@ -14,10 +14,16 @@ from evo_jax.commands.unchanged import check_controller
 from evo_jax.controllers.acting import Actor, RunController
 from evo_jax.controllers.c_file import CFile
 from evo_jax.controllers.identity import digest
-from evo_jax.controllers.loading import c_candidate, onnx_candidate, python_candidate
+from evo_jax.controllers.loading import (
+    c_candidate,
+    check_told_cost,
+    onnx_candidate,
+    python_candidate,
+)
 from evo_jax.controllers.onnx_file import OnnxFile
 from evo_jax.controllers.traced import Network, as_candidate, corrected
 from evo_jax.envs.controller import Candidate
+from evo_jax.envs.roughness import roughness_limit
 from evo_jax.envs.source import Source, check_offset
 from evo_jax.episodes.arena import NEW, Arena
 from evo_jax.episodes.ids import stream_for
@@ -30,6 +36,7 @@ from evo_jax.storage.folder import CONFIG, check_fit
 from evo_jax.storage.stored import StoredRun
 
 _START_SECONDS = 0.01  # Of an episode's time, what is put down to making its copies.
+_ROUGHNESS_EPISODES = 30
 
 
 def run_in(given: Any) -> StoredRun | None:
@@ -67,6 +74,7 @@ def _hashed_as_both(whole: Candidate, own: Candidate, base: Candidate) -> Candid
 def _fitting(policy: Policy, name: str, source: Source | None, base: Candidate | None) -> Candidate:
     """`policy`, once it is known to fit `source`, and with the `base` that it corrects."""
     own = as_candidate(policy, name)
+    check_told_cost(policy.budget is not None, source)
     if source:
         masked = source.spec.masked and (source.masks_bind or policy.spec.masked)
         check_fit(policy.spec, dataclasses.replace(source.spec, masked=masked), name)
@@ -198,11 +206,19 @@ def ready_to_correct(job: Job, source: Source, folder: Path | None) -> Source:
             raise InputError(str(error)) from error
         # A slow controller, like a slow simulator, is worth more workers.
         seconds = (time.monotonic() - began - _START_SECONDS) / played.lengths[0]
+        if job.max_roughness is None and played.roughness is not None:
+            try:
+                played = arena.play(
+                    way, stream_for("trial"), range(_ROUGHNESS_EPISODES), tqdm(disable=True)
+                )
+            except RunError as error:
+                raise InputError(str(error)) from error
+        most = roughness_limit(job.max_roughness, played.roughness)
         # An ONNX or C file may move, since its hash identifies it.
         identity = arena.identity_of(controller._replace(opened={})) | _stamp(controller)
     return dataclasses.replace(
         source,
-        spec=dataclasses.replace(source.spec, correction=job.correction),
+        spec=dataclasses.replace(source.spec, correction=job.correction, max_roughness=most),
         controller=controller,
         controller_identity=identity,
         step_seconds=max(source.step_seconds, seconds),

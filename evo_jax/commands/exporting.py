@@ -19,6 +19,7 @@ from evo_jax.verdicts.claims import OUTCOME_WORDS
 _OF_THE_RUN = (
     "target",
     "cost_limit",
+    "bounds",
     "environment",
     "flaws",
     "warnings",

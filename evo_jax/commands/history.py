@@ -37,7 +37,12 @@ def training_reach(run: StoredRun, job: Task) -> Reach:
     same_costs = is_same_plant(run.job, job) and list(job.limits or ()) == list(
         run.job.limits or ()
     )
-    if not same_costs or run.job.origin.calibrated_from or table.empty:
+    if (
+        not same_costs
+        or run.job.bounds != job.bounds
+        or run.job.origin.calibrated_from
+        or table.empty
+    ):
         return Reach(-np.inf, np.zeros(len(columns), bool))
     highest = table["cost"].max() if job.limits == run.job.limits else -np.inf
     return Reach(highest, (table[columns] > 0).any().to_numpy())

@@ -172,7 +172,7 @@ def evaluate(
         plan = _plan(run, job, arena, episodes)
         changed = {
             name: value
-            for name in ("env", "env_kwargs", "backend", "cost_limit")
+            for name in ("env", "env_kwargs", "backend", "cost_limit", "bounds")
             if (value := getattr(job, name)) != getattr(run.job, name)
         }
         size = {"max_episodes" if plan.sequential else "episodes": plan.budget}

@@ -10,6 +10,7 @@ from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError
 from evo_jax.files import open_text, write_atomically, writing
 from evo_jax.reports.formats import as_text
+from evo_jax.verdicts.causes import fixed_values
 from evo_jax.verdicts.sampling import Evidence
 
 EPISODES = "episodes.csv"
@@ -19,7 +20,9 @@ _ROWS_AT_ONCE = 50_000
 Listed = tuple[int, str, Episodes]
 
 
-def _table(seed: int, acting: str, episodes: Episodes, rules: Rules, limit: float) -> pd.DataFrame:
+def _table(
+    seed: int, acting: str, episodes: Episodes, rules: Rules, limit: float, fixed: list[str]
+) -> pd.DataFrame:
     columns = {
         "id": episodes.ids,
         "reset_seed": episodes.reset_seeds,
@@ -33,9 +36,15 @@ def _table(seed: int, acting: str, episodes: Episodes, rules: Rules, limit: floa
         "diverged": episodes.diverged.astype(int),
     }
     columns |= {f"cost/{name}": episodes.totals[:, i] for i, name in enumerate(rules.names)}
-    if rules.by:
+    values = dict(
+        zip(sum(rules.constants, ()), [*episodes.constants.T, *episodes.labels.T], strict=True)
+    )
+    for key in fixed:
+        column = pd.Series(values[key])
+        columns[f"info/{key}"] = as_text(column) if key in rules.constants.labels else column
+    if rules.by and rules.by not in fixed:
         columns[f"info/{rules.by}"] = as_text(pd.Series(episodes.groups))
-    for key, values in zip(rules.watch, episodes.watched.transpose(1, 2, 0), strict=True):
+    for key, values in zip(rules.followed, episodes.watched.transpose(1, 2, 0), strict=True):
         columns |= dict(zip((f"min/{key}", f"mean/{key}", f"max/{key}"), values, strict=True))
     return pd.DataFrame(columns)
 
@@ -44,10 +53,11 @@ def write_episodes(path: Path, parts: Sequence[Listed], rules: Rules, limit: flo
     """Write `parts` to the table `path`, a piece at a time."""
 
     def pieces() -> Iterator[str]:
-        header = True
+        header, fixed = True, list(fixed_values(Episodes.joined([x for *_, x in parts]), rules))
         for seed, acting, episodes in parts:
             for first in range(0, len(episodes), _ROWS_AT_ONCE):
-                table = _table(seed, acting, episodes[first : first + _ROWS_AT_ONCE], rules, limit)
+                rows = episodes[first : first + _ROWS_AT_ONCE]
+                table = _table(seed, acting, rows, rules, limit, fixed)
                 yield table.to_csv(index=False, header=header, float_format="%.9g")
                 header = False
 

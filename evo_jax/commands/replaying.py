@@ -13,6 +13,7 @@ from evo_jax.commands.controllers import load_controller
 from evo_jax.commands.listing import EPISODES, read_listing
 from evo_jax.commands.stages import reopened
 from evo_jax.commands.unchanged import changed_since_verdict
+from evo_jax.controllers.loading import python_candidate
 from evo_jax.controllers.traced import as_candidate
 from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import LASTING, NEW, OWN, Arena
@@ -22,6 +23,7 @@ from evo_jax.errors import InputError
 from evo_jax.files import read_json
 from evo_jax.jobs.job import Job
 from evo_jax.logs import log
+from evo_jax.reports.trace import Beside
 from evo_jax.settings.objects import stand_in
 from evo_jax.storage.folder import CONFIG, VERDICT
 from evo_jax.storage.stored import StoredRun
@@ -37,6 +39,7 @@ class Replay(NamedTuple):
     acting: str
     recording: Recording
     difference: str | None  # How it came out otherwise than in the verdict, if it did.
+    beside: Beside | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +72,14 @@ class Kept:
         return table[table["id"] == episode]
 
     def replays(
-        self, arena: Arena, candidate: Candidate, rows: pd.DataFrame, camera: Camera | None = None
+        self,
+        arena: Arena,
+        candidate: Candidate,
+        rows: pd.DataFrame,
+        camera: Camera | None = None,
+        against: Candidate | None = None,
     ) -> Iterator[Replay]:
-        """Play `rows` again, as they were played for the verdict."""
+        """Play `rows` again, as they were played for the verdict, and with any `against` too."""
         for row in rows.to_dict("records"):
             sampling, mean = (
                 next(one for one in way["seeds"] if one["seed"] == row["seed"])
@@ -86,7 +94,10 @@ class Kept:
             )
             if difference := _difference(row, recording):
                 log.warning("Episode %d %s", row["id"], difference)
-            yield Replay(row["id"], row["acting"], recording, difference)
+            beside = against and Beside(
+                against.name, arena.record(against.mean_action, sampling["stream"], row["id"], on)
+            )
+            yield Replay(row["id"], row["acting"], recording, difference, beside)
 
 
 def _difference(row: dict[Any, Any], recording: Recording) -> str | None:
@@ -107,9 +118,15 @@ def _difference(row: dict[Any, Any], recording: Recording) -> str | None:
 
 
 def replay_run(
-    run: StoredRun, job: Job, own_env: Any, seed: int | None, episode: int | None, worst: int
-) -> tuple[list[Replay], Any]:
-    """Episodes of a run's verdict, and its cost limit."""
+    run: StoredRun,
+    job: Job,
+    own_env: Any,
+    seed: int | None,
+    episode: int | None,
+    worst: int,
+    to_draw: bool = False,
+) -> tuple[list[Replay], float]:
+    """Episodes of a run's verdict, and its limit. `to_draw` adds any corrected controller."""
     if (kept := Kept.of_run(run)) is None:
         raise InputError(
             f"{run.folder} has no verdict that lists its episodes. Make one with `evo-jax verify "
@@ -120,13 +137,29 @@ def replay_run(
     rows = kept.rows(job.seeds[0] if seed is None else seed, episode, worst)
     with reopened(run, job, own_env) as arena:
         candidate = as_candidate(policy, "", arena.source)
-        return list(kept.replays(arena, candidate, rows)), kept.verdict["cost_limit"]
+        against = arena.source.controller if to_draw else None
+        return list(kept.replays(arena, candidate, rows, against=against)), arena.source.limit
+
+
+def _second(request: requests.Request, arena: Arena, judged: Candidate) -> Candidate | None:
+    """The controller that a verdict of `verify` or `tune` compared with, if it can be found."""
+    try:
+        if "against" in request.settings:
+            return verification.candidate_for(request, "against", arena)[1]
+        if "knobs" in request.settings and request.folder:
+            original = read_json(request.folder / requests.TUNED).get("original", {})
+            given = judged.python.given, original.get("controller_kwargs", {})
+            found = python_candidate(*given, arena.source, request.test.worker_timeout)
+            return found._replace(name="the controller as it was")
+    except InputError as error:
+        log.warning("The second controller is not drawn: %s", error)
+    return None
 
 
 def replay_verified(
-    folder: Path, given: dict[str, Any], episode: int | None, worst: int
-) -> tuple[list[Replay], Any]:
-    """Episodes of the verdict that `verify` wrote to `folder`, and its cost limit."""
+    folder: Path, given: dict[str, Any], episode: int | None, worst: int, to_draw: bool = False
+) -> tuple[list[Replay], float]:
+    """Episodes of the verdict in `folder`, and its limit. `to_draw` adds any second controller."""
     command = requests.command_of(requests.read_request(folder))
     request = requests.request(given, folder, True, command)
     if not (folder / requests.VERDICT_FILE).exists():
@@ -141,7 +174,7 @@ def replay_verified(
             raise ValueError("its seeds do not fit")
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{folder / requests.VERDICT_FILE} is damaged: {error!r}") from None
-    rows, limit = kept.rows(judged["seed"], episode, worst), request.test.cost_limit
+    rows = kept.rows(judged["seed"], episode, worst)
     with verification.arena_for(request) as arena:
         if command == "tune":
             if "controller" in request.objects:
@@ -152,7 +185,8 @@ def replay_verified(
             candidate = verification.candidate_for(request, "controller", arena)[1]
         if file := changed_since_verdict(folder):
             log.warning("%s has changed since the verdict.", file)
-        return list(kept.replays(arena, candidate, rows)), limit
+        against = _second(request, arena, candidate) if to_draw else None
+        return list(kept.replays(arena, candidate, rows, against=against)), arena.source.limit
 
 
 def replay_folder(folder: Path, worst: int) -> list[Replay]:

@@ -25,6 +25,7 @@ _TASK_FLAGS = (
     "env_kwargs",
     "backend",
     "cost_limit",
+    "bounds",
     "violation_target",
     "watch",
     "reset_seeds",
@@ -35,7 +36,7 @@ _MAY_BE_OBJECTS = ("env", *CONTROLLERS)
 _EXAMPLES = {
     "env": "module:factory",
     "controller": "module:name, a folder of train or tune, or an .onnx or .c file",
-    "cost_limit": "the most cost that an episode may have",
+    "cost_limit": "the most cost that an episode may have. Or give --bounds on keys of info",
     "violation_target": "the share of episodes that may exceed it, such as 1%",
     "knobs": "the controller's arguments to turn, such as gain=0.1:2,window=3:9",
 }
@@ -166,7 +167,7 @@ def _from_run(settings: dict[str, Any]) -> dict[str, Any]:
         held = {name: getattr(job, name) for name in _TASK_FLAGS}
         if not job.has_limit_for(settings.get("env", job.env)):
             del held["cost_limit"]
-    names = ["env", "violation_target", "cost_limit"]
+    names = ["env", "violation_target", "cost_limit", "bounds"]
     if settings.get("env", held.get("env")) == held.get("env"):
         names += ["env_kwargs", "backend", "reset_seeds"]
     return {name: held[name] for name in names if held.get(name) is not None}
@@ -195,12 +196,13 @@ def request(
     else:
         settings = _from_run(settings) | settings
     needed = (name for name in _EXAMPLES if name in fields_of(SETTINGS_OF[command]))
-    for name in (name for name in needed if name not in settings):
+    bounded = {"cost_limit": None} if "bounds" in settings else {}
+    for name in (name for name in needed if name not in bounded | settings):
         raise InputError(f"{command} needs --{name}: {_EXAMPLES[name]}.")
     check_countable(settings["violation_target"])
     if "episodes" in settings and "max_episodes" in settings:
         raise InputError(
             "give --episodes for a test of fixed size or --max_episodes, and not both."
         )
-    (test := SETTINGS_OF[command](**settings)).check()
+    (test := SETTINGS_OF[command](**bounded | settings)).check()
     return Request(settings, objects, test, folder, earlier)

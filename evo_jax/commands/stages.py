@@ -52,8 +52,9 @@ def command_line(*words: Any, **flags: Any) -> str:
     def text(name: str, value: Any) -> str:
         if name == "cost_limit" and isinstance(value, Mapping):
             value = ",".join(f"{key}={limit!r}" for key, limit in value.items())
-        if name == "knobs":
-            value = ",".join(f"{key}={low!r}:{high!r}" for key, (low, high) in value.items())
+        if name in ("knobs", "bounds"):
+            ranges = {k: ("" if x is None else repr(x) for x in ends) for k, ends in value.items()}
+            value = ",".join(f"{key}={':'.join(ends)}" for key, ends in ranges.items())
         return f"--{name}={shlex.quote(spelt(value))}"
 
     given = (text(name, value) for name, value in flags.items() if value is not None)

@@ -31,6 +31,7 @@ from evo_jax.verdicts.sequential import Plan
 from evo_jax.verdicts.verdict import Verdict
 
 _PLAYED = "played"
+_LONGEST_TRACE = 5000  # In steps.
 
 
 def found(request: Request, flag: str) -> Any:
@@ -127,6 +128,23 @@ class Verification:
         """Any more HTML for the page of evidence."""
         return []
 
+    def _worst_episode(self, verdict: Verdict) -> list[str]:
+        """The page's trace of the worst episode, unless it is too long or will not play again."""
+        from evo_jax.reports.evidence import trace_section
+        from evo_jax.reports.trace import Beside
+
+        (entry, _, sample), arena, other = verdict.evidence[0], self._sampler.arena, self._other
+        worst = sample.episodes[sample.episodes.worst_first()[:1]]
+        if worst.lengths[0] > _LONGEST_TRACE:
+            return []
+        episode = entry.stream, int(worst.ids[0]), sample.on
+        try:
+            recording = arena.record(entry.candidate.mean_action, *episode, earned=worst.returns[0])
+            beside = other and Beside(other.name, arena.record(other.mean_action, *episode))
+        except RunError:
+            return []
+        return [trace_section(worst, recording, self._sampler.limit, beside)]
+
     def _judge(self) -> Verdict:
         request = self._request
         flags = {
@@ -169,10 +187,9 @@ class Verification:
             from evo_jax.reports.evidence import evidence_page  # Matplotlib is slow to import.
 
             write_listing(folder / EPISODES, verdict.evidence, sampler.arena.rules, sampler.limit)
-            episodes = verdict.evidence[0].mean_action.episodes
-            write_atomically(
-                folder / PAGE, evidence_page(dict(verdict), episodes, self._sections())
-            )
+            episodes, rules = verdict.evidence[0].mean_action.episodes, sampler.arena.rules
+            sections = [*self._worst_episode(verdict), *self._sections()]
+            write_atomically(folder / PAGE, evidence_page(dict(verdict), episodes, rules, sections))
             write_json(folder / VERDICT_FILE, dict(verdict))
         return verdict
 

@@ -15,6 +15,7 @@ from evo_jax.controllers.python import Instance, PythonController
 from evo_jax.controllers.traced import Function
 from evo_jax.envs.controller import Candidate, Controller, StepInputs
 from evo_jax.envs.findings import Findings
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
@@ -37,9 +38,15 @@ _FAILS_SELF_TEST = (
 )
 
 
+def check_told_cost(needs_cost: bool, source: Source | None) -> None:
+    """Refuse a controller that reads the cost, where only bounds count and no cost is read."""
+    if needs_cost and source and not source.rules.bounds.with_cost:
+        raise InputError("the controller takes last_cost, so give --cost_limit beside --bounds.")
+
+
 def _from_files(file: Any, paths: list[Path], source: Source | None) -> Candidate:
     """The controller `file`, which is read from `paths`, once it has answered an observation."""
-    live = file.instance()
+    check_told_cost(getattr(live := file.instance(), "needs_cost", False), source)
     if source and not live.corrects:
         obs, space = source.example
         cue = StepInputs(0.0, 0.0, np.zeros(live.noise_size), None, space)
@@ -78,7 +85,7 @@ def c_candidate(path: Path, source: Source | None) -> Candidate:
     return _from_files(file, paths, source)._replace(findings=Findings(flaws))
 
 
-def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function | None:
+def _pure_function(instance: Instance, spec: Spec, rules: Rules, timeout: float) -> Function | None:
     """`instance` for the device, if JAX can trace it and tracing would change nothing.
 
     A traced function runs only once. So it must neither remember anything nor draw random numbers,
@@ -103,7 +110,7 @@ def _pure_function(instance: Instance, spec: Spec, timeout: float) -> Function |
 
     def cue(cost: Any, xp: Any = np) -> StepInputs:
         mask = xp.ones(spec.input_sizes.mask, bool) if spec.masked else None
-        return StepInputs(cost, dict.fromkeys(spec.cost_names, cost) or cost, None, mask)
+        return StepInputs(cost, rules.as_given([cost] * (len(rules.names) + 1)), None, mask)
 
     traced = jax.jit(
         in_float32(jax.vmap(lambda obs, cost: function.act(None, obs, cue(cost, jax.numpy))[1]))
@@ -135,10 +142,11 @@ def python_candidate(
     python = PythonController(by_name(given, "--controller"), options)
     with blamed("making the controller"):
         instance = python.instance()
+    check_told_cost(instance.needs_cost, source)
     function = None
     if source and not source.has_own_state:
         with python.left_as_it_was():
-            function = _pure_function(instance, source.spec, timeout)
+            function = _pure_function(instance, source.spec, source.rules, timeout)
         if not function:
             log.info("JAX cannot trace %s as a pure function, so it plays in a plain loop.", name)
     return Candidate(name, "", function or python, python=python, arguments=options)

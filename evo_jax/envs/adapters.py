@@ -10,7 +10,7 @@ import numpy as np
 from evo_jax.envs.batching.host import Simulator
 from evo_jax.envs.live import Outcome
 from evo_jax.envs.protocol import JaxEnv, info_of
-from evo_jax.envs.spaces import Bounds
+from evo_jax.envs.spaces import BoxSpace
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.precision import in_float32
 
@@ -75,7 +75,7 @@ class SimulatorCopy:
         self._simulator = make()
         self._simulator.allocate(1)
         spec = self._simulator.spec
-        self.action_space = Bounds(*np.array([spec.action_low, spec.action_high]))
+        self.action_space = BoxSpace(*np.array([spec.action_low, spec.action_high]))
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         return self._simulator.reset(np.zeros(1, int), np.array([seed]))[0], {}

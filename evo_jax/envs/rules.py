@@ -1,8 +1,14 @@
 """How the steps of an episode add up. Imports no JAX."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from evo_jax.envs.bounds import SINGLE_COST, Bounds
+from evo_jax.envs.constants import Constants
 from evo_jax.violations import shares_used
 
 
@@ -17,6 +23,46 @@ class Rules:
     by: str | None = None
     floors: tuple[float, ...] = ()  # The least that each cost counts for, if any limit is 0.
     declared_steps: int = 0  # The time limit that the user's environment declares, if it does.
+    bounds: Bounds = Bounds()  # These are among the named costs.
+    constants: Constants = Constants()
+
+    @property
+    def followed(self) -> tuple[str, ...]:
+        """The keys of `info` whose extremes are kept: the watched ones, and the bounded."""
+        return tuple(dict.fromkeys(self.watch + self.bounds.keys))
+
+    def overshoots(self, watched: Any) -> np.ndarray:
+        """How far beyond each end of a bound the episodes went, [episodes, ends].
+
+        Inside it, that is under 0. `watched` is that field of `Episodes`.
+        """
+        columns = []
+        for key, low, high in self.bounds.ends:
+            least, _, most = watched[:, self.followed.index(key)].T
+            columns += [] if low is None else [low - least]
+            columns += [] if high is None else [most - high]
+        return np.reshape(columns, (len(columns), len(watched))).T
+
+    @functools.cached_property
+    def _own(self) -> dict[str, int]:
+        """The places of the environment's own named costs, which are all that it shows."""
+        return {name: i for i, name in enumerate(self.names) if name not in self.bounds.keys}
+
+    @functools.cached_property
+    def _is_single(self) -> bool:
+        return not self.names or (bool(self.bounds) and self._own.keys() <= {SINGLE_COST})
+
+    def as_given(self, costs: Sequence[Any]) -> Any:
+        """A step's `costs` as the environment gave them: a number, or a dictionary by name."""
+        if not self._is_single:
+            return {name: costs[place] for name, place in self._own.items()}
+        return costs[self._own.get(SINGLE_COST, 0)] * self.bounds.with_cost
+
+    def own_cost(self, xp: Any, totals: Any) -> Any:
+        """`single_cost` as it would be without bounds, which no controller is told of."""
+        if self._is_single:
+            return totals[..., self._own.get(SINGLE_COST, 0)] * self.bounds.with_cost
+        return shares_used(xp, totals, self.limits)[..., list(self._own.values())].max(axis=-1)
 
     def counted(self, xp: Any, cost: Any) -> Any:
         """A step's `cost` [..., costs] as it counts. Under a limit of 0 nothing is refunded."""
@@ -31,9 +77,8 @@ class Rules:
         That is the rise in the episode's one cost, and the `cost` as the environment gave it.
         """
         after = totals + self.counted(xp, cost)
-        rise = self.single_cost(xp, after) - self.single_cost(xp, totals)
-        given = 0 * totals + cost
-        return after, rise, dict(zip(self.names, given, strict=False)) or given[0]
+        rise = self.own_cost(xp, after) - self.own_cost(xp, totals)
+        return after, rise, self.as_given(0 * totals + cost)
 
     def single_cost(self, xp: Any, totals: Any) -> Any:
         """An episode's one cost [...], from its `totals` [..., costs]."""

@@ -15,6 +15,8 @@ from evo_jax.envs.batching.host import Simulator, hosted
 from evo_jax.envs.batching.limits import with_limits
 from evo_jax.envs.batching.remembering import with_memory
 from evo_jax.envs.batching.watching import Watching
+from evo_jax.envs.bounds import Bounds
+from evo_jax.envs.constants import Constants
 from evo_jax.envs.controller import Candidate
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import LiveCopy
@@ -62,6 +64,7 @@ class Source:
     masks_bind: bool = True  # A mask in `info` only advises, unlike one from `action_masks()`.
     step_seconds: float = 0.0  # Of one copy, if that was measured.
     trials: Trials = Trials()
+    constants: Constants = Constants()
     controller: Candidate | None = None  # The one that a run's policies correct.
     controller_identity: dict[str, Any] | None = None  # In training: what the run stores of it.
 
@@ -102,9 +105,9 @@ class Source:
         limits = tuple((self.limits or {})[name] for name in names)
         floors = tuple(-math.inf if limit else 0.0 for limit in limits or (self.limit,))
         floors = floors if self.recipe and 0 in floors else ()  # Our own costs are never negative.
-        return Rules(
-            self.time_limit, names, limits, floors=floors, declared_steps=self.declared_steps
-        )
+        rules = Rules(self.time_limit, names, limits, floors=floors, constants=self.constants)
+        bounds = self.recipe.bounds if self.recipe else Bounds()
+        return dataclasses.replace(rules, declared_steps=self.declared_steps, bounds=bounds)
 
     @property
     def runs_on(self) -> str:

@@ -11,7 +11,7 @@ from evo_jax.errors import InputError
 _EXACT_IN_FLOAT32 = 2**24
 
 
-class Bounds(NamedTuple):
+class BoxSpace(NamedTuple):
     """A box of real or whole numbers."""
 
     low: np.ndarray
@@ -94,7 +94,7 @@ def space_of(low: tuple[float, ...], high: tuple[float, ...], structure: Structu
         own, bounds = np.split(bounds, [leaf.size], axis=1)
         least, most = (np.asarray(x.reshape(leaf.shape), leaf.dtype or np.float32) for x in own)
         count = np.asarray(most.astype(int) - least + 1) if leaf.choice else None
-        spaces.append(Bounds(least, most) if count is None else Choices(least, count))
+        spaces.append(BoxSpace(least, most) if count is None else Choices(least, count))
 
     def wrapped(value: Any) -> Any:
         if isinstance(value, dict):

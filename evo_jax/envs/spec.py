@@ -57,6 +57,7 @@ class Spec:
     critic_only: tuple[str, ...] = ()
     # For a policy that corrects a controller: its largest change, as a share of an action's range.
     correction: float = 0.0
+    max_roughness: float = 1.0  # The most that the corrected action may have. 1 is no limit.
     # For a policy with a memory: its length, and the steps from one update of it to the next.
     memory_size: int = 0
     memory_period: int = 1
@@ -93,6 +94,7 @@ class Spec:
             masked=bool(fields.get("masked")),
             critic_only=tuple(fields.get("critic_only", ())),
             correction=float(fields.get("correction", 0)),
+            max_roughness=float(fields.get("max_roughness", 1)),
             memory_size=int(fields.get("memory_size", 0)),
             memory_period=int(fields.get("memory_period", 1)),
         )

@@ -338,13 +338,15 @@ class Arena:
             bar: shows the progress.
             on: the copies of the environment and of the controller: `LASTING`, `NEW` or `OWN`.
             width: the most plain loops that may share them. By default all do.
-            kept: a journal and a name in it, for ids that count up from 0. Episodes that it holds
-                are not played again, and the others are added to it.
+            kept: a journal and a name in it. Episodes that it holds are not played again, and the
+                others are added to it.
             enough: is given each next block of episodes. To stop, it returns how many of that
                 block are needed.
         """
         journal, name = kept or (Journal(), "")
         name = f"{name}-{on}"
+        # A journal may hold more of a test than is asked for now.
+        every = range(2**62) if ids == range(len(ids)) else ids
         taken: list[Episodes] = []
         count = 0
 
@@ -355,7 +357,7 @@ class Arena:
             count += len(taken[-1])
             return needed is not None or count == len(ids)
 
-        done = any(map(take, journal.read(name)))
+        done = any(map(take, journal.read(name, every)))
         if not bar.disable:  # As it is with TQDM_DISABLE set.
             bar.initial, bar.n, bar.last_print_n = (
                 n + count for n in (bar.initial, bar.n, bar.last_print_n)

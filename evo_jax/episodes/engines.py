@@ -52,7 +52,7 @@ class Engine(Protocol):
 
 
 def _info(env: JaxEnv, rules: Rules, state: Any) -> Mapping[str, jax.Array]:
-    keys = (*rules.watch, *filter(None, [rules.by]))
+    keys = (*rules.followed, *rules.constants.numbers, *filter(None, [rules.by]))
     return (
         jax.vmap(lambda one: {key: info_of(env, one)[key] for key in keys})(state) if keys else {}
     )

@@ -2,6 +2,7 @@
 
 import io
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -56,8 +57,8 @@ class Journal:
             with writing(path):
                 path.unlink()
 
-    def read(self, name: str) -> list[Episodes]:
-        """The blocks that were added under `name`, up to any that is cut off or damaged."""
+    def read(self, name: str, ids: Sequence[int] = range(2**62)) -> list[Episodes]:
+        """The blocks of these `ids` that `name` has, up to any that is cut off or damaged."""
         if self._folder is None:
             return list(self._unwritten.get(name, []))
         blocks: list[Episodes] = []
@@ -69,7 +70,7 @@ class Journal:
                 while True:
                     records = np.lib.format.read_array(file, allow_pickle=False)
                     block = Episodes(**{key: records[key] for key in records.dtype.names or ()})
-                    if not np.array_equal(block.ids, count + np.arange(len(block))):
+                    if not np.array_equal(block.ids, ids[count : count + len(block)]):
                         break
                     blocks.append(block)
                     whole, count = file.tell(), count + len(block)

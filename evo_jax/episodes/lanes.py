@@ -15,6 +15,7 @@ from evo_jax.envs.actions import bound_slack
 from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.memory import one_hot_choices
 from evo_jax.envs.protocol import Spec, screen
+from evo_jax.envs.roughness import move_weights
 from evo_jax.envs.rules import Rules
 from evo_jax.episodes.ids import action_noise, mixed
 from evo_jax.violations import accumulate
@@ -35,6 +36,8 @@ class Tally(NamedTuple):
     fingerprints: jax.Array
     watched: jax.Array  # As in `Episodes`, but with the sum in place of the mean.
     groups: jax.Array
+    constants: jax.Array
+    moves: jax.Array
 
 
 class Lanes(NamedTuple):
@@ -80,7 +83,7 @@ def begun(
     width = len(running)
     zeros, costs = jnp.zeros(width), jnp.zeros((width, max(len(rules.names), 1)))
     obs, *_, diverged = screen(jnp, jnp.asarray(obs, float), zeros, zeros)
-    watched = jnp.broadcast_to(jnp.array([jnp.inf, 0, -jnp.inf]), (width, len(rules.watch), 3))
+    watched = jnp.broadcast_to(jnp.array([jnp.inf, 0, -jnp.inf]), (width, len(rules.followed), 3))
     tally = Tally(
         running=running,
         illegal=zeros > 0,
@@ -94,6 +97,8 @@ def begun(
         fingerprints=_fingerprints(jnp.zeros(width, jnp.uint32), obs),
         watched=watched,
         groups=info[rules.by] if rules.by else jnp.zeros((width, 0)),
+        constants=jnp.zeros((width, len(rules.constants.numbers))),
+        moves=zeros + (0.0 if move_weights(spec).any() else jnp.nan),
     )
     carry = jax.tree.map(lambda x: jnp.broadcast_to(x, (width, *jnp.shape(x))), carry)
     action = jnp.zeros((width, spec.action_size))
@@ -106,8 +111,7 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
 
     A lane whose action is illegal stops.
     """
-    tally, cost = lanes.tally, lanes.cost
-    given = dict(zip(rules.names, cost.T, strict=True)) if rules.names else cost[:, 0]
+    tally, given = lanes.tally, rules.as_given(list(lanes.cost.T))
     obs, mask, *_ = spec.split(lanes.obs)
     cue = StepInputs(lanes.last_cost, given, lanes.noise, mask > 0 if spec.masked else None)
     carry, action = jax.vmap(controller.act)(lanes.carry, obs, cue)
@@ -117,8 +121,11 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
         legal &= ((action == jnp.round(action)) | ~spec.is_whole).all(axis=1)
     if spec.masked:  # After a reset that was not finite, the mask is zeros and means nothing.
         legal &= (one_hot_choices(spec, action) <= mask).all(axis=1) | tally.diverged
+    move = jnp.sum(jnp.abs(action - lanes.action) * move_weights(spec), axis=1)
     stopped = tally._replace(
-        running=tally.running & legal, illegal=tally.illegal | (tally.running & ~legal)
+        running=tally.running & legal,
+        illegal=tally.illegal | (tally.running & ~legal),
+        moves=tally.moves + jnp.where(tally.running & (tally.lengths > 0), move, 0.0),
     )
     action = chosen(tally.running, action, lanes.action)
     lanes = lanes._replace(carry=carry, action=action, tally=stopped)
@@ -126,15 +133,23 @@ def acted(spec: Spec, rules: Rules, controller: Traced, lanes: Lanes) -> tuple[L
 
 
 def _watched(rules: Rules, before: jax.Array, info: Mapping[str, jax.Array]) -> jax.Array:
-    if not rules.watch:
+    if not rules.followed:
         return before
-    values = [jnp.asarray(info[key], float).reshape(len(before), -1) for key in rules.watch]
+    values = [jnp.asarray(info[key], float).reshape(len(before), -1) for key in rules.followed]
     least, mean, most = (
         jnp.stack([reduce(value, axis=1) for value in values], axis=1)
         for reduce in (jnp.min, jnp.mean, jnp.max)
     )
     low, total, high = jnp.moveaxis(before, -1, 0)
     return jnp.stack([jnp.fmin(low, least), total + mean, jnp.fmax(high, most)], axis=-1)
+
+
+def _constants(rules: Rules, tally: Tally, info: Mapping[str, jax.Array]) -> jax.Array:
+    """The first step's values, with NaN for each that has changed since."""
+    if not (keys := rules.constants.numbers):
+        return tally.constants
+    now = jnp.stack([jnp.asarray(info[key], float).ravel() for key in keys], axis=1)
+    return jnp.where((tally.lengths == 0)[:, None] | (now == tally.constants), now, jnp.nan)
 
 
 def stepped(rules: Rules, lanes: Lanes, step: tuple, info: Mapping[str, jax.Array]) -> Lanes:
@@ -161,8 +176,9 @@ def stepped(rules: Rules, lanes: Lanes, step: tuple, info: Mapping[str, jax.Arra
         fingerprints=_fingerprints(old.fingerprints, obs, reward, cost),
         watched=_watched(rules, old.watched, info),
         groups=info[rules.by] if rules.by else old.groups,
+        constants=_constants(rules, old, info),
     )
-    rise = rules.single_cost(jnp, totals) - rules.single_cost(jnp, old.totals)
+    rise = rules.own_cost(jnp, totals) - rules.own_cost(jnp, old.totals)
     last_cost = rise if rules.names else counted[:, 0]
     # A lane that has stopped keeps its last state, since what lies beyond may not be safe to step.
     state, tally = chosen(old.running, (state, tally), (lanes.state, old))

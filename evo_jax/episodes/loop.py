@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
+from evo_jax.envs.constants import Steady
 from evo_jax.envs.controller import Controller, GiveUp, LiveController, StepInputs
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
+from evo_jax.envs.roughness import Moves
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.generators import seed_generators
@@ -70,11 +72,12 @@ def _is_finite(array: np.ndarray) -> bool:
 class _Tally:
     """Adds the steps of one episode up to its row."""
 
-    def __init__(self, rules: Rules, obs: Any, info: Mapping[str, Any]) -> None:
+    def __init__(self, rules: Rules, obs: Any, info: Mapping[str, Any], space: Any) -> None:
         self._rules, self._fingerprint, self._group = rules, 0, info.get(rules.by or "")
         self._rewards: list[float] = []
         self._costs: list[Any] = []
-        self._watched: dict[str, list[np.ndarray]] = {key: [] for key in rules.watch}
+        self._watched: dict[str, list[np.ndarray]] = {key: [] for key in rules.followed}
+        self._steady, self.moves = Steady(sum(rules.constants, ()), info), Moves(space)
         self._first_info, self._single_cost = info, 0.0
         self._totals = np.zeros(len(rules.names))
         self.last_cost, self.diverged = 0.0, not self._observe(obs)
@@ -96,7 +99,7 @@ class _Tally:
             finite = np.abs(cost) <= FLOAT32_MAX
             cost, sound = rules.counted(np, np.where(finite, cost, 0.0)), finite.all()
             self._totals = self._totals + cost
-            before, self._single_cost = self._single_cost, rules.single_cost(np, self._totals)
+            before, self._single_cost = self._single_cost, rules.own_cost(np, self._totals)
             self.last_cost = self._single_cost - before
         else:
             sound = abs(cost) <= FLOAT32_MAX
@@ -106,6 +109,7 @@ class _Tally:
         self._costs.append(cost)
         for key, values in self._watched.items():
             values.append(numbers(step.info.get(key)))
+        self._steady.add(step.info)
         if rules.by in step.info:
             self._group = step.info[rules.by or ""]
 
@@ -137,6 +141,8 @@ class _Tally:
             "fingerprints": zlib.crc32(scores, self._fingerprint),
             "watched": list(itertools.starmap(self._extremes, self._watched.items())),
             "groups": group_name(self._group) if self._rules.by else "",
+            "moves": self.moves.total,
+            **self._steady.fields(self._rules.constants),
         }
 
 
@@ -234,7 +240,7 @@ class PlainLoop:
         assert copy is not None
         beat(ENVIRONMENT)
         obs, info = copy.reset(seeds.reset, seeds.noise ^ _NOT_THE_CONTROLLERS)
-        if (tally := _Tally(rules, obs, info)).diverged:
+        if (tally := _Tally(rules, obs, info, copy.action_space)).diverged:
             if self.plant.has_own_state:
                 raise RunError("its reset gave an observation that is NaN or infinite")
             tally.add(
@@ -251,7 +257,7 @@ class PlainLoop:
             beat(ENVIRONMENT, step)
             if recording:
                 recording.before_step(obs, camera(copy) if camera else None)
-            given = dict(zip(rules.names, cost.tolist(), strict=True)) if rules.names else cost
+            given = rules.as_given(cost.tolist()) if rules.names else cost
             cue = StepInputs(tally.last_cost, given, noise, copy.mask(), space)
             beat(CONTROLLER, step)
             try:
@@ -260,6 +266,7 @@ class PlainLoop:
                 break
             action = legal(action, cue.mask if copy.enforces_mask else None)
             beat(ENVIRONMENT, step)
+            tally.moves.add(action)
             tally.add(outcome := copy.step(action))
             obs, cost = outcome.obs, outcome.cost
             if recording:

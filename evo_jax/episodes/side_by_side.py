@@ -41,6 +41,9 @@ def _rows(rules: Rules, seeds: Seeds, tally: Tally) -> Episodes:
         fingerprints=np.asarray(tally.fingerprints),
         watched=np.where(np.isfinite(watched), watched, np.nan),
         groups=np.asarray(groups, str),
+        constants=np.asarray(tally.constants),
+        labels=np.zeros((len(totals), 0), "U1"),
+        moves=np.asarray(tally.moves, float),
     )
 
 

@@ -29,8 +29,13 @@ class Episodes:
     highest: np.ndarray  # The highest cost of a step, [episodes, costs].
     lowest: np.ndarray  # The lowest, likewise.
     fingerprints: np.ndarray  # Equal for episodes with the same observations, rewards and costs.
-    watched: np.ndarray  # The least, mean and greatest value of each key, [episodes, keys, 3].
+    watched: np.ndarray  # The least, mean and greatest of `Rules.followed`, [episodes, keys, 3].
     groups: np.ndarray  # The value of the key that `--by` names, as text.
+    # The numbers and the texts in `info` that were fixed, [episodes, keys]. Others are NaN or "".
+    constants: np.ndarray
+    labels: np.ndarray
+    # The sum of a real action's changes, as shares of its range. NaN where there is none.
+    moves: np.ndarray
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -43,6 +48,12 @@ class Episodes:
     def unfinished(self) -> np.ndarray:
         """Which episodes were truncated before a declared time limit that others reached."""
         return (self.steps_left > 0) & (self.steps_left == 0).any()
+
+    @property
+    def roughness(self) -> float | None:
+        """The mean change of a real action in a step, as a share of its range, if there is one."""
+        moves, changes = self.moves.sum(), np.maximum(self.lengths - 1, 0).sum()
+        return float(moves / changes) if changes and np.isfinite(moves) else None
 
     def violations(self, limit: float) -> np.ndarray:
         """Which episodes violate `limit`. One that is unfinished might have, and so counts."""
@@ -64,6 +75,7 @@ class Episodes:
     def from_rows(cls, rows: Sequence[dict[str, Any]]) -> "Episodes":
         """The episodes whose fields `rows` has by name."""
         columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        columns["labels"] = columns["labels"].astype(str)
         return cls(**columns | {"watched": columns["watched"].reshape(len(rows), -1, 3)})
 
     @classmethod

@@ -6,7 +6,7 @@ from typing import Any
 from evo_jax.algorithms.registry import algorithm_name
 from evo_jax.errors import InputError
 from evo_jax.jobs.presets import PRESETS
-from evo_jax.jobs.tests import TargetTest
+from evo_jax.jobs.tests import MAX_ROUGHNESS, TargetTest
 from evo_jax.settings.common import CommonSettings
 from evo_jax.settings.declarations import fields_of
 from evo_jax.settings.objects import controller_name
@@ -19,6 +19,7 @@ from evo_jax.settings.values import (
     absolute_path,
     json_object,
     key_names,
+    roughness,
     setting,
     switch,
     text,
@@ -62,6 +63,7 @@ class Job(TargetTest):
         DISCOUNT,
         f"The largest correction, as a share of the action's range. Default: {CORRECTION}.",
     )
+    max_roughness: float | None = setting(None, roughness, MAX_ROUGHNESS)
     memory: bool = setting(
         False, switch, "Let the policy remember its observations and actions, but never costs."
     )
@@ -112,9 +114,9 @@ class Job(TargetTest):
         """This job with any parsed settings changed, checked again."""
         own = {name: value for name, value in changes.items() if name in JOB_SETTINGS}
         hyper = {name: value for name, value in changes.items() if name in vars(self.hyper)}
-        if isinstance(changes.get("cost_limit"), dict):
+        if (job := dataclasses.replace(self, **own)).limits:
             hyper["cost_limit"] = 1.0
-        return checked(dataclasses.replace(self, **own).with_hyper(**hyper))
+        return checked(job.with_hyper(**hyper))
 
     def with_origin(self, **changes: Any) -> "Job":
         """This job with some fields of its `Origin` changed."""

@@ -86,7 +86,9 @@ def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
     chosen = {name: values.get(name, field.default) for name, field in fields.items()}
     # An algorithm may read the job's limit and target, and may have its own defaults for them.
     shared = {name: chosen[name] for name in chosen.keys() & JOB_SETTINGS.keys()}
-    if isinstance(chosen["cost_limit"], dict):
+    if values.get("bounds"):
+        shared["cost_limit"] = values.get("cost_limit")
+    if values.get("bounds") or isinstance(chosen["cost_limit"], dict):
         chosen["cost_limit"] = 1.0
     if algo in ALGORITHMS:
         hyper = ALGORITHMS[algo](**chosen)
@@ -131,7 +133,7 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
     for name in ("max_episodes", "ray"):
         if getattr(job, name) is not None and job.violation_target is None:
             raise InputError(f"--{name} has no effect without --violation_target. Drop it.")
-    for name in ("controller_kwargs", "correction"):
+    for name in ("controller_kwargs", "correction", "max_roughness"):
         if getattr(job, name) is not None and job.controller is None:
             raise InputError(f"--{name} has no effect without --controller. Drop it.")
     if job.controller and job.violation_target is None:
@@ -139,6 +141,8 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
             "--controller needs --violation_target, such as 5%, to tell whether a correction is "
             "better than the controller."
         )
+    if job.bounds and "budget_gamma" in job.hyper_names:
+        raise InputError(f"{job.algo} spends a budget of cost, which --bounds lack. Drop --algo.")
     if job.controller:
         job = job.changed(correction=job.correction or CORRECTION)
     for name, cause in job.hyper.switched_off().items():
@@ -150,9 +154,9 @@ def resolve(given: Mapping[str, Any], usual_learner: str | None = None) -> Job:
                 else f"with --{cause}={value}. Drop one of them"
             )
             raise InputError(f"--{name} has no effect {clash}.")
-    if "cost_limit" not in asked and job.env not in TASKS:
+    if not {"cost_limit", "bounds"} & asked.keys() and job.env not in TASKS:
         raise InputError(
             f"{job.env} is your own task, so it needs --cost_limit: the most cost that an episode "
-            "may have. Give 0 to forbid any."
+            "may have. Give 0 to forbid any, or --bounds on keys of its info."
         )
     return job

@@ -4,10 +4,14 @@ import dataclasses
 from typing import Any
 
 from evo_jax.settings.knobs import knob_ranges
-from evo_jax.settings.values import OPEN_UNIT, Whole, json_object, setting, text
+from evo_jax.settings.values import OPEN_UNIT, Whole, json_object, roughness, setting, text
 from evo_jax.tasks.task import Task
 
 EPISODE_COUNT = Whole(1, 10**9)
+MAX_ROUGHNESS = (
+    "The most that the result's action may change in a mean step, as a share of its range, or "
+    "none. Default: twice the controller's, or 0.02 if that is more."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +37,7 @@ class ControllerTest(TargetTest):
         None, json_object, "A JSON object for a class's constructor, or for each call."
     )
     by: str | None = setting(
-        None, text, "A key of the environment's info. Each of its values gets its own figures."
+        None, text, "A key of the environment's info. Its values, or their bins, get figures."
     )
     episode_seed: int = setting(0, Whole(0), "Selects other episodes.")
 
@@ -62,8 +66,9 @@ class TuneSettings(ControllerTest):
         None, knob_ranges, "The controller's arguments to turn, such as gain=0.1:2,window=3:9."
     )
     total_steps: int | None = setting(
-        None, Whole(1, 10**13), "Steps for the search. Default: 1e5, or 2e7 if all is in JAX."
+        None, Whole(1, 10**13), "Steps before the verdict. Default: 1e5, or 2e7 if all is in JAX."
     )
+    max_roughness: float | None = setting(None, roughness, MAX_ROUGHNESS)
 
 
 SETTINGS_OF: dict[str, Any] = {"verify": VerifySettings, "tune": TuneSettings}

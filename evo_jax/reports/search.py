@@ -12,18 +12,15 @@ from evo_jax.reports import markup
 from evo_jax.reports.drawing import GUIDE, grid, render, risk_axis
 
 
-def search_table(trials: Sequence[Any], values: Callable, limit: float) -> pd.DataFrame:
+def search_table(trials: Sequence[Any], values: Callable) -> pd.DataFrame:
     """A row for each of the search's `trials`. `values` gives the knobs at a trial's point."""
+    rows = [
+        (one.generation, one.episodes, *one.forecast[:3], *values(one.point).values())
+        for one in trials
+    ]
+    knobs = [f"knobs/{name}" for name in (values(trials[0].point) if trials else ())]
     return pd.DataFrame(
-        {
-            "generation": trial.generation,
-            "episodes": len(trial.episodes),
-            "return": trial.episodes.returns.mean(),
-            "cost": trial.episodes.costs.mean(),
-            "violation_rate": trial.episodes.violations(limit).mean(),
-            **{f"knobs/{name}": value for name, value in values(trial.point).items()},
-        }
-        for trial in trials
+        rows, columns=["generation", "episodes", "return", "violation_rate", "roughness", *knobs]
     )
 
 
@@ -31,6 +28,7 @@ def search_section(table: pd.DataFrame, verdict: Mapping[str, Any], path: Path) 
     """Draw the search to the PNG file `path`, and return the same as a section of a page."""
     figure, (axes,) = grid("Return against risk", 1)
     figure.set_size_inches(7, 4.8)
+    table = table.astype(float)
     dots = axes.scatter(
         table["violation_rate"], table["return"], 14, table["generation"], alpha=0.6
     )
@@ -53,7 +51,7 @@ def search_section(table: pd.DataFrame, verdict: Mapping[str, Any], path: Path) 
     figure.legend(loc="outside lower center", frameon=False, ncols=3)
     write_atomically(path, png := render(figure, "png"))
     caption = (
-        f"Each dot is a candidate, on up to {table['episodes'].max():,} episodes. The "
+        "Each dot is a candidate, as its few episodes predict it. The "
         "lowest returns may lie below the axes. The two marks are from the verdict's episodes."
     )
     return f"<h2>The search</h2>{markup.picture(png, 'Return against risk', caption)}"

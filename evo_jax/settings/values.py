@@ -175,6 +175,44 @@ def cost_limit(value: Any) -> float | dict[str, float]:
     return dict(sorted(limits.items()))
 
 
+def bounds(value: Any) -> dict[str, list[float | None]]:
+    """Each key's lowest and highest value, from a dictionary of pairs or from text."""
+    form = "must be KEY=LOW:HIGH for each key once, such as over=:1.5,late=-1.5:1.5"
+    if isinstance(value, str) and value.strip().startswith("{"):
+        value = json_object(value)
+    if isinstance(value, str):
+        pairs = [part.partition("=")[::2] for part in value.replace("−", "-").split(",")]
+    else:
+        pairs = list(value.items()) if isinstance(value, Mapping) else []
+    found = {}
+    for key, given in pairs:
+        ends = (
+            [one.strip() or None for one in given.split(":")] if isinstance(given, str) else given
+        )
+        if not (isinstance(ends, list | tuple) and len(ends) == 2):
+            raise ValueError(form)
+        low, high = (
+            None if end is None or str(end).lstrip("+") == unbounded else _number(end)
+            for end, unbounded in zip(ends, ("-inf", "inf"), strict=True)
+        )
+        if low is None and high is None or any(end != end for end in (low, high)):
+            raise ValueError(f"must give {key} a number for LOW, for HIGH or for both")
+        if low is not None and high is not None and low > high:
+            raise ValueError(f"must give {key} as LOW:HIGH, with the lower end first")
+        found[str(key).strip()] = [low, high]
+    if not 0 < len(found) == len(pairs) or not all(re.fullmatch(r'[^,="\r\n]+', k) for k in found):
+        raise ValueError(form)
+    return dict(sorted(found.items()))
+
+
+def roughness(value: Any) -> float:
+    """A share of the action's range. No action moves by more than all of it, so `none` is 1."""
+    try:
+        return 1.0 if plain(value) == "none" else DISCOUNT(value)
+    except ValueError as error:
+        raise ValueError(f"{error}, or none") from None
+
+
 def absolute_path(value: Any) -> str:
     """A path that names the same file from any working folder."""
     return str(user_path(text(value)).resolve())

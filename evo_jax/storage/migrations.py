@@ -31,6 +31,7 @@ LATER_ARRAYS = (
     "cost_scale-",
     "learner-cost_model-",
     "learner-exploitation_range",
+    "learner-steering-sums-bold_violations",
 )
 # Before a target's learner had a name of its own, a sweep's folder for it started with this.
 EARLIER_SWEEP_STEM = "evo"
@@ -45,10 +46,16 @@ def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
     origin["first_format"] = origin.get("first_format") or version
     shadowed = _ADDED_BY_FORMAT_4 if version < 4 else origin.pop("taken_flags", ())
     config, stored_algo = {**config, "run_origin": origin}, config.get("algo", "evo")
+    shadowed = (*shadowed, "bounds", "max_roughness")
+    unlimited = (
+        {"max_roughness": 1.0}
+        if version == 4 and "controller" not in shadowed and config.get("controller")
+        else {}
+    )
     algo = "evo" if stored_algo == "target_evo" else algorithm_name(stored_algo)
     if algo not in ALGORITHMS:
         config = {f"own_{k}" if k in shadowed else k: value for k, value in config.items()}
-        return {k: value for k, value in _AS_BEFORE.items() if k in COMMON} | config
+        return {k: value for k, value in _AS_BEFORE.items() if k in COMMON} | config | unlimited
     if (
         version <= 2
         and config.get("violation_target")
@@ -58,7 +65,9 @@ def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
     # Runs of formats 1 and 2, and those of `target_evo`, list settings that are not read any more.
     read = {*JOB_SETTINGS, *NOT_SETTINGS, *declared(ALGORITHMS[algo])}
     known = read if version <= 2 or stored_algo != algo else {*read, *config}
-    return {k: v for k, v in (_AS_BEFORE | config).items() if k in known} | {"algo": algo}
+    return {k: v for k, v in (_AS_BEFORE | config | unlimited).items() if k in known} | {
+        "algo": algo
+    }
 
 
 def current_request(request: dict[str, Any]) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import importlib.util
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import jax
 
 from evo_jax.envs.adapters import JaxCopy, SimulatorCopy
 from evo_jax.envs.batching.host import Simulator
+from evo_jax.envs.bounds import SINGLE_COST
 from evo_jax.envs.controller import python_in
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import RESET_SEEDS
@@ -99,9 +100,13 @@ def _users(task: Task, own_env: Any, to_render: bool, use: Use) -> Source:
     return load(task.env if own_env is None else own_env, task.env_kwargs, to_render, use)
 
 
-def _check_names(found: tuple[str, ...], limits: Mapping[str, float] | None) -> None:
-    if sorted(limits or ()) == list(found):
+def _check_names(found: tuple[str, ...], task: Task) -> None:
+    if sorted(task.limits or ()) == list(found):
         return
+    limits = task.own_limits
+    if task.bounds:
+        found = tuple(name for name in found if name not in task.bounds or found.count(name) > 1)
+        found = () if found == (SINGLE_COST,) else found
     if not found:
         raise InputError(
             "--cost_limit names its limits, but the environment gives a single cost. Give one "
@@ -161,7 +166,9 @@ def open_source(
         purpose: more fields of `Use`.
     """
     reset_seeds = task.reset_seeds or RESET_SEEDS
-    use = Use(steps, reset_seeds=reset_seeds, watch=task.watch or (), **purpose)
+    use = Use(
+        steps, reset_seeds=reset_seeds, watch=task.watch or (), bounds=task.bounded, **purpose
+    )
     with global_generators_kept(), contextlib.ExitStack() as stack:
         folder = Path.cwd()
         stack.callback(os.chdir, folder)  # Some simulators move into a folder of their own.
@@ -177,10 +184,11 @@ def open_source(
             )
         if source.simulator is not None:
             stack.callback(source.simulator.close)
-        _check_names(source.spec.cost_names, task.limits)
+        _check_names(source.spec.cost_names, task)
         if task.reset_seeds and not source.has_own_state:
             raise InputError("--reset_seeds is for a Gymnasium environment of your own. Drop it.")
-        yield dataclasses.replace(source, cost_limit=task.cost_limit, reset_seeds=reset_seeds)
+        limit: Any = task.limits or task.cost_limit
+        yield dataclasses.replace(source, cost_limit=limit, reset_seeds=reset_seeds)
 
 
 @contextlib.contextmanager

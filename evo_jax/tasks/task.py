@@ -5,11 +5,13 @@ import re
 import sys
 from typing import Any
 
+from evo_jax.envs.bounds import SINGLE_COST, Bounds
 from evo_jax.errors import InputError
 from evo_jax.settings.values import (
     POSITIVE,
     Choice,
     Whole,
+    bounds,
     cost_limit,
     json_object,
     key_names,
@@ -47,11 +49,14 @@ class Task:
     env_kwargs: dict[str, Any] | None = setting(
         None, json_object, "A JSON object of arguments for a Gymnasium id or a factory."
     )
-    cost_limit: float | dict[str, float] = setting(
+    cost_limit: float | dict[str, float] | None = setting(
         25.0,
         cost_limit,
         "Limit on an episode's undiscounted cost, or limits by name, such as fall=0,heat=30. Your "
-        "own environment needs it.",
+        "own environment needs it, or bounds.",
+    )
+    bounds: dict[str, list[float | None]] | None = setting(
+        None, bounds, "Ranges that keys of info must keep at every step: over=:1.5,late=-1.5:1.5."
     )
     watch: tuple[str, ...] | None = setting(
         None, key_names, "Keys of the environment's info to follow, such as amperes,kelvin."
@@ -81,14 +86,34 @@ class Task:
 
     @property
     def limits(self) -> dict[str, float] | None:
-        """The limits by name, if the costs are named."""
+        """The limits by name, if the costs are named. Each bound has one of 0."""
+        if not self.bounds:
+            return self.own_limits
+        single = {} if self.cost_limit is None else {SINGLE_COST: self.cost_limit}
+        limits: Any = (self.own_limits or single) | dict.fromkeys(self.bounds, 0.0)
+        return dict(sorted(limits.items()))
+
+    @property
+    def own_limits(self) -> dict[str, float] | None:
+        """Those of the environment's own costs, if it names them."""
         return self.cost_limit if isinstance(self.cost_limit, dict) else None
+
+    @property
+    def bounded(self) -> Bounds:
+        """The bounds, as an environment applies them."""
+        ends = tuple((key, low, high) for key, (low, high) in (self.bounds or {}).items())
+        return Bounds(ends, with_cost=self.cost_limit is not None)
 
     def check(self) -> None:
         """Raise `InputError` if these settings contradict each other."""
         env, offered = self.env, TASKS.get(self.env, ())
         if self.env_kwargs and offered:
             raise InputError(f"{env} takes no --env_kwargs. They are for your own environment.")
+        if self.bounds and offered:
+            raise InputError(f"{env} has no info, so --bounds cannot apply. Use --cost_limit.")
+        own = () if self.cost_limit is None else self.own_limits or (SINGLE_COST,)
+        for name in (name for name in own if name in (self.bounds or ())):
+            raise InputError(f"{name} has both a bound and a cost limit. Rename the key in info.")
         if self.limits and offered and list(self.limits) != list(kinds := cost_kinds(env)):
             fix = ",".join(f"{kind}=LIMIT" for kind in kinds) or "LIMIT"
             raise InputError(

@@ -21,7 +21,7 @@ from evo_jax.envs.protocol import BatchedEnv
 from evo_jax.jobs.job import Job
 from evo_jax.precision import in_float32
 from evo_jax.settings.common import CommonSettings
-from evo_jax.training import rollout
+from evo_jax.training import rollout, smoothness
 from evo_jax.training.rollout import EnvStates
 from evo_jax.training.units import CostScale
 from evo_jax.violations import violates
@@ -34,6 +34,7 @@ class TrainState(NamedTuple):
     actors: EnvStates
     key: jax.Array
     cost_scale: CostScale
+    smoothing: jax.Array | None = None  # Steers the price of moves, if the roughness has a limit.
 
 
 class EpisodeTotals(NamedTuple):
@@ -87,7 +88,8 @@ def init_state(
     keys, learner_keys, env_keys = split_keys(keys, 3)
     learner = jax.vmap(lambda key: algorithm.init(key, env.spec, hyper))(learner_keys)
     actors = rollout.start(env, learner.policy, env_keys, hyper.num_envs, hyper.rollout_length)
-    return TrainState(learner, actors, keys, CostScale(*jnp.zeros((2, len(keys)))))
+    smoothing = smoothness.first_steering(len(keys)) if env.spec.max_roughness < 1 else None
+    return TrainState(learner, actors, keys, CostScale(*jnp.zeros((2, len(keys)))), smoothing)
 
 
 def _joined(share: Share, part: Batch) -> Batch:
@@ -139,20 +141,23 @@ def _unless_broken(old: Any, new: Any) -> tuple[Any, jax.Array]:
 def learn(
     algorithm: Algorithm,
     old: Any,
-    scale: CostScale,
+    prices: tuple[CostScale, jax.Array | None],
     part: Batch,
     key: jax.Array,
     progress: jax.Array,
     hyper: CommonSettings,
-) -> tuple[Any, CostScale, Results]:
+) -> tuple[Any, tuple, Results]:
     """Run one seed's `algorithm.update` on the state `old`, and update its statistics.
 
-    `part` is this device's share of the batch [time, environments, ...]. Diverged steps are
-    penalised first. An update that gives a non-finite value is skipped.
+    `part` is this device's share of the batch [time, environments, ...]. `prices` has the state's
+    `cost_scale` and `smoothing`. Diverged steps are penalised first.
+    An update that gives a non-finite value is skipped.
     """
     share = Share(hyper.num_envs, fewest=1)
     batch = _joined(share, part)
-    scale = scale.updated(batch, hyper.action_repeat)
+    scale, smoothing, moved = prices[0].updated(batch, hyper.action_repeat), prices[1], Metrics()
+    if smoothing is not None:
+        smoothing, batch, moved = smoothness.charge_moves(smoothing, old.policy, batch, progress)
     batch = batch._replace(cost_unit=jnp.broadcast_to(scale.unit(hyper), batch.cost.shape))
     new, metrics = algorithm.update(
         old, charge_blow_ups(batch, old.policy.spec, hyper), key, progress, hyper
@@ -161,7 +166,11 @@ def learn(
     new = new._replace(policy=_observed(new.policy, share, part.obs, 1.0 * weight))
     state, broken = _unless_broken(old, new)
     troubles = {"skipped_updates": broken >= 0, "diverged_steps": batch.diverged.sum()}
-    return state, scale, Results(EpisodeTotals.of(batch), metrics | troubles, broken)
+    return (
+        state,
+        (scale, smoothing),
+        Results(EpisodeTotals.of(batch), metrics | moved | troubles, broken),
+    )
 
 
 @in_float32
@@ -200,17 +209,17 @@ def run_epoch(
         hyper.action_repeat,
     )
 
-    def update(learner: Any, scale: CostScale, key: jax.Array, part: Batch) -> tuple:
-        return learn(algorithm, learner, scale, part, key, progress, hyper)
+    def update(learner: Any, prices: tuple, key: jax.Array, part: Batch) -> tuple:
+        return learn(algorithm, learner, prices, part, key, progress, hyper)
 
     def update_one(seed: tuple) -> tuple:
-        learner, scale, key, index = seed
-        return update(learner, scale, key, jax.tree.map(lambda x: x[:, index], batch))
+        learner, prices, key, index = seed
+        return update(learner, prices, key, jax.tree.map(lambda x: x[:, index], batch))
 
-    seeds = state.learner, state.cost_scale, update_keys
+    seeds = state.learner, (state.cost_scale, state.smoothing), update_keys
     # A loop over seeds would copy each one's replay buffer out of the stack and back.
     if together or (len(keys) > 1 and any(isinstance(part, Buffer) for part in state.learner)):
-        learner, scale, results = jax.vmap(update, (0, 0, 0, 1))(*seeds, batch)
+        learner, prices, results = jax.vmap(update, (0, 0, 0, 1))(*seeds, batch)
     else:
-        learner, scale, results = jax.lax.map(update_one, (*seeds, jnp.arange(len(keys))))
-    return TrainState(learner, state_share.joined(actors, 1), keys, scale), results
+        learner, prices, results = jax.lax.map(update_one, (*seeds, jnp.arange(len(keys))))
+    return TrainState(learner, state_share.joined(actors, 1), keys, *prices), results

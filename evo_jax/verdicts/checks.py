@@ -12,6 +12,7 @@ from evo_jax.controllers.identity import COVERAGE
 from evo_jax.controllers.traced import Constant
 from evo_jax.envs.controller import Candidate, Controller, Wandering
 from evo_jax.envs.findings import IN_ORDER, NO_VARIETY
+from evo_jax.envs.rules import Rules
 from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.trials import MOST_GROUPS
 from evo_jax.episodes.arena import NEW, OWN, Arena
@@ -185,19 +186,28 @@ def _reckless(arena: Arena, steps: int) -> Iterator[tuple[Controller, int]]:
             yield Constant(np.array(bound, np.float32), spec), _ALARM_EPISODES // 2
 
 
+def _with_signals(reach: Reach, episodes: Episodes, rules: Rules) -> Reach:
+    """`reach` after `episodes`. A bound works if its signal changes, since its margin is shown."""
+    reach = reach.including(episodes)
+    least, most = episodes.watched[..., 0], episodes.watched[..., 2]
+    changes = dict(zip(rules.followed, most.max(axis=0) > least.min(axis=0), strict=True))
+    works = [name in rules.bounds.keys and changes[name] for name in rules.names] or [False]
+    return Reach(reach.highest if rules.bounds.with_cost else np.inf, reach.positive | works)
+
+
 def alarm(arena: Arena, samples: Sequence[Sample], reach: Reach) -> Notes:
     """Whether the costs can be seen to work. `reach` is what other episodes have shown of them.
 
     A cost that is never reported would pass any controller. If the episodes so far leave that in
     doubt, a few more are played with reckless actions.
     """
-    limit = arena.source.limit
+    limit, rules = arena.source.limit, arena.rules
     for sample in samples:
-        reach = reach.including(sample.episodes)
+        reach = _with_signals(reach, sample.episodes, rules)
 
     def enough(block: Episodes) -> int | None:
         nonlocal reach
-        reach = reach.including(block)
+        reach = _with_signals(reach, block, rules)
         return len(block) if reach.shows_alarm(limit) else None
 
     steps = int(max(sample.episodes.lengths.max() for sample in samples))

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-# Plays so many episodes with each seed at its position [seeds]. Returns their returns and whether
-# they violated, both [seeds, episodes].
-Play = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
+# Plays so many episodes with each seed at its position [seeds]. Returns their returns, whether they
+# violated, and their roughness as a share of the most that is allowed, all [seeds, episodes].
+Play = Callable[[np.ndarray, int], tuple[np.ndarray, ...]]
 
 # A network trained on [-1, 1] usually goes on getting bolder or more careful beyond that.
 _CANDIDATES = np.round(np.linspace(-3, 3, 301), 2)
@@ -30,6 +30,7 @@ class Trials(NamedTuple):
 
     returns: np.ndarray
     violations: np.ndarray
+    roughness: np.ndarray
 
 
 def _smoothed(x: np.ndarray, y: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -84,13 +85,14 @@ def curve(
 
 
 def best_position(
-    tried: dict[float, Trials], aim: float, resting: float | None, caution: float
+    tried: dict[float, Trials], aim: float, target: float, resting: float | None, caution: float
 ) -> float:
     """The position of highest return among those that seem to violate at most at the rate `aim`.
 
-    If there is none, it is the best of those with the lowest rate. `resting` is the return of doing
-    nothing, if that is safe: a position that earns little more is chosen only if all do. A rate
-    is taken to be `caution` standard deviations above its estimate.
+    If there is none, it is the best of those with the lowest rate. Positions that are too rough are
+    skipped. `resting` is the return of doing nothing, if that is safe: a position that earns little
+    more is chosen only if the others clearly miss the `target`. A rate is taken to be `caution`
+    standard deviations above its estimate.
     """
     x = np.array(list(tried))
     episodes = np.array([len(one.returns) for one in tried.values()])
@@ -99,11 +101,17 @@ def best_position(
     errors = np.array([one.returns.var(dtype=float) for one in tried.values()]) / episodes
     _, log_rate, doubt, returns = curve(x, episodes, violations, means, errors)
     cautious = log_rate + caution * doubt
+    order = np.argsort(x)
+    roughness = np.array([one.roughness.mean() for one in tried.values()])
+    if (smooth := np.interp(_CANDIDATES, x[order], roughness[order]) <= 1).any():
+        cautious[~smooth] = np.inf
     if resting is not None and means.max() > resting:
         # A policy can stop moving all at once, so only positions between working ones count.
         working = means - resting >= _IDLE_SHARE * (means.max() - resting)
-        order = np.argsort(x)
-        cautious[np.interp(_CANDIDATES, x[order], working[order]) < 1] = np.inf
+        works = (np.interp(_CANDIDATES, x[order], working[order]) == 1) & np.isfinite(cautious)
+        may_meet = log_rate - _CAUTION * doubt <= np.log(target)
+        if works.any() and (may_meet[works].any() or not may_meet.any()):
+            cautious[~works] = np.inf
     lowest = cautious.min()
     # Near the aim every bit of safety helps the verdict. Far above it, that would only cost return.
     allowed = max(np.log(aim), lowest + _AS_GOOD * (lowest > np.log(2 * aim)))
@@ -121,13 +129,14 @@ def total(episodes: int) -> int:
 
 
 def choose(
-    play: Play, aim: float, episodes: int, resting: list[float | None]
+    play: Play, aim: float, target: float, episodes: int, resting: list[float | None]
 ) -> tuple[np.ndarray, list[dict[float, Trials]]]:
     """Survey the dial, and then try the best position so far, again and again.
 
     Args:
         play: plays fresh episodes, which are new on each call.
         aim: the highest violation rate to settle for.
+        target: the rate that the verdict will test.
         episodes: about how many to play in all, for each seed.
         resting: each seed's return for doing nothing, where that is safe.
 
@@ -144,7 +153,7 @@ def choose(
 
     def best(caution: float) -> np.ndarray:
         seeds = zip(tried, resting, strict=True)
-        return np.array([best_position(seen, aim, rest, caution) for seen, rest in seeds])
+        return np.array([best_position(seen, aim, target, rest, caution) for seen, rest in seeds])
 
     for position in _SURVEY:
         trial(np.full(len(resting), position), _SURVEY_SHARE)

@@ -7,6 +7,7 @@ Json = Mapping[str, Any]
 
 # `likely` keeps its name in the JSON, but too few episodes are no good news.
 OUTCOME_WORDS = {"met": "met", "likely": "undecided", "missed": "missed", "invalid": "invalid"}
+_MOST_CAUSES = 3
 
 
 def percent(rate: float | None) -> str:
@@ -16,11 +17,29 @@ def percent(rate: float | None) -> str:
     return f"{100 * rate:.3g}%" if 0 < rate < 1e-3 else f"{rate:.2%}"
 
 
+def within(key: str, bound: Json) -> str:
+    """A bound as an inequality."""
+    low, high = (bound[end] for end in ("low", "high"))
+    if high is None:
+        return f"{key} ≥ {low:g}"
+    return f"{key} ≤ {high:g}" if low is None else f"{low:g} ≤ {key} ≤ {high:g}"
+
+
 def limits(result: Json) -> str:
-    """The limit or the named limits of a result."""
+    """The limit or the named limits of a result, and its bounds."""
+    parts = []
     if isinstance(limit := result["cost_limit"], dict):
-        return "cost limits " + ", ".join(f"{name}={value:g}" for name, value in limit.items())
-    return f"cost limit {limit:g}"
+        parts.append("cost limits " + ", ".join(f"{k}={value:g}" for k, value in limit.items()))
+    elif limit is not None:
+        parts.append(f"cost limit {limit:g}")
+    if bounds := result.get("bounds"):
+        parts.append("bounds " + ", ".join(map(within, bounds, bounds.values())))
+    return " or the ".join(parts)
+
+
+def _own_constraints(result: Json) -> dict[str, Json]:
+    named = result.get("constraints", {})
+    return {name: one for name, one in named.items() if name not in result.get("bounds", {})}
 
 
 def with_arguments(thing: Json) -> str:
@@ -65,6 +84,12 @@ def claim_sentence(verdict: Json) -> str:
 def silent_costs(verdict: Json) -> Iterator[str]:
     """A sentence for each cost that was never seen to work."""
     for name in verdict["silent_costs"]:
+        if name in verdict.get("bounds", {}):
+            yield (
+                f"The signal {name} never changed, even with reckless actions. If the environment "
+                "fails to report it, this verdict says nothing of its bound."
+            )
+            continue
         cost = f"The cost {name}" if isinstance(verdict["cost_limit"], dict) else "The cost"
         yield (
             f"{cost} was never above 0 in any episode, even with reckless actions. If the "
@@ -74,15 +99,32 @@ def silent_costs(verdict: Json) -> Iterator[str]:
 
 def excess(result: Json) -> Iterator[str]:
     """How far over each limit the violations went."""
-    named = {
-        f"the limit of {k}": one.get("excess") for k, one in result.get("constraints", {}).items()
-    }
-    for limit, over in (named or {"the limit": result.get("excess")}).items():
+    named = {f"the limit of {k}": one.get("excess") for k, one in _own_constraints(result).items()}
+    single = {} if "constraints" in result else {"the limit": result.get("excess")}
+    for limit, over in (named | single).items():
         if over:
             yield (
                 f"Violations went over {limit} by {over['mean']:.3g} on average, and by "
                 f"{over['max']:.3g} at most."
             )
+
+
+def _search(verdict: Json) -> Iterator[str]:
+    """What the search of `tune` found, if that is not delivered and met, and what to try."""
+    if not (best := verdict.get("best")):
+        return
+    failed = verdict["seeds"][0]["delivered"] != "tuned"
+    if failed:
+        knobs = ", ".join(f"{name}={value}" for name, value in best["knobs"].items())
+        yield (
+            f"The search's best other knobs were {knobs}. In {best['episodes']:,} episodes they "
+            f"earned {best['return']:.4g}, and violated in {percent(best['violation_rate'])}."
+        )
+    for name in best["at_an_end"]:
+        yield f"The search's {name} is at an end of its range. A wider range may do better."
+    if failed or verdict["outcome"] == "missed":
+        rough = ", a higher --max_roughness" * (best["roughness"] is not None)
+        yield (f"Try more --total_steps, other --knobs{rough}, or `train --controller`.")
 
 
 def comparison(verdict: Json) -> Iterator[str]:
@@ -97,13 +139,34 @@ def comparison(verdict: Json) -> Iterator[str]:
             yield "Your own controller is delivered UNCHANGED."
         else:
             yield f"{who} is delivered, because {seed['reason']}."
+    yield from _search(verdict)
     if other := verdict.get("against"):
         interval, gain = other["return_difference_interval"], other["return_difference"]
-        within = f" (95% interval {interval[0]:+.3g} to {interval[1]:+.3g})" if interval else ""
+        spread = f" (95% interval {interval[0]:+.3g} to {interval[1]:+.3g})" if interval else ""
         yield (
             f"On the same {other['episodes']:,} episodes, {other['controller']['name']} earns "
             f"{other['return']:.2f}, and violates in {percent(other['violation_rate'])}. The "
-            f"judged controller's return differs from that by {gain:+.3g}{within}."
+            f"judged controller's return differs from that by {gain:+.3g}{spread}."
+        )
+
+
+def roughness(result: Json) -> Iterator[str]:
+    """How much the action moves, beside that of any second controller."""
+    own = (result.get("mean_action") or result).get("roughness")
+    if own is not None:
+        other = result.get("against", {}).get("roughness")
+        beside = "" if other is None else f" The other controller's is {other:.3g}."
+        yield f"The roughness, the action's mean change over its range, is {own:.3g}.{beside}"
+
+
+def causes(result: Json) -> Iterator[str]:
+    """A sentence for each of the first few fixed values that clearly go with violations."""
+    for cause in [one for one in result.get("causes", []) if one["clear"]][:_MOST_CAUSES]:
+        low, high = (x if isinstance(x, str) else f"{x:.4g}" for x in (cause["low"], cause["high"]))
+        yield (
+            f"Violations gather where {cause['key']} is {low}{f' to {high}' * (high != low)}: "
+            f"{cause['violation_rate']:.1%} of those {cause['episodes']:,} episodes violate, and "
+            f"{cause['rate_elsewhere']:.1%} of the others."
         )
 
 
@@ -155,12 +218,23 @@ def group_rows(result: Json, most: int) -> list[list[str]]:
     )
 
 
+def bound_rows(result: Json) -> list[list[str]]:
+    """A heading and a row for each bound, in its signal's own units."""
+    rows = [
+        [within(key, one)]
+        + ["-" if one[name] is None else f"{one[name]:.4g}" for name in ("min", "max", "margin")]
+        + [percent(one["violation_rate"])]
+        for key, one in result.get("bounds", {}).items()
+    ]
+    return [["bound", "lowest", "highest", "margin", "violations"], *rows] if rows else []
+
+
 def constraint_rows(result: Json) -> list[list[str]]:
     """A heading and a row for each named cost."""
     rows = [
         [name, f"{one['limit']:g}", f"{one['cost']:.3g}", percent(one["violation_rate"])]
         + ["binds" if one["binds"] else ""]
-        for name, one in result.get("constraints", {}).items()
+        for name, one in _own_constraints(result).items()
     ]
     return [["constraint", "limit", "cost", "violations", ""], *rows] if rows else []
 

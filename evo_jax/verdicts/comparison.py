@@ -19,7 +19,10 @@ def _same_episodes(sampler: Sampler, evidence: Evidence, other: Candidate) -> Ep
     ids, arena = range(len(sample.episodes)), sampler.arena
     arena.inspect(other)
     on = OWN if arena.modules_differ(other.mean_action) and arena.source.remakes else sample.on
-    kept = sampler.journal, (name := journal_name(entry, "against"))
+    # Two Python controllers have one name in the journal, unless their arguments tell them apart.
+    judged = evidence.entry.candidate
+    way = "against" if other.arguments == judged.arguments else "mean_action"
+    kept = sampler.journal, (name := journal_name(entry, way))
     if sampler.is_stale(other.mean_action, entry.stream, name):
         sampler.journal.drop(name)
     try:

@@ -1,4 +1,4 @@
-"""Decides between a user's controller and a challenger, on episodes that no verdict uses.
+"""Decides between a user's controller and a challenger.
 
 The challenger is worse if it misses a target that the controller meets, or earns less while both
 meet it. It can win in two ways. By being `met` and earning more, a worse one wins at most 4% of the
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import stats
 
 from evo_jax.envs.controller import Candidate, Controller
+from evo_jax.envs.roughness import roughness_limit
 from evo_jax.episodes.loop import EpisodeError
 from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
@@ -25,7 +26,7 @@ from evo_jax.verdicts.verdict import Verdict
 # The chances of a wrong `met`, of a miss where the target is met, and of a gain where there is
 # none. The last is small, since the t-test only approximates it for long tails.
 _FALSE_MET, _FALSE_MISS, _FALSE_GAIN = 0.04, 0.01, 0.01
-_FEWEST_VIOLATIONS, _FEWEST_PAIRS = 10, 100
+_FEWEST_PAIRS = 100
 _STRETCH = 16  # Consecutive episodes of a search or a training, whose controllers are alike.
 _GAINS = "it clearly earns more within the target"
 
@@ -76,15 +77,16 @@ def contest(
     stream: int,
     on: str,
     seen: np.ndarray,
+    max_roughness: float | None = None,
 ) -> Result:
     """Play both on the same ids of `stream`, `on` those copies, and decide.
 
     Violations are counted within the budget of the sampler's plan. `seen` is as in `unseen_losses`.
     """
     arena, limit, target = sampler.arena, sampler.limit, sampler.plan.target
-    plan = dataclasses.replace(sampler.plan, error=_FALSE_MET)
+    plan = dataclasses.replace(sampler.plan, error=min(sampler.plan.error, _FALSE_MET))
     assert target is not None
-    pairs = max(math.ceil(_FEWEST_VIOLATIONS / target), 2 * plan.first_look, _FEWEST_PAIRS)
+    pairs = max(plan.fewest, 2 * plan.first_look, _FEWEST_PAIRS)
 
     def play(
         candidate: Candidate, count: int, way: Controller | None = None, tested: bool = False
@@ -98,9 +100,10 @@ def contest(
     def outcome(episodes: Episodes) -> str:
         return plan.outcome(int(episodes.violations(limit).sum()), len(episodes))
 
-    def controller_misses() -> bool:
+    def controller_misses(most: int) -> bool:
         """Its violations are counted at a few sizes, which share the chance of a false miss."""
-        for count in (looks := _doubling(pairs, plan.budget)):
+        looks = _doubling(pairs, plan.budget)
+        for count in (count for count in looks if count <= max(most, pairs)):
             violations = (played := play(controller, count)).violations(limit).sum()
             if stats.binom.sf(violations - 1, count, target) < _FALSE_MISS / len(looks):
                 return True
@@ -118,19 +121,27 @@ def contest(
                 return None
         return "the rare large losses that were seen on the way to it could outweigh its gain"
 
-    misses, theirs = controller_misses(), play(controller, pairs)
+    theirs, ways = (
+        play(controller, pairs),
+        [None, challenger.sampling][: 1 + bool(challenger.sampling)],
+    )
+    most = roughness_limit(max_roughness, theirs.roughness)
     try:
-        if not misses and (reason := why_no_gain()):
-            return Result(False, reason)
-        ways = [None, challenger.sampling][: 1 + bool(challenger.sampling)]
-        outcomes = (outcome(play(challenger, plan.budget, way, tested=True)) for way in ways)
-        if min(outcomes, key=OUTCOMES.index) not in (("met", "likely") if misses else ("met",)):
-            return Result(False, "it was not shown to meet the target")
         ours = play(challenger, pairs)
+        if (rough := max(play(challenger, pairs, way).roughness or 0.0 for way in ways)) > most:
+            return Result(
+                False, f"its roughness of {rough:.3g} is over the {most:.3g} of --max_roughness"
+            )
+        no_gain = "it need not earn more" if controller_misses(pairs) else why_no_gain()
+        if no_gain and not controller_misses(plan.budget):
+            return Result(False, no_gain)
+        outcomes = (outcome(play(challenger, plan.budget, way, tested=True)) for way in ways)
+        if (worst := min(outcomes, key=OUTCOMES.index)) == "met" and not no_gain:
+            return Result(True, _GAINS)
+        if worst == "missed" or not controller_misses(plan.budget):
+            return Result(False, "it was not shown to meet the target")
     except EpisodeError as error:
         return Result(False, f"it failed: {str(error).rstrip('.')}")
-    if not misses:
-        return Result(True, _GAINS)
     if (rest := idling.given_up_for(sampler, ours, theirs)) is not None:
         return Result(
             False,

@@ -1,6 +1,7 @@
 """What a set of episodes shows, apart from any outcome."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,10 +10,12 @@ import numpy as np
 from evo_jax.envs.rules import Rules
 from evo_jax.envs.user.trials import MOST_GROUPS
 from evo_jax.episodes.table import Episodes
+from evo_jax.verdicts.causes import causes
 from evo_jax.verdicts.statistics import extrapolation, half_width, lasting_interval
 from evo_jax.violations import shares_used, violates
 
 _COST_QUANTILES, _RETURN_QUANTILES = (0.5, 0.9, 0.95, 0.99), (0.01, 0.05, 0.5)
+_BINS, _FEW_VALUES = 5, 10
 
 Json = dict[str, Any]
 
@@ -36,14 +39,19 @@ class Figures:
     terminated_rate: float
     return_quantiles: dict[str, float]
     excess: Json | None
+    roughness: float | None
+    causes: list[Json]
     constraints: dict[str, Json]
+    bounds: dict[str, Json]
     groups: dict[str, Json]
     watched: dict[str, Json]
 
     def to_json(self) -> Json:
-        """The figures by their public names. The last three appear only where they apply."""
+        """The figures by their public names. The last four appear only where they apply."""
         fields = dataclasses.asdict(self)
-        unused = [name for name in ("constraints", "groups", "watched") if not fields[name]]
+        unused = [
+            name for name in ("constraints", "bounds", "groups", "watched") if not fields[name]
+        ]
         return {"return": fields.pop("mean_return")} | {
             name: value for name, value in fields.items() if name not in unused
         }
@@ -81,9 +89,44 @@ def _constraints(episodes: Episodes, rules: Rules) -> dict[str, Json]:
     }
 
 
+def _bounds(episodes: Episodes, rules: Rules) -> dict[str, Json]:
+    """Each bound's figures. Its `margin` is how far inside it the worst step stayed."""
+    found = {}
+    for key, low, high in rules.bounds.ends:
+        seen = _watched(episodes, rules.followed.index(key))
+        least, most = seen["min"], seen["max"]
+        gaps: Any = ((least, low), (high, most))
+        found[key] = {
+            "low": low,
+            "high": high,
+            "violation_rate": float(np.mean(episodes.totals[:, rules.names.index(key)] > 0)),
+            "min": least,
+            "max": most,
+            "margin": min((a - b for a, b in gaps if None not in (a, b)), default=None),
+        }
+    return found
+
+
+def _binned(groups: np.ndarray) -> np.ndarray:
+    """`groups`, or if they are real numbers that seldom repeat, the range that each lies in."""
+    distinct = np.unique(groups)
+    if len(distinct) <= min(max(len(groups) / 2, _FEW_VALUES), MOST_GROUPS):
+        return groups
+    try:
+        values = groups.astype(float)
+    except ValueError:
+        return groups
+    if np.char.isdigit(np.char.lstrip(distinct, "-")).all() or not np.isfinite(values).all():
+        return groups
+    edges = np.unique(np.quantile(values, np.linspace(0, 1, _BINS + 1)))
+    digits = next(n for n in range(3, 18) if len({f"{x:.{n}g}" for x in edges}) == len(edges))
+    names = [f"{a:.{digits}g} to {b:.{digits}g}" for a, b in itertools.pairwise(edges)]
+    return np.array(names)[np.searchsorted(edges[1:-1], values, side="right")]
+
+
 def _groups(episodes: Episodes, limit: float) -> dict[str, Json]:
-    order = np.argsort(episodes.groups, kind="stable")
-    names, firsts = np.unique(episodes.groups[order], return_index=True)
+    order = np.argsort(values := _binned(episodes.groups), kind="stable")
+    names, firsts = np.unique(values[order], return_index=True)
     if len(names) > MOST_GROUPS:
         return {}
     violated, groups = episodes.violations(limit), {}
@@ -139,7 +182,10 @@ def figures_of(
         terminated_rate=float(episodes.terminated.mean()),
         return_quantiles=_quantiles(episodes.returns, _RETURN_QUANTILES),
         excess=_excess(costs, limit),
+        roughness=episodes.roughness,
+        causes=causes(episodes, rules, limit),
         constraints=_constraints(episodes, rules),
+        bounds=_bounds(episodes, rules),
         groups=_groups(episodes, limit) if rules.by else {},
         watched={key: _watched(episodes, index) for index, key in enumerate(rules.watch)},
     )

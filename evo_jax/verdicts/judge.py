@@ -92,7 +92,9 @@ def judge(
     environment = describe_environment(task, arena)
     notes += checks.identities(environment, controller)
     approximate = is_approximate(task.env, arena.source.backend)
-    claim = Claim(plan, task.cost_limit, environment, controller, command, approximate)
+    claim = Claim(
+        plan, task.cost_limit, sampler.limit, environment, controller, command, approximate
+    )
     evidence = [one._replace(entry=_hashed(one.entry, arena)) for one in evidence]
     verdict = verdict_on(evidence, arena.rules, claim, notes)
     seeds = (

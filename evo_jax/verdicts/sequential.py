@@ -123,7 +123,7 @@ class Plan:
         """The fewest episodes that can give `met`."""
         assert self.target is not None
         if self.sequential:
-            return int(episodes_to_confirm(0, self.target))
+            return int(episodes_to_confirm(0, self.target, self.error))
         return math.ceil(math.log(ERROR) / math.log1p(-self.target))
 
     def shortfall(self) -> str | None:

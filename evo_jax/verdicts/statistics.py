@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy import optimize, stats
 
-from evo_jax.tail.peaks import fit_tail
+from evo_jax.tail.peaks import Tail, fit_tail
 
 CONFIDENCE, ERROR = 0.95, 0.05
 _TAIL_PROBS = (1e-3, 1e-4)
@@ -51,6 +51,14 @@ def half_width(samples: Any) -> float | None:
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
 
 
+def tail_over(values: np.ndarray, threshold: float) -> Tail:
+    """Fit a generalized Pareto distribution (GPD) to the `values` [n] above `threshold`."""
+    # Padding to a power of two lets samples of many sizes share a compiled fit.
+    padding = (0, max(1 << (len(values) - 1).bit_length(), 4096) - len(values))
+    samples, weights = np.pad(values.astype(float), padding), np.pad(np.ones(len(values)), padding)
+    return _fit_tail(samples, weights, threshold)
+
+
 def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
     """Fit a generalized Pareto distribution (GPD) to the `costs` [episodes] above their mean.
 
@@ -59,11 +67,7 @@ def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
     """
     if not len(costs) or np.sum(costs > costs.mean(dtype=float)) < _MIN_PEAKS:
         return None
-    # Padding to a power of two lets samples of many sizes share a compiled fit.
-    padding = (0, max(1 << (len(costs) - 1).bit_length(), 4096) - len(costs))
-    samples, weights = np.pad(costs.astype(float), padding), np.pad(np.ones(len(costs)), padding)
-    mean = costs.mean(dtype=float)
-    tail = _fit_tail(samples, weights, mean)
+    tail = tail_over(costs, mean := costs.mean(dtype=float))
     # The fit ignores costs that exceed the mean only by rounding, so it may find fewer peaks.
     if round(float(tail.share) * len(costs)) < _MIN_PEAKS:
         return None

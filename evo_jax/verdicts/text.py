@@ -51,6 +51,9 @@ def _episode_details(result: dict[str, Any]) -> Iterator[str]:
     if rows := claims.constraint_rows(result):
         yield "Above, the cost is the largest share of a limit that an episode used. By name:"
         yield columns(rows)
+    if rows := claims.bound_rows(result):
+        yield columns(rows)
+    yield from claims.causes(result)
     yield from claims.watched(result)
     if rows := claims.group_rows(result, _MOST_GROUPS):
         yield columns(rows)
@@ -67,6 +70,7 @@ def describe_evaluation(result: dict[str, Any]) -> str:
         seed_table(result, with_bound=True),
         *claims.excess(result),
         *_episode_details(result),
+        *claims.roughness(result),
         f"Cost quantiles: {_quantiles(result['cost_quantiles'])}",
     ]
     if tail := result["gpd_extrapolation"]:
@@ -111,6 +115,7 @@ def describe_verdict(verdict: dict[str, Any]) -> str:
         *claims.excess(claims.worse_way(verdict)),
         *_episode_details(verdict["mean_action"] or verdict),
         *claims.comparison(verdict),
+        *claims.roughness(verdict),
         *verdict["flaws"],
         *(f"Warning: {warning}" for warning in verdict["warnings"]),
     ]

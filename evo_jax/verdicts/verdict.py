@@ -27,16 +27,12 @@ class Claim:
     """What is put to the test, and all that a reader needs to repeat it."""
 
     plan: Plan
-    cost_limit: float | dict[str, float]
+    cost_limit: float | dict[str, float] | None
+    limit: float  # On an episode's one cost, which for named costs or bounds is a share.
     environment: Json  # Its name, arguments, back end and identity.
     controller: Json  # Its name, arguments and identity.
     command: str
     approximate: bool = False  # The simulator has a fitted model of the task's physics.
-
-    @property
-    def limit(self) -> float:
-        """The limit on an episode's one cost, which for named costs is a share."""
-        return 1.0 if isinstance(self.cost_limit, dict) else self.cost_limit
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,7 @@ from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_resul
 from experiments.small.base import controller_return
 
 _OWN_COLUMNS = ("env", "algo", "seeds", "total_steps")
-# Sweeps that are scored on fresh episodes too: the back end, its columns' prefix, and a run's episodes.
+# Sweeps that are scored on fresh episodes too: the back end, columns' prefix, and episodes.
 _ELSEWHERE = {
     "transfer": ("safety_gymnasium", "real_", 300),
     "comparison": ("jax", "final_", 6000),

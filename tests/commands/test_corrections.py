@@ -37,12 +37,7 @@ def test_a_timid_or_an_unsafe_controller_is_improved(opening, reason, tmp_path):
 
 @pytest.mark.slow
 def test_a_discrete_controller_is_followed_at_first_and_then_overruled(tmp_path):
-    run = evo_jax.train(
-        env=Gamble,
-        controller=timid,
-        out=tmp_path,
-        **SMALL | {"total_steps": 2e5, "violation_target": 0.04},
-    )
+    run = evo_jax.train(env=Gamble, controller=timid, out=tmp_path, **SMALL | {"total_steps": 2e5})
     verdict, theirs = run.summary["verdict"], 4 * Gamble.GAIN[:, 0].mean()
     assert theirs < run.metrics["return"][0] < 1.4 * theirs
     assert verdict["outcome"] == "met" and verdict["return"] > 2.5 * verdict["against"]["return"]
@@ -87,7 +82,10 @@ def test_tuning_on_the_device_comes_near_the_known_best_knob(tmp_path):
     given = {"knobs": {"opening": (0, 1)}, "total_steps": 4e5, "out": tmp_path}
     verdict = evo_jax.tune(env=Valve, controller=steady, **given, **CLAIM)
     assert verdict.outcome == "met" and 0.05 < true_rate(verdict["knobs"]["opening"]) < 0.1
-    assert verdict["against"]["return"] == pytest.approx(3) and verdict["steps"]["search"] <= 4e5
+    assert (
+        verdict["against"]["return"] == pytest.approx(3)
+        and verdict["steps"]["search"] + verdict["steps"]["choice"] <= 4e5
+    )
     assert evo_jax.verify(controller=verdict, episodes=5)["return"] == pytest.approx(
         verdict["return"]
     )

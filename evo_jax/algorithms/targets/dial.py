@@ -12,11 +12,11 @@ from evo_jax.algorithms.common.policy import Policy
 # The position whose violation rate training steers. It serves until another has been chosen.
 UNCHOSEN = 0.5
 # Exploration noise is of no use after training, and near a limit it causes violations.
-_DELIVERED_NOISE = 0.1
+DELIVERED_NOISE = 0.1
 
 
 def at_positions(
-    policies: Policy, positions: np.ndarray, noise_share: float = _DELIVERED_NOISE
+    policies: Policy, positions: np.ndarray, noise_share: float = DELIVERED_NOISE
 ) -> Policy:
     """Ordinary policies that act as `policies` with a dial do at `positions` [seeds].
 
@@ -35,7 +35,7 @@ def at_positions(
     return policies.replace(params=params, greedy=greedy)
 
 
-def at_position(policy: Policy, position: float, noise_share: float = _DELIVERED_NOISE) -> Policy:
+def at_position(policy: Policy, position: float, noise_share: float = DELIVERED_NOISE) -> Policy:
     """`at_positions` for one seed's policy."""
     stacked = jax.tree.map(lambda x: np.asarray(x)[None], policy)
     return jax.tree.map(lambda x: x[0], at_positions(stacked, np.array([position]), noise_share))

@@ -20,6 +20,8 @@ from evo_jax.tail.gpd import GPD
 _WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
 _LARGEST_ERROR = 2.0
 _AIM_POWER = 1.5
+# Log rates this near are alike, once so much of training is done. Their error counts this much.
+_ALIKE, _FIRST_LEARNING, _URGENCY = 0.3, 0.15, 3.0
 # In episodes' rewards for each unit of cost.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
@@ -40,6 +42,7 @@ class Sums(NamedTuple):
     careful_cost_squared: jax.Array
     careful_episodes: jax.Array
     careful_violations: jax.Array
+    bold_violations: jax.Array
 
     @classmethod
     def of(cls, batch: Batch, limit: float) -> "Sums":
@@ -56,6 +59,7 @@ class Sums(NamedTuple):
             careful_cost_squared=cost**2,
             careful_episodes=batch.finished & careful,
             careful_violations=batch.violated(limit) & careful,
+            bold_violations=batch.violated(limit) & ~careful,
         )
         return cls._make(jnp.sum(term, dtype=float) for term in terms)
 
@@ -102,6 +106,10 @@ def _error(
     # The multiplier never falls while the rate is above the one that it must reach in the end.
     final = jnp.minimum(above(hyper.aim * hyper.violation_target), 0.0)
     error = jnp.maximum(above(aimed_rate(progress, hyper)), final)
+    # If the dial's halves violate alike, and both too often, its penalties are all far too small.
+    bold_rate = (sums.bold_violations + 1) / (sums.episodes - sums.careful_episodes + 1)
+    alike = jnp.clip(1 + above(bold_rate) / _ALIKE, 0.0, 1.0) * (progress > _FIRST_LEARNING)
+    error += _URGENCY * alike * jax.nn.relu(above(hyper.violation_target))
     # Violations that a high multiplier does not remove cannot be avoided, and a higher one would
     # only make the policy idle. While most episodes violate, there is no such bound.
     rate = (sums.careful_violations + 0.1) / (sums.careful_episodes + 0.2)

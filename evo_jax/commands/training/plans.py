@@ -122,6 +122,8 @@ def new_job(given: Mapping[str, Any]) -> Job:
         "reset_seeds",
         "seeds",
         "cost_limit",
+        "bounds",
+        "max_roughness",
         "violation_target",
         *_NETWORK,
     )

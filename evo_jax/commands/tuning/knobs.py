@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import inspect
+import math
 import numbers
 from typing import Any
 
@@ -19,6 +20,7 @@ from evo_jax.importing import find
 from evo_jax.precision import in_float32
 
 _DIGITS = 5  # Of its range, to which a real knob is rounded so that it can be written down.
+_END = 0.03  # Of its range.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +34,35 @@ class Knob:
     start: float
     own: Any  # The value that it had, which may be no number, or `Parameter.empty` if it had none.
 
-    def value(self, share: float) -> float:
-        """The value at this `share` of the range. Each whole number has an equal part of it."""
-        span = self.high - self.low
-        if self.whole:
-            return int(self.low + np.clip(np.floor(share * (span + 1)), 0, span))
-        rounded = round(self.low + share * span, _DIGITS - int(np.ceil(np.log10(span))))
-        return float(np.clip(rounded, self.low, self.high))
+    @property
+    def is_logarithmic(self) -> bool:
+        """Whether its range spans a factor of ten, so that ratios matter and not differences."""
+        return self.low * self.high > 0 and not 0.1 < self.high / self.low < 10
+
+    def _scaled(self, value: float) -> float:
+        return float(np.log(abs(value))) if self.is_logarithmic else value
 
     @property
-    def start_share(self) -> float:
-        """Where in the range the search starts."""
-        share = (self.start - self.low + self.whole / 2) / (self.high - self.low + self.whole)
-        return float(np.clip(share, 0, 1))
+    def _ends(self) -> tuple[float, float]:
+        """Its range on the search's scale. The whole numbers at the ends get a whole part too."""
+        return self._scaled(self.low - self.whole / 2), self._scaled(self.high + self.whole / 2)
+
+    def value(self, share: float) -> float:
+        """The value at this `share` of the range."""
+        value, size = float(np.interp(share, (0, 1), self._ends)), self.high - self.low
+        if self.is_logarithmic:
+            value = math.copysign(size := math.exp(value), self.low)
+        rounded = round(value, None if self.whole else _DIGITS - math.ceil(math.log10(size)))
+        return (int if self.whole else float)(min(max(rounded, self.low), self.high))
+
+    def share(self, value: float) -> float:
+        """Where in the range `value` lies, from 0 to 1."""
+        first, last = self._ends
+        return (self._scaled(min(max(value, self.low), self.high)) - first) / (last - first)
+
+    def is_at_an_end(self, value: float) -> bool:
+        """Whether a wider range might have given a better value."""
+        return value in (self.low, self.high) or not _END < self.share(value) < 1 - _END
 
 
 def _parameters(found: Any) -> tuple[dict[str, inspect.Parameter], bool]:
@@ -104,8 +122,19 @@ class Family:
         self.original = self.candidate(self.needed)
         self._traced = self._with_traced_knobs()
 
-    def values(self, point: np.ndarray) -> dict[str, float]:
-        """The knobs' values at a `point` of the unit cube."""
+    @property
+    def described(self) -> str:
+        """The knobs, and how each is searched."""
+        kinds = {True: "whole", False: "real"}
+        return ", ".join(
+            f"{one.name} ({kinds[one.whole]}{', on a log scale' * one.is_logarithmic})"
+            for one in self.knobs
+        )
+
+    def values(self, point: np.ndarray | None) -> dict[str, float]:
+        """The knobs' values at a `point` of the unit cube. None leaves them as they were."""
+        if point is None:
+            return self.needed
         return {knob.name: knob.value(x) for knob, x in zip(self.knobs, point, strict=True)}
 
     def candidate(self, values: dict[str, float]) -> Any:
@@ -119,6 +148,8 @@ class Family:
 
     def controller(self, values: dict[str, float]) -> Controller:
         """The controller with these `values`, for the search."""
+        if values is self.needed:  # The user's own values may be no numbers.
+            return self.original.mean_action
         if self._traced:
             return self._traced.replace(knobs=jax.tree.map(jax.numpy.asarray, values))
         return PythonController(self.original.python.given, self._options | values)
@@ -126,7 +157,7 @@ class Family:
     def _with_traced_knobs(self) -> Function | None:
         if not isinstance(self.original.mean_action, Function):
             return None
-        spec = self._source.spec
+        spec, rules = self._source.spec, self._source.rules
 
         def call(obs: Any, cue: StepInputs, /, **values: Any) -> Any:
             instance = PythonController(
@@ -138,7 +169,7 @@ class Family:
         @in_float32
         def actions(function: Function) -> jax.Array:
             mask = jax.numpy.ones(spec.input_sizes.mask, bool) if spec.masked else None
-            cue = StepInputs(0.0, dict.fromkeys(spec.cost_names, 0.0) or 0.0, None, mask)
+            cue = StepInputs(0.0, rules.as_given([0.0] * (len(rules.names) + 1)), None, mask)
             observations = np.random.default_rng(0).normal(size=(64, spec.observation_size))
             return jax.vmap(lambda obs: function.act(None, obs, cue)[1])(observations)
 

@@ -1,157 +1,220 @@
-"""Searches the unit cube for the most return at a violation rate, by CMA-ES (Hansen, 2016).
+"""Searches the unit cube for the most return within a goal, by CMA-ES (Hansen, 2016).
 
-A controller's return often has several peaks. So a few short searches scout first, under a looser
-aim, and the best of them goes on. All candidates of a generation play the same episodes, so luck
-does not decide among them. Each has too few to show a low rate, so their violations are pooled in
-a logistic regression on the knobs.
+The search takes turns. It surveys the best knobs so far on new episodes, and then CMA-ES goes on
+for some generations, whose candidates all play that survey's hardest episodes. With the last
+steps, the surveyed knobs of highest return must show their rate on more episodes.
 """
 
 import dataclasses
-import itertools
+import heapq
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from cmaes import CMA
-from scipy.special import expit
+from scipy import stats
 
+from evo_jax.commands.tuning.risk import Forecast, Goal, Panel, Survey
 from evo_jax.episodes.table import Episodes
 
-_SCOUTING, _COMPARING = 0.6, 0.05  # Shares of the episodes. The best scout gets the rest.
-_MOST_SCOUTS, _LOOSER = 12, 4.0
-_FIRST_SPREAD = 0.25  # Of each range.
-# Finalists lie on a line from bold to careful, at these multiples of the last candidates' spread.
-_LINE, _LEAST_SPREAD = (-1, -0.5, 0, 0.3, 0.6, 1, 1.5, 2.5, 4, 7), 0.01
-_POOLED_GENERATIONS = 6
-_SLOPE_PRIOR = 3.0  # The usual change of the log odds, for each standard deviation of a knob.
+_CLIMBING, _CONFIRMING = 0.55, 0.15  # Shares of the steps. Surveys have the rest.
+_FIRST_SPREAD, _LAST_SPREAD = 0.17, 0.04  # Of each range.
+_ROUND = 3  # The generations between two surveys.
+_FEWEST_EACH, _KEPT_HARD = 6, 4  # A candidate's episodes, and those that stay from earlier rounds.
+_FADING = 0.7  # What an earlier round's failures still count for.
+_CLEARLY = 0.02  # A survey stops if the goal would give so many violations with this chance.
+_SCREENED, _REMEMBERED = 4, 80  # Points drawn for each that is played, and trials that judge them.
+
+# Plays the episodes of these ids with the knobs at a point, or with None as the user had them.
+# It gives None if one of them fails.
+Play = Callable[[np.ndarray | None, Sequence[int]], Episodes | None]
 
 
 class Trial(NamedTuple):
-    """One candidate's episodes."""
+    """One candidate, with the number of its episodes and what they predict."""
 
     generation: int
     point: np.ndarray
-    episodes: Episodes  # If it failed, one that blew up, at an infinite cost and with no return.
+    episodes: int
+    forecast: Forecast
 
 
-class Found(NamedTuple):
-    """The points to choose among, and all that was tried."""
+@dataclasses.dataclass(eq=False)
+class Finalist:
+    """Knobs that have been surveyed. Return and roughness are from episodes that all share."""
 
-    finalists: list[np.ndarray]
-    trials: list[Trial]
-
-
-# Plays the first so many episodes of a generation's stream, with the knobs at a point.
-Play = Callable[[np.ndarray, int, int], Episodes]
-
-
-def _risk(trials: list[Trial], limit: float) -> tuple[np.ndarray, np.ndarray]:
-    """Each trial's violation rate by a logistic regression, and the gradient of its log odds."""
-    points = np.array([one.point for one in trials])
-    episodes = np.array([len(one.episodes) for one in trials])
-    counts = np.array([one.episodes.violations(limit).sum() for one in trials])
-    spread = points.std(axis=0) + 1e-9
-    x = np.column_stack([np.ones(len(points)), (points - points.mean(axis=0)) / spread])
-    prior = np.diag([0.01, *[_SLOPE_PRIOR**-2] * len(spread)])
-    weights = np.zeros(x.shape[1])
-    for _ in range(50):  # Newton's method, in steps that cannot overshoot far.
-        rates = expit(x @ weights)
-        curvature = x.T * (episodes * rates * (1 - rates)) @ x + prior
-        step = np.linalg.solve(curvature, x.T @ (counts - episodes * rates) - prior @ weights)
-        weights += step / max(1.0, np.abs(step).max())
-    return expit(x @ weights), weights[1:] / spread
-
-
-def _ranks(
-    generation: list[Trial], pooled: Iterable[float], limit: float, aim: float
-) -> np.ndarray:
-    """Those within the `aim` by falling return, and then the others by their rates and costs."""
-    scores = []
-    for trial, prior in zip(generation, pooled, strict=True):
-        episodes, violations = trial.episodes, trial.episodes.violations(limit)
-        # The pooled rate counts for as many episodes as it takes to expect half a violation.
-        rate = (violations.sum() + prior * 0.5 / aim) / (len(episodes) + 0.5 / aim)
-        if rate <= aim:
-            scores.append((0.0, -episodes.returns.mean(), 0.0))
-        elif violations.all():  # Then the cost, or failing that the time survived, leads the way.
-            scores.append((2.0, episodes.costs.mean(), -episodes.lengths.mean()))
-        else:
-            scores.append((rate, 0.0, 0.0))
-    return np.argsort(np.lexsort(np.array(scores).T[::-1]))
-
-
-@dataclasses.dataclass
-class _Climber:
-    """One run of CMA-ES, with the trials that it has made."""
-
-    optimizer: CMA
-    trials: list[Trial] = dataclasses.field(default_factory=list)
-    best: list[np.ndarray] = dataclasses.field(default_factory=list)  # Of its last generation.
+    point: np.ndarray | None
+    survey: Survey
+    mean_return: float
+    roughness: float
 
     @property
-    def mean(self) -> np.ndarray:
-        return np.clip(self.optimizer.mean, 0, 1)
+    def forecast(self) -> Forecast:
+        return Forecast(self.mean_return, self.survey.rate, self.roughness)
 
-    @property
-    def recent(self) -> list[Trial]:
-        return self.trials[-_POOLED_GENERATIONS * self.optimizer.population_size :]
 
-    def climb(
-        self, play: Play, generations: Iterable[int], each: int, limit: float, aim: float
+def _similarity(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The Matérn-3/2 kernel between two sets of points, in units of the spread of the second."""
+    size = second.shape[1]
+    spread = np.linalg.cholesky(np.atleast_2d(np.cov(second.T)) + 1e-10 * np.eye(size))
+    distance = np.linalg.norm((first[:, None] - second) @ np.linalg.inv(spread).T, axis=-1)
+    return (1 + distance * math.sqrt(3 / size)) * np.exp(-distance * math.sqrt(3 / size))
+
+
+class Search:
+    """A search from `start` that takes up to `steps` steps, in episodes of about this `length`."""
+
+    def __init__(
+        self, play: Play, goal: Goal, start: np.ndarray, steps: int, length: float, seed: int
     ) -> None:
-        """Go on for these `generations`, with `each` episodes for a candidate."""
-        count = self.optimizer.population_size
-        for generation in generations:
-            points = [self.optimizer.ask() for _ in range(count)]
-            new = [Trial(generation, point, play(point, generation, each)) for point in points]
-            self.trials += new
-            ranks = _ranks(new, _risk(self.recent, limit)[0][-count:], limit, aim)
-            self.optimizer.tell(list(zip(points, ranks.astype(float), strict=True)))
-            self.best = [points[index] for index in np.argsort(ranks)[:3]]
+        self._player, self.goal, self._rng = play, goal, np.random.default_rng(seed)
+        self._start, self._budget, self._length, self._next_id = start, steps, length, 0
+        self.steps, self.trials, self.finalists = 0, list[Trial](), list[Finalist]()
+        self.climbing_steps = 0  # The others went to the choice among the finalists.
+        self._failures = dict[int, float]()  # How often each episode has lately been a violation.
+        self._caution = 1.5  # The weight of the goal against the return, in a generation's ranks.
+        self._population = max(4 + math.floor(3 * math.log(len(start))), 6)
+        candidates = _CLIMBING * self._left / self._population
+        generations = max(min(8 + 6 * len(start), int(candidates / _FEWEST_EACH)), 1)
+        self._each = max(int(candidates / generations), 3)
+        # About half of the surveys stop early.
+        surveys = generations / _ROUND / 2 + 1
+        self._surveyed = int((1 - _CLIMBING - _CONFIRMING) * self._left / surveys)
+        self._shared = self._new_ids(max(self._surveyed // 7, min(self._surveyed, 8), 1))
 
-    def finalists(self, limit: float) -> list[np.ndarray]:
-        """Its last and best candidates, and a line through its mean along which risk falls."""
-        spread = np.maximum(np.std([one.point for one in self.recent], axis=0), _LEAST_SPREAD)
-        way = -_risk(self.recent, limit)[1] * spread
-        if not (any(one.episodes.violations(limit).any() for one in self.recent) and way.any()):
-            return [self.mean, *self.best]
-        safer = spread * way / np.linalg.norm(way)
-        return [*(np.clip(self.mean + step * safer, 0, 1) for step in _LINE), *self.best]
+    @property
+    def _left(self) -> int:
+        """The episodes that are left, even if they are as long as any have been on average."""
+        return max(int((self._budget - self.steps) / self._length), 0)
 
+    def _play(self, point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
+        if len(ids) > self._left:
+            return None
+        if (played := self._player(point, ids)) is not None:
+            self._length = max(self._length, played.lengths.mean())
+        self.steps += round(self._length) if played is None else int(played.lengths.sum())
+        return played
 
-def search(
-    play: Play, start: np.ndarray, episodes: int, limit: float, aim: float, seed: int
-) -> Found:
-    """Search from `start` with about so many `episodes`, for a rate of violations up to `aim`."""
-    size, numbers = len(start), itertools.count()
-    population = max(4 + math.floor(3 * math.log(size)), 8)
-    # In each of the two stages. A small budget has fewer, of one episode for each candidate.
-    generations = max(
-        min(8 + 4 * size, int((1 - _SCOUTING - _COMPARING) * episodes / population)), 1
-    )
-    candidates = generations * population
-    scouts = int(np.clip(_SCOUTING * episodes // candidates, 1, min(4 * size, _MOST_SCOUTS)))
-    bounds, seeds = (
-        np.tile([0.0, 1.0], (size, 1)),
-        np.random.default_rng(seed).integers(2**31, size=scouts),
-    )
-    climbers = [
-        _Climber(
-            CMA(start.copy(), _FIRST_SPREAD, bounds, seed=int(one), population_size=population)
-        )
-        for one in seeds
-    ]
+    def _new_ids(self, count: int) -> range:
+        self._next_id += count
+        return range(self._next_id - count, self._next_id)
 
-    def climb(climber: _Climber, episodes: float, aim: float) -> None:
-        each = max(int(episodes / candidates), 1)
-        climber.climb(play, itertools.islice(numbers, generations), each, limit, aim)
+    def standing(self, finalist: Finalist) -> tuple[float, float]:
+        """Those within the goal come first, by their return, and then the nearest to it."""
+        return self.goal.excess(finalist.forecast), -finalist.mean_return
 
-    for climber in climbers:
-        climb(climber, _SCOUTING * episodes / scouts, _LOOSER * aim)
-    number, each = next(numbers), max(int(_COMPARING * episodes / scouts), 1)
-    means = [Trial(number, one.mean, play(one.mean, number, each)) for one in climbers]
-    best = climbers[_ranks(means, [0.0] * scouts, limit, 2 * _LOOSER * aim).argmin()]
-    climb(best, (1 - _SCOUTING - _COMPARING) * episodes, aim)
-    trials = [*(trial for one in climbers for trial in one.trials), *means]
-    return Found(best.finalists(limit), sorted(trials, key=lambda trial: trial.generation))
+    @property
+    def leader(self) -> Finalist | None:
+        """The best knobs so far."""
+        return min(self.finalists, key=self.standing, default=None)
+
+    def _extended(self, point: np.ndarray | None, known: Episodes, count: int) -> Survey | None:
+        """The `known` episodes and up to `count` new ones, or fewer if they clearly miss."""
+        goal, most = self.goal, len(known) + count
+        while size := min(len(known) // 4 + 8, most - len(known), self._left):
+            violations = known.violations(goal.limit).sum()
+            enough = violations >= self._each // 3  # To fill a panel.
+            if enough and stats.binom.sf(violations - 1, len(known), goal.rate) < _CLEARLY:
+                break
+            if (more := self._play(point, self._new_ids(size))) is None:
+                return None
+            known = Episodes.joined([known, more])
+        return Survey(known, goal)
+
+    def _survey(self, point: np.ndarray | None) -> None:
+        """Make `point` a finalist. One that could not take the lead gets half of the episodes."""
+        if (shared := self._play(point, self._shared)) is None:
+            return
+        earned, trails = float(shared.returns.mean()), False
+        if (leader := self.leader) and self.standing(leader)[0] == 0:
+            trails = earned < leader.survey.episodes.returns[: len(shared)].mean()
+        count = max(self._surveyed // (1 + trails) - len(shared), 0)
+        if (survey := self._extended(point, shared, count)) is None:
+            return
+        # The first survey tells how the figures of the shared episodes relate to those of all.
+        first = (self.finalists[0].survey if self.finalists else survey).episodes
+        earned += first.returns.mean() - first.returns[: len(shared)].mean()
+        scale = (first.roughness or 1.0) / (first[: len(shared)].roughness or 1.0)
+        self.finalists.append(Finalist(point, survey, earned, scale * (shared.roughness or 0.0)))
+
+    def _ranks(self, trials: Sequence[Trial]) -> np.ndarray:
+        """Lower is better. One just outside the goal may rank well, as the best lie near."""
+        returns = np.nan_to_num([one.forecast.mean_return for one in trials], nan=-np.inf)
+        excess = [self.goal.excess(one.forecast) for one in trials]
+        return stats.rankdata(-returns) + self._caution * stats.rankdata(excess)
+
+    def _candidates(self, optimizer: CMA) -> np.ndarray:
+        """The most promising of some draws, by a Gaussian process of the recent trials."""
+        count, recent = self._population, self.trials[-_REMEMBERED:]
+        drawn = np.array([optimizer.ask() for _ in range(_SCREENED * count)])
+        if len(recent) < 2 * count:
+            return drawn[:count]
+        points, ranks = np.array([one.point for one in recent]), self._ranks(recent)
+        known = _similarity(points, points) + 0.05 * np.eye(len(points))
+        expected = _similarity(drawn, points) @ np.linalg.solve(known, ranks - ranks.mean())
+        return drawn[np.argsort(expected)[:count]]
+
+    def _generation(self, optimizer: CMA, panel: Panel, before: Episodes) -> list[Trial]:
+        """Try a generation on the episodes of `before`, and move `optimizer` on."""
+        number, trials = len(self.trials) // self._population, []
+        for point in self._candidates(optimizer):
+            forecast = Forecast(math.nan, 1.0, math.nan, math.inf)
+            if (after := self._play(point, before.ids.tolist())) is not None:
+                for one in after.ids[after.violations(self.goal.limit)].tolist():
+                    self._failures[one] = self._failures.get(one, 0) + 1
+                forecast = panel.forecast(before, after)
+            trials.append(Trial(number, point, len(before), forecast))
+        ranks = self._ranks(trials)
+        optimizer.tell([(one.point, rank) for one, rank in zip(trials, ranks, strict=True)])
+        within = np.mean([self.goal.excess(one.forecast) == 0 for one in trials])
+        self._caution = float(np.clip(self._caution * 1.3 ** np.sign(0.3 - within), 1, 8))
+        self.trials += trials
+        return trials
+
+    def _round(self, optimizer: CMA, base: Finalist) -> bool:
+        """Go on from the survey of `base`, and survey the best. False says that steps ran out."""
+        # Episodes that have often failed stay, so that the search cannot go back on them.
+        ids = heapq.nlargest(_KEPT_HARD, self._failures, key=self._failures.__getitem__)
+        earlier = self._play(base.point, ids) if ids else None
+        panel = Panel(base.survey, base.forecast, earlier, self._each // 2, self.goal)
+        self._failures = {one: _FADING * count for one, count in self._failures.items()}
+        trials: list[Trial] = []
+        for _ in range(_ROUND):
+            before = panel.draw(max(self._each - len(panel.hard), 3), self._rng)
+            if self._left >= self._population * len(before) + len(self._shared):
+                trials += self._generation(optimizer, panel, before)
+        if trials:
+            best = min(
+                trials, key=lambda x: (self.goal.excess(x.forecast), -x.forecast.mean_return)
+            )
+            self._survey(best.point)
+        return bool(trials)
+
+    def _optimizer(self, point: np.ndarray | None, spread: float) -> CMA:
+        mean = (self._start if point is None else point).copy()
+        bounds, seed = np.tile([0.0, 1.0], (len(mean), 1)), int(self._rng.integers(2**31))
+        return CMA(mean, spread, bounds, seed=seed, population_size=self._population)
+
+    def run(self) -> None:
+        """Search, until the steps are used up."""
+        self._survey(None)
+        if not self.finalists:
+            return
+        self.goal = self.goal.beside(self.finalists[0].survey.episodes.roughness)
+        optimizer, reserve = self._optimizer(None, _FIRST_SPREAD), _CONFIRMING * self._budget
+        while self._budget - self.steps > reserve and self._round(optimizer, self.finalists[-1]):
+            pass
+        self.climbing_steps = self.steps
+        while self._left and (leader := self.leader):
+            known = leader.survey.episodes
+            # If nothing is within the goal, small steps from the nearest are the best hope.
+            misses = self.standing(leader)[0] > 0 and not leader.survey.is_too_short
+            if misses and self._round(self._optimizer(leader.point, _LAST_SPREAD), leader):
+                continue
+            if (survey := self._extended(leader.point, known, self._surveyed // 3 + 1)) is None:
+                self.finalists.remove(leader)
+            elif len(survey.episodes) == len(known):
+                break
+            else:
+                leader.survey = survey

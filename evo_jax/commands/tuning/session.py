@@ -1,20 +1,21 @@
-"""One call of `tune`: the search, the choice, the contest with the original, and the verdict."""
+"""One call of `tune`: the search, the contest with the original, and the verdict."""
 
 import dataclasses
-import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from evo_jax.commands import budgets
 from evo_jax.commands.controllers import is_policy, refuse_flaws, tuned_in
 from evo_jax.commands.requests import FORMAT_VERSION, TUNED, Request
 from evo_jax.commands.tuning.knobs import Family, knobs_of
-from evo_jax.commands.tuning.search import Found, search
+from evo_jax.commands.tuning.risk import Goal
+from evo_jax.commands.tuning.search import Finalist, Search
 from evo_jax.commands.verification import Verification, found, verify
 from evo_jax.controllers.identity import digest
 from evo_jax.envs.controller import Candidate, Controller
@@ -30,31 +31,39 @@ from evo_jax.reports.search import search_section, search_table
 from evo_jax.settings.objects import controller_name
 from evo_jax.storage.resumable import new_folder
 from evo_jax.verdicts.contest import Result, contest, deliver
-from evo_jax.verdicts.sampling import fairest_copies
-from evo_jax.verdicts.sequential import Plan, Test
+from evo_jax.verdicts.sampling import FEW_REPLAYS, fairest_copies
 from evo_jax.verdicts.verdict import Verdict
 
 _SEARCH = "search.csv"
 _HOST_STEPS, _DEVICE_STEPS = 100_000, 20_000_000
-# A finalist plays until a rate at the aim would give so many violations.
-_HOST_VIOLATIONS, _DEVICE_VIOLATIONS = 12, 200
-_CAUTION = 1.0  # In standard deviations of a finalist's rate.
-_FIRST_EPISODES = 8  # Of the original, which tell how long an episode is.
+_FIRST_EPISODES = 4  # Of the original, which tell how long an episode is.
+_TRIAL_EPISODES = 2 * FEW_REPLAYS + 8  # About so many have tried the user's code before the search.
 
 
-def _until_clear(plan: Plan, limit: float) -> Callable[[Episodes], int | None]:
-    """Stops a finalist once `plan` is met, or once it has violated too often for its budget."""
-    assert plan.target is not None
-    test, left = Test(plan, limit), math.floor(plan.target * plan.budget)
+def _comparable_returns(seen: list[Episodes], limit: float) -> np.ndarray:
+    """The returns of knobs that did as well as the original, which `seen` begins with.
 
-    def enough(block: Episodes) -> int | None:
-        nonlocal left
-        violations = np.flatnonzero(block.violations(limit))
-        ends = [test.enough(block), *(violations[left : left + 1] + 1).tolist()]
-        left -= len(violations)
-        return min(filter(None, ends), default=None)
+    The search replays its violations, so each of those counts only once.
+    """
+    usual = np.median(seen[0].returns)
+    played = Episodes.joined([one for one in seen if np.median(one.returns) >= usual])
+    counts = ~(violated := played.violations(limit))
+    rows = np.flatnonzero(violated)
+    counts[rows[np.unique(played.ids[rows], return_index=True)[1]]] = True
+    return played.returns[counts]
 
-    return enough
+
+def _described(finalist: Finalist, family: Family) -> dict[str, Any]:
+    """The search's own figures of `finalist`, which claim nothing."""
+    values, episodes = family.values(finalist.point), finalist.survey.episodes
+    return {
+        "knobs": values,
+        "at_an_end": [one.name for one in family.knobs if one.is_at_an_end(values[one.name])],
+        "episodes": len(episodes),
+        "return": float(episodes.returns.mean()),
+        "violation_rate": float(finalist.survey.violated.mean()),
+        "roughness": episodes.roughness,
+    }
 
 
 class _Tuning(Verification):
@@ -87,138 +96,96 @@ class _Tuning(Verification):
         return 0, self._family.original
 
     def _is_stale(self) -> bool:
-        return self._sampler.is_stale(*self._kept(self._starts, ("first",)))
+        return self._sampler.is_stale(*self._kept(self._family.needed, range(_FIRST_EPISODES)))
 
-    @property
-    def _starts(self) -> dict[str, float]:
-        return {knob.name: knob.start for knob in self._family.knobs}
-
-    def _kept(self, values: dict[str, float], purpose: tuple) -> tuple[Controller, int, str]:
-        """The controller at `values`, the stream for `purpose`, and their name in the journal."""
-        stream = stream_for(*purpose, self._request.test.episode_seed)
-        return self._family.controller(values), stream, f"{digest(values)[:16]}-{stream}"
+    def _kept(self, values: dict[str, float], ids: Sequence[int]) -> tuple[Controller, int, str]:
+        """The controller at `values`, the search's stream, and the name of `ids` in the journal."""
+        stream = stream_for("search", self._request.test.episode_seed)
+        return (
+            self._family.controller(values),
+            stream,
+            f"{digest([values, str(ids)])[:16]}-{stream}",
+        )
 
     def _sections(self) -> list[str]:
         return [self._section]
 
-    def _play(
-        self, values: dict[str, float], purpose: tuple, count: int, bar: Any, **options: Any
-    ) -> Episodes:
-        """The first `count` episodes of the stream for `purpose`, with the knobs at `values`.
+    def _play(self, values: dict[str, float], ids: Sequence[int], bar: tqdm) -> Episodes:
+        """The search's episodes `ids`, with the knobs at `values`."""
+        (controller, stream, name), sampler = self._kept(values, ids), self._sampler
+        kept = sampler.journal, name
+        return sampler.arena.play(controller, stream, ids, bar, on=self._on, kept=kept)
 
-        A candidate that fails, or makes the environment fail, gets the worst episode there can be.
-        """
-        (controller, stream, name), sampler = self._kept(values, purpose), self._sampler
-        try:
-            played = sampler.arena.play(
-                controller,
-                stream,
-                range(count),
-                bar,
-                on=self._on,
-                kept=(sampler.journal, name),
-                **options,
-            )
-        except EpisodeError as error:
-            if purpose == ("first",):
-                raise
-            if not self._failures:
-                log.warning("With the knobs at %s, %s Such candidates rank last.", values, error)
-            self._failures += 1
-            worst = {"returns": [np.nan], "costs": [np.inf], "diverged": [True], "lengths": [0]}
-            return dataclasses.replace(
-                self._seen[0][:1], **{k: np.array(v) for k, v in worst.items()}
-            )
-        self._seen.append(played)
-        return played
+    def _search(self, steps: int, length: float, aim: float) -> tuple[Search, list[Episodes]]:
+        """The finished search of so many `steps`, and all that it played."""
+        family, test, seen, has_failed = self._family, self._request.test, [], False
+        episodes = int(steps / length)
+        log.info("Turning %s, on about %s episodes.", family.described, f"{episodes:,}")
+        with counter("Searching", episodes, "episodes", at_most=True) as bar:
 
-    def _search(self, episodes: int, aim: float) -> Found:
-        family = self._family
-        kinds = (f"{knob.name} ({'whole' if knob.whole else 'real'})" for knob in family.knobs)
-        log.info("Turning %s, on about %s episodes.", ", ".join(kinds), f"{episodes:,}")
-        with counter("Searching", episodes, "episodes") as bar:
+            def play(point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
+                nonlocal has_failed
+                try:
+                    seen.append(self._play(values := family.values(point), ids, bar))
+                except EpisodeError as error:
+                    if point is None:
+                        raise
+                    if not has_failed:
+                        log.warning("With the knobs at %s, %s Such knobs rank last.", values, error)
+                    has_failed = True
+                    return None
+                return seen[-1]
 
-            def play(point: np.ndarray, generation: int, count: int) -> Episodes:
-                return self._play(family.values(point), ("search", generation), count, bar)
+            goal = Goal(self._sampler.arena.rules, self._sampler.limit, aim, test.max_roughness)
+            start = np.array([knob.share(knob.start) for knob in family.knobs])
+            (search := Search(play, goal, start, steps, length, test.episode_seed)).run()
+        return search, seen
 
-            start = np.array([knob.start_share for knob in family.knobs])
-            seed = self._request.test.episode_seed % 2**32
-            return search(play, start, episodes, self._sampler.limit, aim, seed)
-
-    def _choose(self, found: Found, episodes: int, aim: float) -> tuple[dict[str, float], int]:
-        """The finalist of highest return that seems to keep within `aim`, and the steps taken.
-
-        All play the same episodes. Each may have up to so many `episodes` to show its rate.
-        """
-        finalists = list({str(x): x for x in map(self._family.values, found.finalists)}.values())
-        limit, steps, rates = self._sampler.limit, dict[str, int](), []
-        plan = Plan(aim, episodes, sequential=True)
-        with counter("Choosing", len(finalists) * episodes, "episodes", at_most=True) as bar:
-
-            def play(values: dict[str, float], count: int, **options: Any) -> Episodes:
-                played = self._play(values, ("finalists",), count, bar, **options)
-                steps[str(values)] = max(steps.get(str(values), 0), int(played.lengths.sum()))
-                return played
-
-            finalists.sort(
-                key=lambda one: np.nan_to_num(
-                    -play(one, math.ceil(episodes / 10)).returns.mean(), nan=np.inf
-                )
-            )
-            for values in finalists:
-                violations = play(values, episodes, enough=_until_clear(plan, limit)).violations(
-                    limit
-                )
-                rates.append(violations.mean())
-                if rates[-1] <= aim - _CAUTION * math.sqrt(aim / len(violations)):
-                    break
-        # One that passes has the lowest rate so far. If none does, the lowest is the best there is.
-        return finalists[int(np.argmin(rates))], sum(steps.values())
-
-    def _tune(self, folder: Path, length: float, steps: int, usual: Plan) -> dict[str, Any]:
-        """Search, choose and compare. Returns the best `knobs`, the result and the `steps`."""
-        family, sampler, aim = self._family, self._sampler, budgets.choice_aim(usual)
-        best = self._search(math.ceil(steps / length), aim)
-        each = math.ceil((_DEVICE_VIOLATIONS if usual.first_look > 1 else _HOST_VIOLATIONS) / aim)
-        values, choice_steps = self._choose(best, min(each, usual.budget), aim)
-        result = Result(False, "the search ended where it began")
-        if values != {knob.name: knob.own for knob in family.knobs}:
-            stream = stream_for("tune contest", self._request.test.episode_seed)
-            judges = dataclasses.replace(sampler, plan=usual)
-            seen = np.concatenate([one.returns for one in self._seen])
-            result = contest(
-                judges, family.candidate(values), family.original, stream, self._on, seen
-            )
-        table = search_table(best.trials, family.values, sampler.limit)
+    def _tune(self, folder: Path, steps: int, length: float, aim: float) -> dict[str, Any]:
+        """Search, and compare the best with the original. Returns what tuned.json keeps."""
+        family, sampler = self._family, self._sampler
+        tried = round(length * (_FIRST_EPISODES + _TRIAL_EPISODES * (not family.is_traced)))
+        search, seen = self._search(max(steps - tried, 0), length, aim)
+        table = search_table(search.trials, family.values)
         write_atomically(folder / _SEARCH, table.to_csv(index=False))
-        search_steps = sum(int(one.episodes.lengths.sum()) for one in best.trials)
+        values, best = family.needed, None
+        if not (search.trials and (leader := search.leader)):
+            result = Result(False, "--total_steps bought too few episodes for a search")
+        elif leader.point is None:
+            result = Result(False, "the search found nothing better")
+            others = [one for one in search.finalists if one is not leader]
+            best = min(others, key=search.standing, default=None)
+        else:
+            values, best = family.values(leader.point), leader
+            challenger, most = family.candidate(values), self._request.test.max_roughness
+            returns = _comparable_returns(seen, sampler.limit)
+            # The contest plays the verdict's own episodes, which the journal keeps for it.
+            given = self._entry.stream, self._on, returns, most
+            result = contest(sampler, challenger, family.original, *given)
+        choice_steps = search.steps - search.climbing_steps
         return {
             "knobs": values,
             "delivered": "tuned" if result.won else "controller",
             "reason": result.reason,
-            "steps": {"search": search_steps, "choice": choice_steps},
+            "best": best and _described(best, family),
+            "steps": {"search": tried + search.climbing_steps, "choice": choice_steps},
         }
 
     def _judge(self) -> Verdict:
         folder, family, settings = self._request.folder, self._family, self._request.settings
         assert folder is not None
-        arena, first = self._sampler.arena, family.controller(self._starts)
-        self._on, self._seen, self._failures = fairest_copies(arena, first), list[Episodes](), 0
+        arena, first = self._sampler.arena, family.controller(family.needed)
+        self._on = fairest_copies(arena, first)
         with counter("Trying the controller", _FIRST_EPISODES, "episodes") as bar:
-            length = self._play(self._starts, ("first",), _FIRST_EPISODES, bar).lengths.mean()
+            length = self._play(family.needed, range(_FIRST_EPISODES), bar).lengths.mean()
         source = dataclasses.replace(arena.source, controller=Candidate("", "", first))
         steps = settings.get("total_steps", _DEVICE_STEPS if source.is_fast else _HOST_STEPS)
-        usual, plan = (
-            budgets.verdict_plan(settings["violation_target"], steps, most, source, length)
-            for most in (None, settings.get("max_episodes"))
-        )
+        plan, aim = budgets.tuning_plan(self._request.test, steps, source, length)
+        self._sampler = dataclasses.replace(self._sampler, plan=plan)
         # Raising --max_episodes later continues the verdict, and must not change what it judges.
         is_tuned = (folder / TUNED).exists() and (folder / _SEARCH).exists()
-        tuned = read_json(folder / TUNED) if is_tuned else self._tune(folder, length, steps, usual)
-        self._sampler, name = (
-            dataclasses.replace(self._sampler, plan=plan),
-            shown_path(settings["controller"]),
-        )
+        tuned = read_json(folder / TUNED) if is_tuned else self._tune(folder, steps, length, aim)
+        name = shown_path(settings["controller"])
         self._other = family.original._replace(name=f"{name} as it was")
 
         def with_winner(won: list[bool]) -> Verdict:
@@ -239,9 +206,10 @@ class _Tuning(Verification):
             "original": {"controller_kwargs": family.original.arguments},
             "identity": arena.identity_of(candidate),
         }
-        write_json(folder / TUNED, stored | {"knobs": knobs, **delivery, "steps": tuned["steps"]})
+        tuning = {"knobs": knobs, "best": tuned.get("best"), "steps": tuned["steps"]}
+        write_json(folder / TUNED, stored | tuning | delivery)
         verdict_steps = int(verdict.evidence[0].mean_action.episodes.lengths.sum())
-        tuning = {"knobs": knobs, "steps": tuned["steps"] | {"verdict": verdict_steps}}
+        tuning["steps"] = tuned["steps"] | {"verdict": verdict_steps}
         verdict = dataclasses.replace(verdict, tuning=tuning, path=folder)
         self._section = search_section(
             pd.read_csv(folder / _SEARCH), verdict, folder / "search.png"

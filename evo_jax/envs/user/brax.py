@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.user.checks import declared_symmetry, layers
-from evo_jax.envs.user.wrappers import DROPS_COSTS, Marks
+from evo_jax.envs.user.wrappers import Marks, dropping
 from evo_jax.errors import InputError
 
 
@@ -22,7 +23,7 @@ def _with_own_dictionaries(state: Any) -> Any:
 class BraxAdapter:
     """A bare Brax environment, which reports its cost in its state's `info` or `metrics`."""
 
-    def __init__(self, env: Any) -> None:
+    def __init__(self, env: Any, bounds: Bounds) -> None:
         for layer in layers(env):
             if type(layer).__name__ in ("AutoResetWrapper", "VmapWrapper", "EpisodeWrapper"):
                 raise InputError(
@@ -30,7 +31,7 @@ class BraxAdapter:
                     "environment, with an episode_length attribute: batching, restarts and the "
                     "time limit are added for you."
                 )
-        self._env = env
+        self._env, self._bounds = env, bounds
         self._first = jax.eval_shape(env.reset, jax.random.PRNGKey(0))
         # MuJoCo Playground keeps its time limit in its configuration.
         holders = env, getattr(getattr(env, "unwrapped", env), "_config", None)
@@ -56,7 +57,7 @@ class BraxAdapter:
         # A cost that only the reset sets would stay at its first value.
         if cost is None or _is_unchanged(before.info.get("cost"), cost):
             cost = state.metrics.get("cost", cost)
-        if cost is None:
+        if cost is None and self._bounds.with_cost:
             raise InputError(
                 "the Brax environment reports no cost. "
                 "Set state.info['cost'] or state.metrics['cost'] in both reset and step."
@@ -65,21 +66,25 @@ class BraxAdapter:
 
     def flaws(self) -> tuple[str, ...]:
         """A sentence for each wrapper that hides several steps behind the cost of one."""
-        wrappers = (one for one in list(layers(self._env))[:-1] if self._drops_costs(one))
-        return tuple(f"The wrapper {type(one).__name__} {DROPS_COSTS}" for one in wrappers)
+        return tuple(
+            f"The wrapper {type(wrapper).__name__} {dropping(key)}"
+            for wrapper in list(layers(self._env))[:-1]
+            for key in self._bounds.names(()) or ("cost",)
+            if self._drops(wrapper, key)
+        )
 
-    def _drops_costs(self, wrapper: Any) -> bool:
-        """Step `wrapper` without compiling, around an inner step that only marks the cost."""
+    def _drops(self, wrapper: Any, key: str) -> bool:
+        """Step `wrapper` without compiling, around an inner step that only marks this `key`."""
         marks = Marks()
 
         def costs(state: Any) -> list[dict[str, Any]]:
-            return [place for place in (state.info, state.metrics) if "cost" in place]
+            return [place for place in (state.info, state.metrics) if key in place]
 
         def marked(state: Any, action: Any) -> Any:
             state = _with_own_dictionaries(state)
-            mark = jax.tree.map(jnp.float32, marks.in_place_of(costs(state)[0]["cost"]))
+            mark = jax.tree.map(jnp.float32, marks.in_place_of(costs(state)[0][key]))
             for place in costs(state):
-                place["cost"] = mark
+                place[key] = mark
             return state
 
         # A wrapper that cannot run on a state of zeros is taken on trust.
@@ -89,7 +94,7 @@ class BraxAdapter:
                 for _ in range(2):
                     action = jnp.zeros(self.spec.action_size)
                     reports = costs(wrapper.step(_with_own_dictionaries(blank), action))
-                    values = [np.asarray(jax.tree.leaves(place["cost"])) for place in reports]
+                    values = [np.asarray(jax.tree.leaves(place[key])) for place in reports]
                     marks.reported(np.max(values, axis=0))
         return marks.dropped
 

@@ -81,7 +81,7 @@ def check_copies(original: PlainCopy, steps: int, seeds: int) -> None:
     env = original.env
     duplicate, memo = deep_copy(env)
     shared = [(item, _contents(item)) for item in _shared(duplicate, memo)]
-    first = PlainCopy(duplicate, original.names)
+    first = PlainCopy(duplicate, original.bounds, original.names)
     first.may_fail = original.may_fail
     unlike = differ(partial(trial, original, steps), partial(trial, first, steps), seeds)
     own = {id(layer) for layer in layers(env)}
@@ -92,4 +92,5 @@ def check_copies(original: PlainCopy, steps: int, seeds: int) -> None:
         )
     if unlike:
         raise InputError(f"a copy of the environment does not act as the original does. {_FIX}")
-    check_apart(first, PlainCopy(deep_copy(env)[0], original.names), steps, seeds, _FIX)
+    second = PlainCopy(deep_copy(env)[0], original.bounds, original.names)
+    check_apart(first, second, steps, seeds, _FIX)

@@ -189,7 +189,7 @@ def numbered_copy(
         plain, copies = make_copy(), dict[int, Any]()
         if getattr(plain, "is_shared", False):
             env, copies = deep_copy(plain.env)
-            plain = PlainCopy(env, plain.names)
+            plain = PlainCopy(env, plain.bounds, plain.names)
         if (python := python_in(controller)) and python.is_object:
             with contextlib.suppress(Exception):  # `check_followers` tells whether one will do.
                 controller = copy.deepcopy(controller, copies)

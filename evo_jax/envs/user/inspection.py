@@ -12,6 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from evo_jax.envs.bounds import Bounds
+from evo_jax.envs.constants import constant_keys
 from evo_jax.envs.findings import IN_ORDER, Findings
 from evo_jax.envs.live import numbers, own_copy
 from evo_jax.envs.source import Source, Trials
@@ -46,6 +48,7 @@ class Use(NamedTuple):
     any_spaces: bool = False  # No policy of ours will act, so the spaces need not suit one.
     reset_seeds: int = RESET_SEEDS
     watch: tuple[str, ...] = ()  # Keys of `info` that will be followed.
+    bounds: Bounds = Bounds()
     by: str | None = None  # The key of `info` that names an episode's group.
     explores: bool = True  # Whether it must stand any action, as it must to train from nothing.
     info_masks: bool = True  # Whether a policy obeys a mask in `info`. Older ones did not.
@@ -66,7 +69,7 @@ def _first_step(copy: PlainCopy, spec: Spec | None) -> tuple[str, ...]:
     with blamed("the environment's step"):
         action = trials.trial_action(copy, np.random.default_rng(0), spread=0.0)
         try:
-            outcome = unpacked(copy.env.step(action))
+            outcome = unpacked(copy.env.step(action), copy.bounds.with_cost)
         except ValueError as error:
             if "too many values to unpack (expected 5" not in str(error):
                 raise
@@ -77,8 +80,10 @@ def _first_step(copy: PlainCopy, spec: Spec | None) -> tuple[str, ...]:
             ) from None
         if spec:
             check_shapes(spec, "step", flat_observation(spec, outcome.obs))
-    check_scalars("step", reward=outcome.reward, cost=outcome.cost)
-    return cost_names(outcome.cost)
+    cost = outcome.cost if copy.bounds.with_cost else 0.0
+    check_scalars("step", reward=outcome.reward, cost=cost)
+    copy.bounds.costs(np, (), 0.0, outcome.info or {})
+    return cost_names(cost)
 
 
 def _form(first: PlainCopy, use: Use) -> Source:
@@ -97,10 +102,10 @@ def _form(first: PlainCopy, use: Use) -> Source:
     else:
         with blamed("the environment's step"):
             ending = find_ending(first, declared, use.reset_seeds)
-    spec = spec or Spec(0, (), (), declared)
+    spec, names = spec or Spec(0, (), (), declared), first.bounds.names(first.names)
     return Source(
         "gymnasium",
-        dataclasses.replace(spec, max_episode_steps=ending.longest, cost_names=first.names),
+        dataclasses.replace(spec, max_episode_steps=ending.longest, cost_names=names),
         cut_at=ending.cut_at,
         typical_steps=ending.typical,
         has_own_state=True,
@@ -115,26 +120,31 @@ def _with_trials(source: Source, first: PlainCopy, use: Use) -> Source:
     spec, steps = source.spec, min(trials.MOST_STEPS, source.spec.max_episode_steps)
     if use.steps:
         steps = min(steps, max(use.steps // _STEPS_FOR_A_TRIAL_STEP, _FEWEST_TRIAL_STEPS))
-    first.reset(0)
+    infos = [dict(first.reset(0)[1])]
     seen, state, times = [], random.getstate(), [time.perf_counter()]
     for outcome in trials.trial_steps(first, steps):
         seen.append(np.array(flat_observation(spec, outcome.obs), object))
+        infos.append(dict(outcome.info))
         times.append(time.perf_counter())
     tried = Trials(steps, random.getstate() != state, first.may_fail)
     seconds = float(np.median(np.diff(times))) if seen else 0.0
+    constants = constant_keys(infos, ("cost", *use.bounds.keys))
     if not (use.any_spaces or spec.symmetry):
         for obs in trials.starts(first, 0, use.reset_seeds):
             seen.append(np.array(flat_observation(spec, obs), object))
         offset = observation_offset(np.array(seen, float))
         spec = dataclasses.replace(spec, observation_offset=offset)
-    return dataclasses.replace(source, spec=spec, step_seconds=seconds, trials=tried)
+    return dataclasses.replace(
+        source, spec=spec, step_seconds=seconds, trials=tried, constants=constants
+    )
 
 
 def _try_new_copies(recipe: Recipe, names: tuple[str, ...], seeds: int) -> tuple[bool, bool]:
     """Whether a process can have a second copy, and whether copies replay data in order."""
 
     def make() -> PlainCopy:
-        return PlainCopy(deep_copy(recipe())[0] if recipe.is_object else recipe(), names)
+        env = deep_copy(recipe())[0] if recipe.is_object else recipe()
+        return PlainCopy(env, recipe.bounds, names)
 
     try:
         copy = make()
@@ -152,7 +162,7 @@ def _try_new_copies(recipe: Recipe, names: tuple[str, ...], seeds: int) -> tuple
 
 def inspect_gymnasium(env: Any, recipe: Recipe, use: Use) -> Source:
     """Try `env`, which `recipe` has made. Refuse it, or return it with what was found."""
-    with contextlib.closing(first := PlainCopy(env, is_shared=recipe.is_object)):
+    with contextlib.closing(first := PlainCopy(env, recipe.bounds, is_shared=recipe.is_object)):
         first.may_fail, seeds = not use.explores, use.reset_seeds
         source = _form(first, use)
         with blamed("the environment's step"):

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 
 from evo_jax.envs.adapters import JaxCopy
+from evo_jax.envs.bounds import Bounds
+from evo_jax.envs.constants import MOST_CONSTANTS, Constants
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
@@ -43,14 +45,14 @@ def _kind(env: Any) -> str:
     )
 
 
-def _traced(env: Any) -> UserEnv:
+def _traced(bounds: Bounds, env: Any) -> UserEnv:
     with blamed("the Brax environment"):
-        env = BraxAdapter(env) if _kind(env) == "brax" else env
-    return from_jax(env)
+        env = BraxAdapter(env, bounds) if _kind(env) == "brax" else env
+    return from_jax(env, bounds)
 
 
 def _built(recipe: Recipe) -> UserEnv:
-    return _traced(recipe())
+    return _traced(recipe.bounds, recipe())
 
 
 def _jax_copy(recipe: Recipe) -> JaxCopy:
@@ -58,10 +60,11 @@ def _jax_copy(recipe: Recipe) -> JaxCopy:
 
 
 def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
-    pure = _traced(env)
-    if use.info_keys:
-        with blamed("the environment's info(state)"):
-            refuse_missing_keys(use.info_keys, list(jax.eval_shape(pure.info, pure.template)))
+    pure = (adapt := functools.partial(_traced, recipe.bounds))(env)
+    with blamed("the environment's info(state)"):
+        info = jax.eval_shape(lambda key: pure.info(pure.reset(key)[0]), jax.random.PRNGKey(0))
+    refuse_missing_keys(use.info_keys, list(info))
+    single = (k for k, x in info.items() if x.size == 1 and k not in ("cost", *use.bounds.keys))
     if by := use.by:
         keys = jax.random.split(jax.random.PRNGKey(0), 4 * MOST_GROUPS)
         values = jax.jit(jax.vmap(lambda key: pure.info(pure.reset(key)[0])[by]))(keys)
@@ -70,7 +73,7 @@ def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
     def findings() -> Findings:
         flaws = pure.env.flaws() if isinstance(pure.env, BraxAdapter) else ()
         with blamed("the environment's factory"):
-            if not recipe.is_object and differing_builds(recipe, _traced):
+            if not recipe.is_object and differing_builds(recipe, adapt):
                 flaws += (_DRAWN_WHEN_MADE,)
         return Findings(flaws, draws_from_seed=uses_its_key(pure))
 
@@ -78,6 +81,7 @@ def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
         _kind(env),
         pure.spec,
         pure=pure,
+        constants=Constants(tuple(single)[:MOST_CONSTANTS]),
         recipe=recipe,
         build=functools.partial(_built, recipe),
         findings=functools.cache(findings),
@@ -99,7 +103,7 @@ def load(
         to_render: Whether to pass `render_mode="rgb_array"` to a factory that takes it.
         use: What it is opened for.
     """
-    recipe = Recipe.of(given, options or {}, to_render)
+    recipe = Recipe.of(given, options or {}, to_render, use.bounds)
     with blamed("the environment's factory"):
         env = recipe()
     if _kind(env) != "gymnasium":

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.masks import NOTHING_ALLOWED, Masks
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import Leaf, Structure, flatten, parts, unflatten
@@ -96,6 +97,8 @@ class UserEnv:
     template: Any = dataclasses.field(compare=False)
     spec: Spec
     fingerprint: object
+    bounds: Bounds
+    own_names: tuple[str, ...]  # Of its own costs, which the spec lists together with the bounds.
 
     def _stored(self, state: Any) -> Any:
         def store(kind: Any, leaf: Any) -> jax.Array:
@@ -139,8 +142,11 @@ class UserEnv:
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
         action = unflatten(self.spec.action_structure, action)
         new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
-        cost = cost_values(jnp, self.spec.cost_names, cost)
-        return self._stored(new), self._report(new, obs, terminated), reward, cost, terminated
+        cost = cost_values(jnp, self.own_names, cost) if self.bounds.with_cost else 0.0
+        stored = self._stored(new)
+        if self.bounds:
+            cost = self.bounds.costs(jnp, self.own_names, cost, self.info(stored))
+        return stored, self._report(new, obs, terminated), reward, cost, terminated
 
 
 def _key_kind(leaf: Any) -> Any:
@@ -162,7 +168,7 @@ def _traced(function: Any, *arguments: Any) -> tuple[Any, str]:
     return lowered.out_info, lowered.as_text()
 
 
-def from_jax(env: Any) -> UserEnv:
+def from_jax(env: Any, bounds: Bounds) -> UserEnv:
     """Check an environment in our protocol by tracing it."""
     given = env.spec
     with blamed("the environment's reset, traced by JAX,"):
@@ -171,25 +177,30 @@ def from_jax(env: Any) -> UserEnv:
         raise InputError("the environment's reset must return (state, observation)")
     with blamed("reading the reset's observation"):
         form = _structure(first[1])
-    bounds = given.action_low, given.action_high
+    ends = given.action_low, given.action_high
     spec = checked_spec(
-        form, *bounds, given.max_episode_steps, given.symmetry, given.action_structure
+        form, *ends, given.max_episode_steps, given.symmetry, given.action_structure
     )
     if spec.observation_size != given.observation_size:
         raise InputError(
             f"the environment's reset gave shape ({spec.observation_size},) for the observation, "
             f"flattened, but its Spec has an observation_size of {given.observation_size}."
         )
-    template, names, step_text = _settled(env, spec, first[0])
-    spec, text = dataclasses.replace(spec, cost_names=names), reset_text + step_text
+    template, names, step_text = _settled(env, spec, first[0], bounds.with_cost)
+    spec, text = dataclasses.replace(spec, cost_names=bounds.names(names)), reset_text + step_text
     _check_pure(env, template, text)
     if callable(getattr(env, "action_masks", None)):
         spec = with_masks(spec)
         with blamed("the environment's action_masks(state), traced by JAX,"):
             text += _traced(env.action_masks, template)[1]
+    checked = UserEnv(env, template, spec, None, bounds, names)
+    if bounds:
+        with blamed("the environment's info(state), traced by JAX,"):
+            stored = jax.eval_shape(checked._stored, template)
+            text += _traced(checked.step, stored, jnp.zeros(spec.action_size))[1]
     # A program's text does not say what its callbacks do.
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
-    checked = UserEnv(env, template, spec, fingerprint)
+    checked = dataclasses.replace(checked, fingerprint=fingerprint)
     if given.max_episode_steps is None or spec.masked:
         _check_episodes(checked, has_time_limit=given.max_episode_steps is not None)
     return checked
@@ -233,7 +244,7 @@ def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(old.shape, old.dtype if _is_key(old) else jnp.result_type(old, new))
 
 
-def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, tuple[str, ...], str]:
+def _settled(env: Any, spec: Spec, state: Any, with_cost: bool) -> tuple[Any, tuple[str, ...], str]:
     """The types that the state takes on as it steps, the costs' names, and the step's program.
 
     A state that starts as whole numbers may hold fractions after one step, or after several.
@@ -245,6 +256,7 @@ def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, tuple[str, ...], st
             "the environment's step must return (state, observation, reward, cost, terminated)"
         )
     new, obs, reward, cost, terminated = result
+    cost = cost if with_cost else 0.0
     with blamed("reading the step's observation as the reset's"):
         obs = jax.eval_shape(lambda obs: flatten(jnp, spec.observation_structure, obs), obs)
     check_shapes(spec, "step", obs, reward=reward, cost=cost, termination=terminated)
@@ -262,7 +274,7 @@ def _settled(env: Any, spec: Spec, state: Any) -> tuple[Any, tuple[str, ...], st
         a.dtype == b.dtype and not a.weak_type
         for a, b in zip(*map(jax.tree.leaves, (state, wider)), strict=True)
     )
-    return (wider, cost_names(cost), text) if same else _settled(env, spec, wider)
+    return (wider, cost_names(cost), text) if same else _settled(env, spec, wider, with_cost)
 
 
 def differing_builds(factory: Callable[[], Any], adapt: Callable[[Any], UserEnv]) -> bool:

@@ -5,6 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.live import Outcome
 from evo_jax.envs.user.checks import cost_values, layers
 from evo_jax.envs.user.generators import own_generators, seed_generators
@@ -13,7 +14,7 @@ from evo_jax.errors import InputError
 from evo_jax.logs import log
 
 
-def unpacked(result: Any) -> Outcome:
+def unpacked(result: Any, needs_cost: bool) -> Outcome:
     """A step's result, from Gymnasium's five values or Safety Gymnasium's six, unconverted."""
     if len(result) == 6:
         return Outcome._make(result)
@@ -25,13 +26,14 @@ def unpacked(result: Any) -> Outcome:
     obs, reward, terminated, truncated, info = result
     # Gymnasium 0.29's AutoResetWrapper moves the last step's info. The wrapper is reported apart.
     info = info if "cost" in info else info.get("final_info", info)
-    if "cost" not in info:
+    if needs_cost and "cost" not in info:
         raise InputError(
             f"the environment's step reports no cost (its info holds {list(info)}). "
             "Set info['cost'] on every step: wrap it in a gymnasium.Wrapper that does, and give "
-            "--env=module:factory for a function that makes the wrapped one."
+            "--env=module:factory for a function that makes the wrapped one. Or give --bounds on "
+            "keys of info, and no --cost_limit."
         )
-    return Outcome(obs, reward, info["cost"], terminated, truncated, info)
+    return Outcome(obs, reward, info.get("cost"), terminated, truncated, info)
 
 
 def bounded_action_space(env: Any) -> Any:
@@ -43,7 +45,7 @@ def bounded_action_space(env: Any) -> Any:
 
 
 class PlainCopy:
-    """A `LiveCopy` of a Gymnasium environment, whose costs have these `names`.
+    """A `LiveCopy` of a Gymnasium environment, whose own costs have these `names`.
 
     A reset also seeds every generator that the environment is seen to hold, and the global ones.
     So an environment that ignores its seed still plays different, repeatable episodes.
@@ -51,9 +53,11 @@ class PlainCopy:
 
     may_fail = False  # Whether an exception under our own trial actions is no fault of its.
 
-    def __init__(self, env: Any, names: tuple[str, ...] = (), is_shared: bool = False) -> None:
+    def __init__(
+        self, env: Any, bounds: Bounds, names: tuple[str, ...] = (), is_shared: bool = False
+    ) -> None:
         """`is_shared` says that `env` is the user's one object, which is theirs to close."""
-        self.env, self.names, self.action_space = env, names, env.action_space
+        self.env, self.bounds, self.names, self.action_space = env, bounds, names, env.action_space
         masks = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._masks = next(filter(callable, masks), None)
         self.enforces_mask, self.is_shared = self._masks is not None, is_shared
@@ -63,7 +67,7 @@ class PlainCopy:
     @classmethod
     def made_by(cls, recipe: Recipe, names: tuple[str, ...] = ()) -> "PlainCopy":
         """The environment that `recipe` gives."""
-        return cls(recipe(), names, recipe.is_object)
+        return cls(recipe(), recipe.bounds, names, recipe.is_object)
 
     def reset(self, seed: int, other_seed: int | None = None) -> tuple[Any, Mapping[str, Any]]:
         if self._resets < 2:  # Some generators are made only by the first reset.
@@ -78,11 +82,14 @@ class PlainCopy:
         return start[0], self._info
 
     def step(self, action: Any) -> Outcome:
-        obs, reward, cost, terminated, truncated, info = unpacked(self.env.step(action))
-        if self.names or not isinstance(cost, float):
+        with_cost = self.bounds.with_cost
+        obs, reward, cost, terminated, truncated, info = unpacked(self.env.step(action), with_cost)
+        if with_cost and (self.names or not isinstance(cost, float)):
             cost = cost_values(np, self.names, cost).astype(float)
             cost = cost if self.names else float(cost)
         self._info = info or {}
+        if self.bounds:
+            cost = self.bounds.costs(np, self.names, cost, self._info)
         return Outcome(obs, float(reward), cost, bool(terminated), bool(truncated), self._info)
 
     def mask(self) -> Any:

@@ -5,6 +5,7 @@ import functools
 import inspect
 from typing import Any
 
+from evo_jax.envs.bounds import Bounds
 from evo_jax.errors import InputError, require, unknown
 from evo_jax.importing import Named, by_name, find_module, resolved
 
@@ -30,15 +31,17 @@ class Recipe:
         options: keywords for the factory.
         is_object: whether it is one environment, which every call returns, and no factory.
         is_live: whether it has no name, and so can reach another process only as a copy.
+        bounds: those that are put on its signals.
     """
 
     given: Any
     options: dict[str, Any]
     is_object: bool
     is_live: bool
+    bounds: Bounds
 
     @classmethod
-    def of(cls, given: Any, options: dict[str, Any], to_render: bool) -> "Recipe":
+    def of(cls, given: Any, options: dict[str, Any], to_render: bool, bounds: Bounds) -> "Recipe":
         """The recipe for a Gymnasium id, `module:name`, a factory or an environment.
 
         With `to_render`, a factory that takes a `render_mode` is asked for pictures.
@@ -55,7 +58,7 @@ class Recipe:
             raise InputError("--env_kwargs needs a factory or a Gymnasium id, and not an object.")
         if to_render and not is_object and "render_mode" in inspect.signature(found).parameters:
             options = options | {"render_mode": "rgb_array"}
-        return cls(given, options, is_object, not (is_id or isinstance(given, Named)))
+        return cls(given, options, is_object, not (is_id or isinstance(given, Named)), bounds)
 
     def __call__(self) -> Any:
         found = resolved(self.given)

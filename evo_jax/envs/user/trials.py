@@ -165,7 +165,7 @@ def check_info(copy: PlainCopy, keys: tuple[str, ...], steps: int) -> None:
 def check_groups(values: Iterable[Any], key: str) -> None:
     """Refuse a `key` for `--by` whose `values`, in one episode after another, make too many groups.
 
-    The count ends once most values are repeats, or after some seconds.
+    The count ends once most values are repeats, or after some seconds. Real numbers go into bins.
     """
     groups, deadline = set(), time.monotonic() + _GROUP_SECONDS
     for count, value in enumerate(values):
@@ -175,6 +175,8 @@ def check_groups(values: Iterable[Any], key: str) -> None:
                 f"--by={key} makes over {MOST_GROUPS:,} groups. Put a coarser value into info, or "
                 "follow this one with --watch."
             )
+        if np.asarray(value).dtype.kind == "f" and not np.ndim(value):
+            return
         if count > 2 * len(groups) + 4 or time.monotonic() > deadline:
             return
 

@@ -10,10 +10,6 @@ from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.plain import PlainCopy
 from evo_jax.envs.user.trials import trial_steps
 
-DROPS_COSTS = (
-    "takes several steps for one action, and reports only one step's cost. Make it add the costs "
-    "up, or remove it and use --action_repeat, which does."
-)
 _KEEPS_STATISTICS = (
     "keeps running statistics, which would be in neither the run nor its export. Remove it: "
     "--normalize_obs does its job, and is on by default."
@@ -28,6 +24,15 @@ _SCALES_REWARDS = (
 )
 _STEPS = 12
 _MARK = 1009.0  # No real cost is likely to be this, or a little more or less.
+
+
+def dropping(key: str) -> str:
+    """What is wrong with a wrapper that drops steps' values of `key`, as words after its name."""
+    fix = "add the costs up" if key == "cost" else "report an array of every step's value"
+    return (
+        f"takes several steps for one action, and reports only one step's {key}. Make it {fix}, "
+        "or remove it and use --action_repeat, which misses no step."
+    )
 
 
 class Marks:
@@ -50,7 +55,8 @@ class Marks:
     def reported(self, cost: Any) -> None:
         """End an outer step, which reported `cost`."""
         if len(self._given) > 1:
-            self._kept.append({i for i, mark in enumerate(self._given) if mark in numbers(cost)})
+            kept = {i for i, mark in enumerate(self._given) if mark in numbers(cost)}
+            self._kept.append(kept if len(kept) < len(self._given) else set())
             self._direction *= -1
         self._given = []
 
@@ -60,24 +66,24 @@ class Marks:
         return any(a & b for a, b in zip(self._kept, self._kept[1:], strict=False))
 
 
-def _on_cost(step: Callable[..., Any], change: Callable[[Any], Any]) -> Callable[..., Any]:
-    """A Gymnasium `step`, with `change` applied to the cost that it reports, if it reports one."""
+def _on_key(step: Callable[..., Any], key: str, change: Callable[[Any], Any]) -> Callable[..., Any]:
+    """A Gymnasium `step`, with `change` applied to any cost or signal that it reports as `key`."""
 
     def changed(*arguments: Any, **keywords: Any) -> Any:
         result = step(*arguments, **keywords)
         if not (isinstance(result, tuple) and result and isinstance(result[-1], dict)):
             return result
-        if len(result) == 6:
+        if len(result) == 6 and key == "cost":
             return *result[:2], change(result[2]), *result[3:]
-        if "cost" in result[-1]:
-            return *result[:-1], result[-1] | {"cost": change(result[-1]["cost"])}
+        if key in result[-1]:
+            return *result[:-1], result[-1] | {key: change(result[-1][key])}
         return result
 
     return changed
 
 
-def _drops_costs(copy: PlainCopy, wrapper: Any, steps: int) -> bool:
-    """Whether `wrapper` hides several steps behind the cost of one."""
+def _drops(copy: PlainCopy, wrapper: Any, key: str, steps: int) -> bool:
+    """Whether `wrapper` hides several steps behind one step's `key`."""
     if not (hasattr(wrapper.env, "step") and hasattr(wrapper.env, "__dict__")):
         return False
     marks, inner_steps = Marks(), []
@@ -91,8 +97,8 @@ def _drops_costs(copy: PlainCopy, wrapper: Any, steps: int) -> bool:
         return inner_steps[-1] if inner_steps else cost  # The outer layers see a real cost.
 
     with (
-        mock.patch.object(wrapper.env, "step", _on_cost(wrapper.env.step, marked)),
-        mock.patch.object(wrapper, "step", _on_cost(wrapper.step, read)),
+        mock.patch.object(wrapper.env, "step", _on_key(wrapper.env.step, key, marked)),
+        mock.patch.object(wrapper, "step", _on_key(wrapper.step, key, read)),
     ):
         for _ in range(2):  # An episode may be a single step.
             copy.reset(0)
@@ -113,6 +119,9 @@ def wrapper_findings(copy: PlainCopy, steps: int) -> Findings:
             flaws.append(f"The wrapper {name} {_RESETS}")
         elif "return_rms" in own:
             warnings.append(f"The wrapper {name} {_SCALES_REWARDS}")
-        elif _drops_costs(copy, wrapper, steps):
-            flaws.append(f"The wrapper {name} {DROPS_COSTS}")
+        else:
+            dropped = (
+                k for k in copy.bounds.names(()) or ("cost",) if _drops(copy, wrapper, k, steps)
+            )
+            flaws += [f"The wrapper {name} {dropping(key)}" for key in dropped]
     return Findings(tuple(flaws), tuple(warnings))
