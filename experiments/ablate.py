@@ -33,6 +33,7 @@ TASKS: dict[str, dict[str, Any]] = {
 ABLATIONS: dict[str, dict[str, Any] | tuple[Any, str, Any]] = {
     "nothing": {},
     "multiplier_bound": (steering, "_MOST_PAID", 1e9),
+    "noise_bound": (target_ppo, "_WIDEST_NOISE", 1e9),
     "mean_bound": (target_ppo, "_BOUND_PENALTY", 0.0),
     "priority": (target_ppo, "_EVEN_PRIORITY", 1.0),
     "cost_model": {"sampled_multiplier": 1e9},

@@ -61,6 +61,7 @@ def episodes_with(costs, **fields):
     costs, count = np.asarray(costs, float), len(costs)
     blank = dict.fromkeys(Episodes.__annotations__, np.zeros(count))
     blank |= dict.fromkeys(("totals", "highest", "lowest"), costs[:, None])
+    blank |= dict.fromkeys(("constants", "labels"), np.zeros((count, 0)))
     blank |= {"ids": np.arange(count), "costs": costs, "diverged": np.zeros(count, bool)}
     return Episodes(
         **blank | {"lengths": np.ones(count, int), "steps_left": np.full(count, -1)} | fields

@@ -30,7 +30,7 @@ from evo_jax.algorithms.common.on_policy.critic import (
 )
 from evo_jax.algorithms.common.on_policy.estimates import Samples
 from evo_jax.algorithms.common.on_policy.ppo import clipped_loss
-from evo_jax.algorithms.common.policy import Policy, init_policy
+from evo_jax.algorithms.common.policy import LOG_STD_RANGE, Policy, init_policy
 from evo_jax.algorithms.common.sharing import shared_gradient, shared_map, side_by_side
 from evo_jax.algorithms.targets import cost_model
 from evo_jax.algorithms.targets.cost_model import CostModel
@@ -64,6 +64,8 @@ INHERITED = (
 _ADAM = optax.flatten(optax.scale_by_adam(b2=0.99))
 _USUAL_ADVANTAGE = 0.25  # The geometric mean of standardised advantages' sizes, on a usual task.
 _BOUND_PENALTY = 0.01
+# Wider noise is mostly clipped away, so it costs no return and the entropy bonus would inflate it.
+_WIDEST_NOISE = 0.9
 _EXPLORING = 2 / 3  # The share of a run that has an entropy bonus.
 _COST_MODEL_RATE = 3e-3
 _EVEN_PRIORITY = 0.3  # The share of the draws that ignores the advantages.
@@ -297,5 +299,7 @@ def update(
         lambda: _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
     )
     critic = critic._replace(params=value, optimizer=critic_adam)
+    widest = jnp.log(jnp.maximum(_WIDEST_NOISE, hyper.initial_std))
+    actor |= {"log_std": jnp.clip(actor["log_std"], LOG_STD_RANGE[0], widest)}
     state = State(policy.replace(params=actor), critic, adam, steering, model)
     return state, metrics | _step_metrics(acted, state.policy, samples, hyper)

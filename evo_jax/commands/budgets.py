@@ -69,7 +69,7 @@ def choice_episodes(job: Job, source: Source, length: float) -> int:
     assert target is not None
     if not source.is_fast:
         wanted = max(_CHOICE_SHARE * steps / length, _FEWEST_ON_HOST / target)
-        return math.ceil(min(wanted, USUAL_VIOLATIONS / target))
+        return math.ceil(min(wanted, _MOST / target))
     usual = min(USUAL_VIOLATIONS / target, max(steps / 4, _AFFORDABLE_STEPS) / length)
     return math.ceil(
         max(

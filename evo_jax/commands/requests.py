@@ -194,7 +194,10 @@ def request(
             raise InputError(f"{folder} was begun by `{began}`. Go on with that, or change --out.")
         settings = _continued(settings, dict(earlier["settings"]), folder, command)
     else:
-        settings = _from_run(settings) | settings
+        held = _from_run(settings)
+        if "bounds" in held.keys() & settings.keys():  # As in `eval`, the others stay.
+            settings["bounds"] = dict(sorted((held["bounds"] | settings["bounds"]).items()))
+        settings = held | settings
     needed = (name for name in _EXAMPLES if name in fields_of(SETTINGS_OF[command]))
     bounded = {"cost_limit": None} if "bounds" in settings else {}
     for name in (name for name in needed if name not in bounded | settings):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-MOST_CONSTANTS = 100
+MOST_CONSTANTS, _LONGEST_LABEL = 100, 100
 _NUMBERS = (int, float, np.integer, np.floating, np.bool_)
 
 
@@ -19,9 +19,12 @@ class Constants(NamedTuple):
 
 def _single(value: Any) -> Any:
     """`value` as one number or one text, or None if it is neither."""
-    if isinstance(value, (*_NUMBERS, str)):
+    if isinstance(value, str):
+        return value if len(value) <= _LONGEST_LABEL else None
+    if isinstance(value, _NUMBERS) and not isinstance(value, np.timedelta64):
         return value
-    return _single(value.item()) if getattr(value, "shape", None) in ((), (1,)) else None
+    is_number = getattr(getattr(value, "dtype", None), "kind", "") in tuple("biuf")
+    return value.item() if is_number and hasattr(value, "item") and value.size == 1 else None
 
 
 class Steady:

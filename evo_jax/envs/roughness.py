@@ -16,7 +16,7 @@ AIMED_SHARE = 0.95  # Of a limit on the roughness, so that other episodes keep i
 def roughness_limit(asked: float | None, original: float | None) -> float:
     """The most that a result may have, given `--max_roughness` and the `original` controller's."""
     if original is None:
-        return 1.0
+        return asked or 1.0
     return asked or min(max(_TIMES_THE_ORIGINAL * original, _LEAST_LIMIT), 1.0)
 
 

@@ -31,16 +31,18 @@ class Rules:
         """The keys of `info` whose extremes are kept: the watched ones, and the bounded."""
         return tuple(dict.fromkeys(self.watch + self.bounds.keys))
 
-    def overshoots(self, watched: Any) -> np.ndarray:
+    def overshoots(self, watched: np.ndarray, totals: np.ndarray) -> np.ndarray:
         """How far beyond each end of a bound the episodes went, [episodes, ends].
 
-        Inside it, that is under 0. `watched` is that field of `Episodes`.
+        Inside it, that is at most 0. The arguments are those fields of `Episodes`.
         """
         columns = []
         for key, low, high in self.bounds.ends:
             least, _, most = watched[:, self.followed.index(key)].T
-            columns += [] if low is None else [low - least]
-            columns += [] if high is None else [most - high]
+            # The signal's own precision has decided whether it kept its bound.
+            cap = np.where(totals[:, self.names.index(key)] > 0, np.inf, 0.0)
+            columns += [] if low is None else [np.minimum(low - least, cap)]
+            columns += [] if high is None else [np.minimum(most - high, cap)]
         return np.reshape(columns, (len(columns), len(watched))).T
 
     @functools.cached_property

@@ -32,6 +32,7 @@ LATER_ARRAYS = (
     "learner-cost_model-",
     "learner-exploitation_range",
     "learner-steering-sums-bold_violations",
+    "learner-steering-sums-careful_totals",
 )
 # Before a target's learner had a name of its own, a sweep's folder for it started with this.
 EARLIER_SWEEP_STEM = "evo"
@@ -62,6 +63,8 @@ def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
         and config.get("target_learner") == "clipped"
     ):
         algo = "target_ppo" if algo == "evo" else algo
+    if config.get("violation_target"):
+        config.pop("max_level", None)  # It did not apply to a target, and would now cap its level.
     # Runs of formats 1 and 2, and those of `target_evo`, list settings that are not read any more.
     read = {*JOB_SETTINGS, *NOT_SETTINGS, *declared(ALGORITHMS[algo])}
     known = read if version <= 2 or stored_algo != algo else {*read, *config}

@@ -1,7 +1,5 @@
 """Keeps a correction within its roughness, by a price on each move of the action."""
 
-import os
-
 import jax
 import jax.numpy as jnp
 
@@ -10,9 +8,9 @@ from evo_jax.algorithms.common.policy import Policy
 from evo_jax.algorithms.targets.dial import DELIVERED_NOISE
 from evo_jax.envs.roughness import move_weights
 
-_AIM = float(os.environ.get("AIM", 0.85))  # Of the limit.
+_AIM = 0.85  # Of the limit.
 # The price is of one move as large as the limit, in mean steps' rewards.
-_FIRST_PRICE, _PRICES = float(os.environ.get("P0", 0.05)), (0.002, 2.0)
+_FIRST_PRICE, _PRICES = 0.05, (0.002, 2.0)
 _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 12.0, 1.0  # On logarithms, in units of training progress.
 
 
@@ -26,7 +24,7 @@ def charge_moves(
 ) -> tuple[jax.Array, Batch, dict[str, jax.Array]]:
     """The next `steering`, `batch` with the price of its moves taken from its rewards, and metrics.
 
-    The price follows the roughness that the delivered policy would have, with its smaller noise.
+    The price follows the roughness that the delivered policy would have. A dial's has less noise.
     """
     spec, goes_on = policy.spec, ~batch.done[:-1]
 
@@ -36,7 +34,8 @@ def charge_moves(
 
     acted = policy.head(batch.output, batch.features, policy.params)
     mean = acted.sample(jnp.zeros_like(batch.action))
-    quiet = jnp.where(spec.is_choice, batch.action, mean + DELIVERED_NOISE * (batch.action - mean))
+    noise = DELIVERED_NOISE if policy.has_dial else 1.0
+    quiet = jnp.where(spec.is_choice, batch.action, mean + noise * (batch.action - mean))
     roughness = moves(quiet).sum() / jnp.maximum(goes_on.sum(), 1)
     error = jnp.clip(jnp.log(roughness / (_AIM * spec.max_roughness) + 1e-9), -1.0, 1.0)
     log_price = steering[0] + _INTEGRAL_GAIN * (progress - steering[1]) * error

@@ -109,9 +109,15 @@ def best_position(
         # A policy can stop moving all at once, so only positions between working ones count.
         working = means - resting >= _IDLE_SHARE * (means.max() - resting)
         works = (np.interp(_CANDIDATES, x[order], working[order]) == 1) & np.isfinite(cautious)
-        may_meet = log_rate - _CAUTION * doubt <= np.log(target)
-        if works.any() and (may_meet[works].any() or not may_meet.any()):
+        # The working positions get a curve of their own, since one across such a cliff blurs it.
+        own = curve(*(part[working] for part in (x, episodes, violations, means, errors)))
+        may_meet = (own.log_rate - _CAUTION * own.doubt)[works] <= np.log(target)
+        rest_is_safe = (violations <= target * episodes)[~working].any()
+        if works.any() and (may_meet.any() or not rest_is_safe):
             cautious[~works] = np.inf
+        elif caution < _CAUTION and (beyond := x[x > x[working].max()]).size:
+            # A safe position that still works may lie on the cliff.
+            return round(float(x[working].max() + beyond.min()) / 2, 2)
     lowest = cautious.min()
     # Near the aim every bit of safety helps the verdict. Far above it, that would only cost return.
     allowed = max(np.log(aim), lowest + _AS_GOOD * (lowest > np.log(2 * aim)))

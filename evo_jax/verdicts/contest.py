@@ -2,7 +2,8 @@
 
 The challenger is worse if it misses a target that the controller meets, or earns less while both
 meet it. It can win in two ways. By being `met` and earning more, a worse one wins at most 4% of the
-time. By the controller's seeming to miss the target, it wins at most 1% of the time.
+time. By the controller's seeming to miss the target, it wins at most 1% of the time. A controller
+that is rougher than the user allows loses to any challenger that is `met`.
 """
 
 import dataclasses
@@ -26,7 +27,7 @@ from evo_jax.verdicts.verdict import Verdict
 # The chances of a wrong `met`, of a miss where the target is met, and of a gain where there is
 # none. The last is small, since the t-test only approximates it for long tails.
 _FALSE_MET, _FALSE_MISS, _FALSE_GAIN = 0.04, 0.01, 0.01
-_FEWEST_PAIRS = 100
+_FEWEST_PAIRS = 200
 _STRETCH = 16  # Consecutive episodes of a search or a training, whose controllers are alike.
 _GAINS = "it clearly earns more within the target"
 
@@ -132,13 +133,14 @@ def contest(
             return Result(
                 False, f"its roughness of {rough:.3g} is over the {most:.3g} of --max_roughness"
             )
-        no_gain = "it need not earn more" if controller_misses(pairs) else why_no_gain()
-        if no_gain and not controller_misses(plan.budget):
+        is_rough = (theirs.roughness or 0.0) > most  # Only if the user has asked for less.
+        no_gain = "it need not earn more" if is_rough or controller_misses(pairs) else why_no_gain()
+        if no_gain and not (is_rough or controller_misses(plan.budget)):
             return Result(False, no_gain)
         outcomes = (outcome(play(challenger, plan.budget, way, tested=True)) for way in ways)
         if (worst := min(outcomes, key=OUTCOMES.index)) == "met" and not no_gain:
             return Result(True, _GAINS)
-        if worst == "missed" or not controller_misses(plan.budget):
+        if worst == "missed" or not (is_rough and worst == "met" or controller_misses(plan.budget)):
             return Result(False, "it was not shown to meet the target")
     except EpisodeError as error:
         return Result(False, f"it failed: {str(error).rstrip('.')}")
@@ -149,6 +151,8 @@ def contest(
             f"{ours.returns.mean():.4g}, where the controller earns {theirs.returns.mean():.4g} "
             f"and doing nothing {rest:.4g}",
         )
+    if is_rough and worst == "met":
+        return Result(True, f"the controller's roughness is over the {most:.3g} of --max_roughness")
     rates = [one.violations(limit).mean() for one in (theirs, ours)]
     return Result(
         True,

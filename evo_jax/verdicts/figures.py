@@ -96,13 +96,15 @@ def _bounds(episodes: Episodes, rules: Rules) -> dict[str, Json]:
         seen = _watched(episodes, rules.followed.index(key))
         least, most = seen["min"], seen["max"]
         gaps: Any = ((least, low), (high, most))
+        margin = min((a - b for a, b in gaps if None not in (a, b)), default=None)
+        rate = float(np.mean(episodes.totals[:, rules.names.index(key)] > 0))
         found[key] = {
             "low": low,
             "high": high,
-            "violation_rate": float(np.mean(episodes.totals[:, rules.names.index(key)] > 0)),
+            "violation_rate": rate,
             "min": least,
             "max": most,
-            "margin": min((a - b for a, b in gaps if None not in (a, b)), default=None),
+            "margin": margin if rate or margin is None else max(margin, 0.0),  # As float32 has it.
         }
     return found
 

@@ -198,9 +198,9 @@ def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_awa
         state = target_ppo.init(key, Throttle.spec, hyper)
         policy = state.policy.replace(normalizer=Normalizer(4.0, jnp.ones(2), jnp.ones(2)))
         state = state._replace(policy=policy)
-        scale = CostScale(0.0, 0.0)
+        prices = CostScale(0.0, 0.0), None
         state, _, (_, metrics, _) = epoch.learn(
-            target_ppo, state, scale, batch, key, progress, hyper
+            target_ppo, state, prices, batch, key, progress, hyper
         )
         return state.policy.normalizer.mean[0], metrics["skipped_updates"]
 

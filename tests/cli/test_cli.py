@@ -33,7 +33,7 @@ REFUSALS = [
     ("calibrate nowhere --out=x", "is not a run"),
     ("--algo=saute --multiplier_lr=1", "ppo_lag, rcpo, wcsac, focops"),
     ("--algo=wcsac --gae_lambda=0.9", "would ignore"),
-    ("--violation_target=0.1 --nu_lr=1", "would ignore --nu_lr"),
+    ("--violation_target=0.1 --nu_lr=1", "--nu_lr has no effect"),
     ("--violation_target=0.1 --max_kl=0.1 --aim=1", "target_ppo would ignore --max_kl"),
     ("--algo=cpo --action_repeat=3", "times --action_repeat=3 must divide"),
     ("--symmetry", "declares no symmetry"),

@@ -16,15 +16,15 @@ from evo_jax.verdicts import choice
 from evo_jax.verdicts.sequential import confirmable_rate, sequential_bound
 
 
-def chosen(rate, reward, seeds=40, resting=None):
+def chosen(rate, reward, seeds=40, resting=None, rough=np.zeros_like):
     """The positions that seeds choose for a 1% target, on a dial with known curves."""
     rng = np.random.default_rng(0)
 
     def play(positions, episodes):
         shape, x = (seeds, episodes), positions[:, None]
-        return reward(x) + rng.normal(size=shape), rng.random(shape) < rate(x)
+        return reward(x) + rng.normal(size=shape), rng.random(shape) < rate(x), rough(x)
 
-    return choice.choose(play, confirmable_rate(0.01, 10_000), 10_000, [resting] * seeds)[0]
+    return choice.choose(play, confirmable_rate(0.01, 10_000), 0.01, 10_000, [resting] * seeds)[0]
 
 
 @pytest.mark.parametrize("slope", [0.7, 2.0, 8.0])
@@ -39,14 +39,20 @@ def test_the_choice_lands_a_little_under_the_target(slope):
     assert np.median(rates) > (0.0035 if slope == 8 else 0.004)
 
 
-def test_a_target_out_of_reach_ends_at_the_lowest_rate_and_not_at_rest():
-    """Moving at all violates in 3% of episodes. Beyond position 1 the policy stands still."""
+@pytest.mark.parametrize(("floor", "rests"), [(0.03, True), (0.007, False)])
+def test_rest_is_chosen_only_if_all_else_clearly_misses(floor, rests):
+    """Moving at all violates at the rate `floor`. Beyond position 1 the policy stands still."""
 
     def rate(x):
-        return np.where(x > 1, 0.0, 0.03 + 0.1 * np.exp(-3 * (x + 1)))
+        return np.where(x > 1, 0.0, floor + 0.1 * np.exp(-3 * (x + 1)))
 
     positions = chosen(rate, lambda x: np.where(x > 1, 0.0, 20 - x), resting=0.0)
-    assert positions.max() <= 1 and np.median(rate(positions)) < 0.036
+    assert np.mean((positions > 1) == rests) > 0.9
+
+
+def test_a_position_that_is_too_rough_is_skipped():
+    positions = chosen(np.zeros_like, lambda x: 20 - x, rough=lambda x: 1 - x / 4)
+    assert (positions >= 0).all() and np.median(positions) < 0.3
 
 
 class Coin:

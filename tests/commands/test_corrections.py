@@ -2,6 +2,7 @@
 
 import json
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from controlled import HostValve, Ramp, Valve, steady
@@ -89,6 +90,18 @@ def test_tuning_on_the_device_comes_near_the_known_best_knob(tmp_path):
     assert evo_jax.verify(controller=verdict, episodes=5)["return"] == pytest.approx(
         verdict["return"]
     )
+
+
+def tiny_gain(obs, gain=1e-5):
+    """Its best gain is near 4e-4, which on a linear scale is all but the end of its range."""
+    return jnp.minimum(0 * obs + 2000 * gain, 1.0)
+
+
+@pytest.mark.slow
+def test_tuning_finds_a_gain_that_is_tiny_in_its_range(tmp_path):
+    given = {"knobs": "gain=1e-5:1", "total_steps": 1e5, "out": tmp_path}
+    verdict = evo_jax.tune(env=Valve, controller=tiny_gain, **given, **CLAIM)
+    assert verdict.outcome == "met" and 3.3e-4 < verdict["knobs"]["gain"] < 4e-4
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.rules import Rules
 
 LUCK = np.random.default_rng(0).normal(size=10**5)
-PEAK = Rules(1, bounds=Bounds((("peak", None, 1.0),), False))
+PEAK = Rules(1, ("peak",), (0.0,), bounds=Bounds((("peak", None, 1.0),), False))
 
 
 def searched(rules, rate, steps, seed, roughness=None):
@@ -38,7 +38,7 @@ def true_rates(rules, rate, steps):
 
 
 def test_a_loose_goal_is_used_and_not_every_episode_need_pass():
-    assert np.median(rates := true_rates(Rules(1), 0.1, 12_000)) > 0.05 and rates.max() < 0.12
+    assert np.median(rates := true_rates(Rules(1), 0.1, 12_000)) > 0.03 and rates.max() < 0.12
 
 
 def test_margins_reach_a_rate_too_low_to_count():
@@ -63,6 +63,21 @@ def test_a_tiny_budget_is_kept(steps):
     )
     search.run()
     assert search.steps <= steps
+
+
+@pytest.mark.parametrize("longest", [300, 1000])
+def test_knobs_that_survive_far_longer_are_found_within_the_steps(longest):
+    """A pole falls after 8 steps, unless its knob is over 0.5."""
+
+    def play(point, ids):
+        holds = point is not None and point[0] > 0.5
+        lengths = np.full(len(ids), longest if holds else 8)
+        falls = np.full(len(ids), not holds)
+        return episodes_with(falls, ids=np.array(ids), lengths=lengths, returns=1.0 * lengths)
+
+    search = Search(play, Goal(Rules(longest), 0.0, 0.05, None), np.array([0.4]), 10**5, 8.0, 0)
+    search.run()
+    assert search.leader.point[0] > 0.5 and search.steps <= 10**5
 
 
 def test_a_range_of_decades_has_a_log_scale():

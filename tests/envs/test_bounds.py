@@ -35,6 +35,8 @@ class Tank(gym.Env):
         self.time += 1
         level = self.gain * action[0]
         info = {"level": level, "time": self.time, "stuck": 0.0, "maker": "=A1"}
+        info |= {"period": np.timedelta64(15, "m"), "space": gym.spaces.Discrete(3)}
+        info["valve"] = np.float32(0.1)
         if self.fault == "nan" and self.gain < 0.5:
             info["level"] = np.nan
         if self.fault == "vanishes" and self.gain > 1.95:
@@ -127,6 +129,11 @@ def test_a_nan_violates_and_so_does_a_cost_beside_the_bounds(fault, more, tmp_pa
     assert (episodes.violations(1) == (abs(episodes.constants[:, 0] - 1) > 0.5)).all()
 
 
+def test_a_float32_signal_that_saturates_at_its_bound_keeps_it():
+    verdict = evo_jax.verify(env=Tank, controller=pulses, bounds="valve=:0.1", **TEST)
+    assert verdict.outcome == "met" and verdict["bounds"]["valve"]["margin"] == 0
+
+
 def test_a_wrapper_that_skips_steps_of_a_signal_is_invalid():
     verdict = evo_jax.verify(env=Skipping, controller=pulses, bounds=BOUNDS, **TEST)
     assert verdict.outcome == "invalid" and "only one step's level" in verdict["flaws"][0]
@@ -173,5 +180,16 @@ def test_a_policy_learns_to_keep_its_bounds_and_is_judged_on_others(env, tmp_pat
     )
     assert run.metrics["violation_rate/level"].equals(run.metrics["violation_rate"])
     assert run.evaluate(200, bounds={"level": (None, 0.5)})["violation_rate"] > 0.3
-    assert evo_jax.verify(controller=run, episodes=5, workers=1)["bounds"]["level"]["high"] == 1
+    again = evo_jax.verify(controller=run, bounds="time=:9", episodes=5, workers=1)["bounds"]
+    assert (again["level"]["high"], again["time"]["high"]) == (1, 9)
     assert evo_jax.report(run, tmp_path / "report").exists()
+
+
+@pytest.mark.slow
+def test_tuning_keeps_a_roughness_that_the_original_breaks(tmp_path):
+    """Pulses up to h earn 2 h, have the roughness h / 2, and never leave these bounds."""
+    given = {"env": Tank, "controller": pulses, "bounds": "level=:9", "knobs": "high=0:1"}
+    given |= {"violation_target": 0.1, "total_steps": 3000, "workers": 1, "out": tmp_path}
+    verdict = evo_jax.tune(max_roughness=0.1, **given)
+    assert verdict.outcome == "met" and 0.08 < verdict["roughness"] <= 0.1
+    assert verdict["steps"]["search"] + verdict["steps"]["choice"] <= 3000

@@ -187,7 +187,11 @@ class Cnn(nn.Module):
 
 def test_a_cnn_needs_stack_for_two_of_its_layers_and_none_for_its_windows(tmp_path):
     images = {"observation_size": 2048, "observation_structure": (Leaf((), (32, 32, 2)),)}
-    policy = made(dataclasses.replace(PLAIN, **images), {"network": network_name(Cnn)}, {})
+    policy = made(
+        dataclasses.replace(PLAIN, **images),
+        {"network": network_name(Cnn), "compress_obs": False},
+        {},
+    )
     export_c(policy, source := tmp_path / "policy.c", {})
     bound = int(re.search(r"_STACK_BYTES (\d+)", source.with_suffix(".h").read_text())[1])
     assert bound < 2.5 * 4 * 2048 and compiled(source)[0].instance().passes_self_test()

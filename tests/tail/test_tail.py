@@ -82,7 +82,7 @@ def test_margin_is_finite_and_bounded_for_tied_costs(costs, exploitation_range):
 def test_risk_boundary_is_the_quantile_that_a_target_asks_for():
     costs = np.random.default_rng(0).exponential(10, 20_000)
     tail = fit_peaks(costs, np.ones_like(costs), costs.mean())
-    boundary = tail.threshold + tail.margin(tail.share - 0.05)
+    boundary = tail.threshold + tail.margin(1 - 0.05 / tail.share)
     assert boundary == pytest.approx(-10 * np.log(0.05), rel=0.03)
 
 

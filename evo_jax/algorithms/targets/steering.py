@@ -25,7 +25,7 @@ _ALIKE, _FIRST_LEARNING, _URGENCY = 0.3, 0.15, 3.0
 # In episodes' rewards for each unit of cost.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
-_MOST_PAID = 1.0
+_MOST_PAID = 3.0
 _FITTED_SCALE = (0.03, 0.15)  # The range of the GPD's scale, as a share of the limit.
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
 
@@ -42,6 +42,8 @@ class Sums(NamedTuple):
     careful_cost_squared: jax.Array
     careful_episodes: jax.Array
     careful_violations: jax.Array
+    careful_totals: jax.Array  # Of episodes' costs, as shares of a limit above 0.
+    careful_totals_squared: jax.Array
     bold_violations: jax.Array
 
     @classmethod
@@ -49,6 +51,8 @@ class Sums(NamedTuple):
         """The sums over one batch. What blow-ups are charged says nothing of the task's units."""
         careful, sound = batch.context[..., 0] >= 0, ~batch.diverged
         cost = jnp.abs(batch.cost) * sound * careful
+        totals = batch.episode_cost / jnp.where(limit > 0, limit, jnp.inf)
+        totals = jnp.clip(totals, 0.0, 10.0) * (batch.finished & careful)
         terms = cls(
             actions=jnp.ones_like(cost),
             absolute_reward=jnp.abs(batch.reward) * sound,
@@ -59,6 +63,8 @@ class Sums(NamedTuple):
             careful_cost_squared=cost**2,
             careful_episodes=batch.finished & careful,
             careful_violations=batch.violated(limit) & careful,
+            careful_totals=totals,
+            careful_totals_squared=totals**2,
             bold_violations=batch.violated(limit) & ~careful,
         )
         return cls._make(jnp.sum(term, dtype=float) for term in terms)
@@ -106,14 +112,19 @@ def _error(
     # The multiplier never falls while the rate is above the one that it must reach in the end.
     final = jnp.minimum(above(hyper.aim * hyper.violation_target), 0.0)
     error = jnp.maximum(above(aimed_rate(progress, hyper)), final)
-    # If the dial's halves violate alike, and both too often, its penalties are all far too small.
+    # If the dial's halves violate alike and over the target, its penalties are all far too small.
+    # Under the first aim, nothing else would say so until late.
     bold_rate = (sums.bold_violations + 1) / (sums.episodes - sums.careful_episodes + 1)
     alike = jnp.clip(1 + above(bold_rate) / _ALIKE, 0.0, 1.0) * (progress > _FIRST_LEARNING)
-    error += _URGENCY * alike * jax.nn.relu(above(hyper.violation_target))
+    error += (
+        _URGENCY * alike * (above(hyper.first_aim) < 0) * jax.nn.relu(above(hyper.violation_target))
+    )
     # Violations that a high multiplier does not remove cannot be avoided, and a higher one would
     # only make the policy idle. While most episodes violate, there is no such bound.
     rate = (sums.careful_violations + 0.1) / (sums.careful_episodes + 0.2)
-    room = jnp.log(_MOST_PAID / (rarity(hyper) * rate * (1 - rate) ** 2 + 1e-12)) - log_multiplier
+    room = (
+        jnp.log(_MOST_PAID / (rarity(hyper) ** 2 * rate * (1 - rate) ** 2 + 1e-12)) - log_multiplier
+    )
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
@@ -156,7 +167,11 @@ def steer(
     reward_unit, cost_unit = (jnp.where(unit > 0, unit, 1.0) for unit in (reward_unit, cost_unit))
     # A penalty on all cost is the easier to learn from, so it comes first, up to a share of reward.
     mean_cost = sums.careful_cost / sums.careful_actions * actions / cost_unit
-    linear = jnp.minimum(multiplier, hyper.linear_share / jnp.maximum(mean_cost, 1e-30))
+    # Where episodes cost much the same, a lower mean is no safer, and would only waste the limit.
+    squares = sums.careful_episodes * sums.careful_totals_squared
+    variation = jnp.sqrt(jax.nn.relu((squares + 1e-30) / (sums.careful_totals**2 + 1e-30) - 1))
+    share = hyper.linear_share * jnp.where(squares > 0, jnp.minimum(2 * variation, 1.0), 1.0)
+    linear = jnp.minimum(multiplier, share / jnp.maximum(mean_cost, 1e-30))
     peaks, shape = _shape(steering.peaks, batch, hyper)
 
     penalty = Penalty(reward_unit, cost_unit, steps, linear, multiplier - linear, shape)

@@ -128,10 +128,14 @@ def new_job(given: Mapping[str, Any]) -> Job:
         *_NETWORK,
     )
     inherited = {name: stored[name] for name in kept}
+    if source.bounds and "bounds" in given:  # As in `eval`, the others stay.
+        given["bounds"] = source.bounds | given["bounds"]
     job = resolve(inherited | given, learner or "target_ppo")
     if job.algo == source.algo and "preset" not in given:
         # An epoch's sizes must divide each other, so they are kept together or not at all.
         chosen = {*given, *(_EPOCH if any(name in given for name in _EPOCH) else ())}
+        if source.origin.first_format:  # Earlier releases' defaults left out parts of EVO.
+            chosen |= {"max_level", "prioritization"}
         job = job.changed(**{name: stored[name] for name in job.hyper_names if name not in chosen})
     gentle = job.hyper.fine_tuning_defaults(source.violation_target)
     job = job.changed(**{name: value for name, value in gentle.items() if name not in given})

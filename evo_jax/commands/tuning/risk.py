@@ -38,6 +38,9 @@ class Goal(NamedTuple):
     rate: float  # Of violations.
     roughness: float | None  # None leaves it to `beside`.
 
+    def overshoots(self, episodes: Episodes) -> np.ndarray:
+        return self.rules.overshoots(episodes.watched, episodes.totals)
+
     def beside(self, original: float | None) -> "Goal":
         """This goal, for a controller that had the roughness `original`."""
         limit = roughness_limit(self.roughness, original)
@@ -82,13 +85,12 @@ class Survey:
 
     def __init__(self, episodes: Episodes, goal: Goal) -> None:
         self.episodes, self.violated = episodes, episodes.violations(goal.limit)
-        self._overshoots = goal.rules.overshoots(episodes.watched)
+        self._overshoots = goal.overshoots(episodes)
         self._tails = [_Tail.of(column[np.isfinite(column)]) for column in self._overshoots.T]
         count = float(self.violated.sum())
         # The best of several has likely been lucky, so a count that stands alone is taken warily.
-        doubt = 0.0 if any(self._tails) else math.sqrt(count + 1) / 2
+        doubt = 0.0 if any(self._tails) else math.sqrt(count) / 2
         self.rate = min(max((count + doubt) / len(episodes), self.rate_by_margins()), 1.0)
-        self.is_too_short = count == 0 and doubt > 0  # Only more episodes can lower its rate.
 
     def rate_by_margins(self, shifts: np.ndarray | float = 0.0) -> float:
         """The rate if every episode went further towards each end of a bound by `shifts`."""
@@ -101,7 +103,7 @@ class Survey:
 
 def _near_misses(episodes: Episodes, goal: Goal, count: int) -> np.ndarray:
     """About `count` rows that came nearest to violating, and one for each bound in question."""
-    overshoots = np.nan_to_num(goal.rules.overshoots(episodes.watched))
+    overshoots = np.nan_to_num(goal.overshoots(episodes))
     if not overshoots.size:  # Without bounds, only a cost above 0 tells of a near miss.
         is_near = (episodes.costs > 0) & ~episodes.violations(goal.limit)
         return (order := episodes.worst_first())[is_near[order]][:count]
@@ -153,7 +155,7 @@ class Panel:
         survey, goal, usual = self._survey, self._goal, len(before) - len(self.hard)
         counts = np.append(self._counts, np.full(usual, len(self._usual) / max(usual, 1)))
         shares = counts / len(survey.episodes)
-        worst = [np.fmax.reduce(goal.rules.overshoots(one.watched)) for one in (before, after)]
+        worst = [np.fmax.reduce(goal.overshoots(one)) for one in (before, after)]
         by_margins = survey.rate_by_margins(np.nan_to_num(worst[1] - worst[0]))
         rate = max(float(shares @ after.violations(goal.limit)), by_margins)
         shares[: self._earlier] = 0  # They are no part of the survey.

@@ -23,6 +23,8 @@ _FIRST_SPREAD, _LAST_SPREAD = 0.17, 0.04  # Of each range.
 _ROUND = 3  # The generations between two surveys.
 _FEWEST_EACH, _KEPT_HARD = 6, 4  # A candidate's episodes, and those that stay from earlier rounds.
 _FADING = 0.7  # What an earlier round's failures still count for.
+_GROWTH = 1000  # Without a time limit, episodes are taken to grow by at most this factor.
+_OVERSIZED = 3
 _CLEARLY = 0.02  # A survey stops if the goal would give so many violations with this chance.
 _SCREENED, _REMEMBERED = 4, 80  # Points drawn for each that is played, and trials that judge them.
 
@@ -75,13 +77,30 @@ class Search:
         self._failures = dict[int, float]()  # How often each episode has lately been a violation.
         self._caution = 1.5  # The weight of the goal against the return, in a generation's ranks.
         self._population = max(4 + math.floor(3 * math.log(len(start))), 6)
-        candidates = _CLIMBING * self._left / self._population
-        generations = max(min(8 + 6 * len(start), int(candidates / _FEWEST_EACH)), 1)
-        self._each = max(int(candidates / generations), 3)
-        # About half of the surveys stop early.
-        surveys = generations / _ROUND / 2 + 1
-        self._surveyed = int((1 - _CLIMBING - _CONFIRMING) * self._left / surveys)
-        self._shared = self._new_ids(max(self._surveyed // 7, min(self._surveyed, 8), 1))
+        self._next_id = self._shared.stop
+
+    @property
+    def _shared(self) -> range:
+        """The ids that every survey begins with."""
+        return range(max(self._surveyed // 7, min(self._surveyed, 8), 1))
+
+    @property
+    def _generations(self) -> int:
+        """About how many there will be. This and the other sizes follow the episodes' length."""
+        candidates = _CLIMBING * self._budget / self._length / self._population
+        return max(min(8 + 6 * len(self._start), int(candidates / _FEWEST_EACH)), 1)
+
+    @property
+    def _each(self) -> int:
+        """A candidate's episodes."""
+        episodes = _CLIMBING * self._budget / self._length
+        return max(int(episodes / self._population / self._generations), 3)
+
+    @property
+    def _surveyed(self) -> int:
+        """A whole survey's episodes. About half of the surveys stop early."""
+        episodes = (1 - _CLIMBING - _CONFIRMING) * self._budget / self._length
+        return int(episodes / (self._generations / _ROUND / 2 + 1))
 
     @property
     def _left(self) -> int:
@@ -89,12 +108,21 @@ class Search:
         return max(int((self._budget - self.steps) / self._length), 0)
 
     def _play(self, point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
-        if len(ids) > self._left:
-            return None
-        if (played := self._player(point, ids)) is not None:
-            self._length = max(self._length, played.lengths.mean())
-        self.steps += round(self._length) if played is None else int(played.lengths.sum())
-        return played
+        """The episodes `ids`, or None if one fails or the steps run out. Both use up steps."""
+        parts: list[Episodes] = []
+        longest = min(self.goal.rules.time_limit, _GROWTH * self._length)
+        while left := len(ids) - sum(map(len, parts)):
+            # Longer episodes than any so far must show before they have taken all the steps.
+            size = min(left, max((self._budget - self.steps) // longest, 1))
+            if left > self._left:
+                return None
+            if (part := self._player(point, ids[-left:][: int(size)])) is None:
+                self.steps += round(self._length * size / 2)
+                return None
+            parts.append(part)
+            self.steps += int(part.lengths.sum())
+            self._length = max(self._length, part.lengths.mean())
+        return Episodes.joined(parts)
 
     def _new_ids(self, count: int) -> range:
         self._next_id += count
@@ -157,8 +185,10 @@ class Search:
 
     def _generation(self, optimizer: CMA, panel: Panel, before: Episodes) -> list[Trial]:
         """Try a generation on the episodes of `before`, and move `optimizer` on."""
-        number, trials = len(self.trials) // self._population, []
+        number, trials = len(self.trials) // self._population, list[Trial]()
         for point in self._candidates(optimizer):
+            if len(before) > _OVERSIZED * (self._each + _KEPT_HARD):
+                return trials  # Episodes have grown so long that the panel costs too much.
             forecast = Forecast(math.nan, 1.0, math.nan, math.inf)
             if (after := self._play(point, before.ids.tolist())) is not None:
                 for one in after.ids[after.violations(self.goal.limit)].tolist():
@@ -169,7 +199,6 @@ class Search:
         optimizer.tell([(one.point, rank) for one, rank in zip(trials, ranks, strict=True)])
         within = np.mean([self.goal.excess(one.forecast) == 0 for one in trials])
         self._caution = float(np.clip(self._caution * 1.3 ** np.sign(0.3 - within), 1, 8))
-        self.trials += trials
         return trials
 
     def _round(self, optimizer: CMA, base: Finalist) -> bool:
@@ -183,7 +212,8 @@ class Search:
         for _ in range(_ROUND):
             before = panel.draw(max(self._each - len(panel.hard), 3), self._rng)
             if self._left >= self._population * len(before) + len(self._shared):
-                trials += self._generation(optimizer, panel, before)
+                trials += (new := self._generation(optimizer, panel, before))
+                self.trials += new
         if trials:
             best = min(
                 trials, key=lambda x: (self.goal.excess(x.forecast), -x.forecast.mean_return)
@@ -196,6 +226,14 @@ class Search:
         bounds, seed = np.tile([0.0, 1.0], (len(mean), 1)), int(self._rng.integers(2**31))
         return CMA(mean, spread, bounds, seed=seed, population_size=self._population)
 
+    def _bisect(self) -> None:
+        """Survey halfway from a leader within the goal to any knobs that earn more."""
+        leader = self.leader
+        bolder = [x for x in self.finalists if leader and x.mean_return > leader.mean_return]
+        if leader and bolder and self.standing(leader)[0] == 0:
+            ends = leader, min(bolder, key=self.standing)
+            self._survey(np.mean([self._start if x.point is None else x.point for x in ends], 0))
+
     def run(self) -> None:
         """Search, until the steps are used up."""
         self._survey(None)
@@ -206,10 +244,11 @@ class Search:
         while self._budget - self.steps > reserve and self._round(optimizer, self.finalists[-1]):
             pass
         self.climbing_steps = self.steps
+        self._bisect()
         while self._left and (leader := self.leader):
             known = leader.survey.episodes
             # If nothing is within the goal, small steps from the nearest are the best hope.
-            misses = self.standing(leader)[0] > 0 and not leader.survey.is_too_short
+            misses = self.standing(leader)[0] > 0
             if misses and self._round(self._optimizer(leader.point, _LAST_SPREAD), leader):
                 continue
             if (survey := self._extended(leader.point, known, self._surveyed // 3 + 1)) is None:

@@ -107,7 +107,7 @@ def test_a_false_mirror_is_refused(symmetry, message, tmp_path):
 
 
 def task(steps, on_host=False):
-    return Source("test", Spec(1, (-1.0,), (1.0,), steps), simulator=object() if on_host else None)
+    return Source("test", Spec(1, (-1.0,), (1.0,), steps), pure=None if on_host else object())
 
 
 @pytest.mark.parametrize(
