@@ -42,7 +42,9 @@ class Settings(TrustRegionSettings, OnPolicySettings):
     max_price: float = setting(
         10.0, NON_NEGATIVE, "Upper bound on the feedback's cost multiplier. 0 turns feedback off."
     )
-    entropy_bonus: float = setting(0.01, NON_NEGATIVE, "Weight of the policy's entropy.")
+    entropy_bonus: float = setting(
+        0.002, NON_NEGATIVE, "Weight of the policy's entropy, for each step that an action lasts."
+    )
     max_recovery: float = setting(
         0.3, DISCOUNT, "Largest share of a step's length that is spent on reducing cost."
     )
@@ -72,7 +74,7 @@ def _penalized_advantage(estimates: Estimates, multiplier: jax.Array, hyper: Set
     """Return (A_r - λ A_c) / (1 + λ) plus an entropy bonus, [samples], where λ is `multiplier`."""
     log_prob = estimates.samples.log_prob
     net = blend(estimates, multiplier)
-    return net - hyper.entropy_bonus * (log_prob - log_prob.mean())
+    return net - hyper.entropy_bonus * hyper.action_repeat * (log_prob - log_prob.mean())
 
 
 def improve(

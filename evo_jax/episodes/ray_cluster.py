@@ -153,7 +153,7 @@ class Cluster:
         return place.actor.play.remote(self._loaded[1], columns, new), place
 
     def finished(self, tickets: Collection[tuple[Any, _Slot]]) -> list[tuple[Any, Played]]:
-        slots = dict(tickets)
+        slots = dict(iter(tickets))  # They may be the keys of a dictionary.
         self._ray.wait([*slots], timeout=0.2)
         calls = self._ray.wait([*slots], num_returns=len(slots), timeout=0)[0]
         return [((call, slots[call]), self._outcome(call, slots[call])) for call in calls]

@@ -63,6 +63,8 @@ def current_config(config: Mapping[str, Any]) -> dict[str, Any]:
         and config.get("target_learner") == "clipped"
     ):
         algo = "target_ppo" if algo == "evo" else algo
+    if algo in ("evo", "cpo") and config.get("entropy_bonus"):  # It was for each action.
+        config["entropy_bonus"] /= config.get("action_repeat") or 1
     if config.get("violation_target"):
         config.pop("max_level", None)  # It did not apply to a target, and would now cap its level.
     # Runs of formats 1 and 2, and those of `target_evo`, list settings that are not read any more.

@@ -117,6 +117,7 @@ def test_a_stored_run_whose_settings_shadowed_flags_opens_and_resumes(version, c
     config = json.loads((file := tmp_path / "config.json").read_text())
     later = "controller controller_kwargs correction critic_only max_episodes ray reset_seeds watch"
     config = {k: v for k, v in config.items() if version == 4 or k not in later.split()}
+    del config["bounds"], config["max_roughness"]  # Neither format had them.
     config |= {name.removeprefix("own_"): config.pop(name) for name in own}
     origin = {"taken_flags": ["memory", "network"]} if version == 4 else {}
     file.write_text(json.dumps(config | {"format_version": version, "run_origin": origin}))

@@ -62,6 +62,7 @@ def test_the_python_examples_run_on_a_small_task(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     _, _, pruning, sweeping = examples("python.md")
     small = TINY | {"env": "toys:Throttle", "total_steps": 4000, "fisher_stride": 1}
+    small["cost_limit"] = 99  # So that the return rises, and a slow trial is a poor one.
     seeded = 'direction="maximize", sampler=optuna.samplers.RandomSampler(0)'
     pruning = pruning.replace("total_steps=2e6", "**small").replace('direction="maximize"', seeded)
     exec(pruning, names := {"small": small})

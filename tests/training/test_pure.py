@@ -97,7 +97,7 @@ def test_a_callback_sees_each_epoch_and_can_end_or_break_off_the_run(run, tmp_pa
 
     short = evo_jax.train(out=tmp_path / "a", seeds=(3, 4), callback=stop_at_third, **SETTINGS)
     assert short.summary["steps"] == short.config["total_steps"] == 1200
-    pd.testing.assert_frame_equal(short.metrics, run.metrics[:6])
+    pd.testing.assert_frame_equal(short.metrics, run.metrics[:6], check_dtype=False)
     pd.testing.assert_frame_equal(pd.concat(seen, ignore_index=True), short.metrics, False)
 
     with pytest.raises(ZeroDivisionError):

@@ -19,7 +19,7 @@ from evo_jax.commands.tuning.risk import Forecast, Goal, Panel, Survey
 from evo_jax.episodes.table import Episodes
 
 _CLIMBING, _CONFIRMING = 0.55, 0.15  # Shares of the steps. Surveys have the rest.
-_FIRST_SPREAD, _LAST_SPREAD = 0.17, 0.04  # Of each range.
+_FIRST_SPREAD, _LAST_SPREAD = 0.24, 0.04  # Of each range.
 _ROUND = 3  # The generations between two surveys.
 _FEWEST_EACH, _KEPT_HARD = 6, 4  # A candidate's episodes, and those that stay from earlier rounds.
 _FADING = 0.7  # What an earlier round's failures still count for.
@@ -42,14 +42,24 @@ class Trial(NamedTuple):
     forecast: Forecast
 
 
+def _usual_return(episodes: Episodes, violated: np.ndarray) -> float:
+    return float(episodes.returns.mean(where=~violated | violated.all()))
+
+
 @dataclasses.dataclass(eq=False)
 class Finalist:
     """Knobs that have been surveyed. Return and roughness are from episodes that all share."""
 
     point: np.ndarray | None
     survey: Survey
-    mean_return: float
+    usual_return: float  # Without violations.
     roughness: float
+
+    @property
+    def mean_return(self) -> float:
+        """Violations may lose much, and are too rare to leave to the shared episodes."""
+        episodes, violated = self.survey.episodes, self.survey.violated
+        return self.usual_return + episodes.returns.mean() - _usual_return(episodes, violated)
 
     @property
     def forecast(self) -> Forecast:
@@ -154,16 +164,18 @@ class Search:
         """Make `point` a finalist. One that could not take the lead gets half of the episodes."""
         if (shared := self._play(point, self._shared)) is None:
             return
-        earned, trails = float(shared.returns.mean()), False
+        trails = False
         if (leader := self.leader) and self.standing(leader)[0] == 0:
-            trails = earned < leader.survey.episodes.returns[: len(shared)].mean()
+            trails = shared.returns.mean() < leader.survey.episodes.returns[: len(shared)].mean()
         count = max(self._surveyed // (1 + trails) - len(shared), 0)
         if (survey := self._extended(point, shared, count)) is None:
             return
         # The first survey tells how the figures of the shared episodes relate to those of all.
-        first = (self.finalists[0].survey if self.finalists else survey).episodes
-        earned += first.returns.mean() - first.returns[: len(shared)].mean()
-        scale = (first.roughness or 1.0) / (first[: len(shared)].roughness or 1.0)
+        first, size = self.finalists[0].survey if self.finalists else survey, len(shared)
+        earned = _usual_return(shared, survey.violated[:size])
+        earned += _usual_return(first.episodes, first.violated)
+        earned -= _usual_return(first.episodes[:size], first.violated[:size])
+        scale = (first.episodes.roughness or 1.0) / (first.episodes[:size].roughness or 1.0)
         self.finalists.append(Finalist(point, survey, earned, scale * (shared.roughness or 0.0)))
 
     def _ranks(self, trials: Sequence[Trial]) -> np.ndarray:

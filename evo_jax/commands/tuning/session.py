@@ -43,14 +43,12 @@ _TRIAL_EPISODES = 2 * FEW_REPLAYS + 8  # About so many have tried the user's cod
 def _comparable_returns(seen: list[Episodes], limit: float) -> np.ndarray:
     """The returns of knobs that did as well as the original, which `seen` begins with.
 
-    The search replays its violations, so each of those counts only once.
+    The search replays episodes, so each counts once: as a violation, if it ever was one.
     """
     usual = np.median(seen[0].returns)
     played = Episodes.joined([one for one in seen if np.median(one.returns) >= usual])
-    counts = ~(violated := played.violations(limit))
-    rows = np.flatnonzero(violated)
-    counts[rows[np.unique(played.ids[rows], return_index=True)[1]]] = True
-    return played.returns[counts]
+    order = np.argsort(~played.violations(limit), kind="stable")
+    return played.returns[order[np.unique(played.ids[order], return_index=True)[1]]]
 
 
 def _described(finalist: Finalist, family: Family) -> dict[str, Any]:
