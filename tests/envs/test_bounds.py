@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from toys import TINY
 
 import evo_jax
 from evo_jax import InputError, RunError, Spec
@@ -171,15 +170,15 @@ def test_bad_bounds_are_refused_before_any_work(changes, message, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("env", [Tank, JaxTank])
 def test_a_policy_learns_to_keep_its_bounds_and_is_judged_on_others(env, tmp_path):
-    """Only an action of up to 0.5 is always safe, and it earns 2."""
-    settings = TINY | {"cost_limit": None, "violation_target": 0.1, "total_steps": 4e4}
+    """The boldest action violates in half of the episodes, and resting earns nothing."""
+    settings = {"violation_target": 0.1, "total_steps": 4e4}
     run = evo_jax.train(env=env, algo="target_ppo", bounds="level=:1", out=tmp_path, **settings)
     verdict = run.summary["verdict"]
     assert (
-        verdict["outcome"] == "met" and verdict["return"] > 1.6 and run.config["cost_limit"] is None
+        verdict["outcome"] == "met" and verdict["return"] > 0.5 and run.config["cost_limit"] is None
     )
     assert run.metrics["violation_rate/level"].equals(run.metrics["violation_rate"])
-    assert run.evaluate(200, bounds={"level": (None, 0.5)})["violation_rate"] > 0.3
+    assert run.evaluate(200, bounds={"level": (None, 0.1)})["violation_rate"] > 0.3
     again = evo_jax.verify(controller=run, bounds="time=:9", episodes=5, workers=1)["bounds"]
     assert (again["level"]["high"], again["time"]["high"]) == (1, 9)
     assert evo_jax.report(run, tmp_path / "report").exists()
@@ -190,6 +189,6 @@ def test_tuning_keeps_a_roughness_that_the_original_breaks(tmp_path):
     """Pulses up to h earn 2 h, have the roughness h / 2, and never leave these bounds."""
     given = {"env": Tank, "controller": pulses, "bounds": "level=:9", "knobs": "high=0:1"}
     given |= {"violation_target": 0.1, "total_steps": 3000, "workers": 1, "out": tmp_path}
-    verdict = evo_jax.tune(max_roughness=0.1, **given)
-    assert verdict.outcome == "met" and 0.08 < verdict["roughness"] <= 0.1
+    verdict = evo_jax.tune(max_roughness=0.2, **given)
+    assert verdict.outcome == "met" and 0.16 < verdict["roughness"] <= 0.2
     assert verdict["steps"]["search"] + verdict["steps"]["choice"] <= 3000

@@ -21,7 +21,8 @@ _WINDOW, _INTEGRAL_GAIN, _PROPORTIONAL_GAIN = 0.03, 4.0, 0.5
 _LARGEST_ERROR = 2.0
 _AIM_POWER = 1.5
 # Log rates this near are alike, once so much of training is done. Their error counts this much.
-_ALIKE, _FIRST_LEARNING, _URGENCY = 0.3, 0.15, 3.0
+_ALIKE, _FIRST_LEARNING, _URGENCY = 0.6, 0.15, 3.0
+_NEAR = 3.0  # A rate up to so many times the target is near it.
 # In episodes' rewards for each unit of cost.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
@@ -113,12 +114,11 @@ def _error(
     final = jnp.minimum(above(hyper.aim * hyper.violation_target), 0.0)
     error = jnp.maximum(above(aimed_rate(progress, hyper)), final)
     # If the dial's halves violate alike and over the target, its penalties are all far too small.
-    # Under the first aim, nothing else would say so until late.
+    # Near the target, the falling aim would say so only late, and by a small error.
     bold_rate = (sums.bold_violations + 1) / (sums.episodes - sums.careful_episodes + 1)
     alike = jnp.clip(1 + above(bold_rate) / _ALIKE, 0.0, 1.0) * (progress > _FIRST_LEARNING)
-    error += (
-        _URGENCY * alike * (above(hyper.first_aim) < 0) * jax.nn.relu(above(hyper.violation_target))
-    )
+    is_between = (above(hyper.violation_target) > 0) & (above(_NEAR * hyper.violation_target) < 0)
+    error += _URGENCY * alike * is_between * above(hyper.aim * hyper.violation_target)
     # Violations that a high multiplier does not remove cannot be avoided, and a higher one would
     # only make the policy idle. While most episodes violate, there is no such bound.
     rate = (sums.careful_violations + 0.1) / (sums.careful_episodes + 0.2)
