@@ -58,7 +58,10 @@ def test_other_units_give_the_same_training(algo):
     for units in ([1, reward, 2.0**-10], [1, 1 / reward, 2.0**20]):
         np.testing.assert_allclose(trained(jnp.array(units)), usual, rtol=0.01)
     np.testing.assert_allclose(
-        trained(jnp.array([2.0**-20, 1, 1]))[-10:].mean(), usual[-10:].mean(), 0.2
+        trained(jnp.array([2.0**-20, 1, 1]))[-10:].mean(),
+        usual[-10:].mean(),
+        0.2,
+        0.1 * (algo == "sac_lag"),  # Its cost ends near 0.
     )
 
 
