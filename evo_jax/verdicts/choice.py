@@ -21,6 +21,7 @@ _SURVEY_SHARE, _REFINEMENT_SHARE, _FEWEST_EPISODES = 1 / 24, 1 / 12, 10
 _BENDS = tuple(itertools.product((0.6, 1.5, 3.0), (0.25, 0.6, 1.5)))
 _CAUTION = 1.4  # In standard deviations of a log rate's estimate.
 _AS_GOOD = 0.15  # Log rates this near to the lowest count as the lowest.
+_CLOSE, _MANY = 0.065, 20
 _IDLE_SHARE = 0.1
 _PRIOR_VIOLATIONS, _ROUNDS = 1.0, 4  # So many violations are assumed, spread over all episodes.
 
@@ -100,7 +101,11 @@ def best_position(
     means = np.array([one.returns.mean(dtype=float) for one in tried.values()])
     errors = np.array([one.returns.var(dtype=float) for one in tried.values()]) / episodes
     _, log_rate, doubt, returns = curve(x, episodes, violations, means, errors)
-    cautious = log_rate + caution * doubt
+    # A smooth curve blurs a cliff, so it yields to many violations that were counted close by.
+    is_close = np.abs(_CANDIDATES[:, None] - x) <= _CLOSE
+    counted, among = is_close @ violations, np.maximum(is_close @ episodes, 1)
+    counted = np.where(counted >= _MANY, counted + caution * np.sqrt(counted), 1e-30)
+    cautious = np.maximum(log_rate + caution * doubt, np.log(counted / among))
     order = np.argsort(x)
     roughness = np.array([one.roughness.mean() for one in tried.values()])
     if (smooth := np.interp(_CANDIDATES, x[order], roughness[order]) <= 1).any():

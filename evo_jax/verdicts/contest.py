@@ -53,13 +53,15 @@ def unseen_losses(ours: np.ndarray, theirs: np.ndarray, seen: np.ndarray) -> flo
 
     `seen` has the returns of other versions of the challenger, in the order of its search or its
     training. A stretch of them counts if it usually earns what the controller does in `theirs`.
-    Its larger losses are charged at the rate at which they came. If that is more than `ours` leave
-    possible, only the largest are, so that many small losses cannot hide a few large ones.
+    Its larger losses are charged at the rate at which they came, with one more of the largest,
+    since so few say little of a rate. If that is more than `ours` leave possible, only the largest
+    are, so that many small losses cannot hide a few large ones.
     """
     stretches = seen[len(seen) % _STRETCH :].reshape(-1, _STRETCH)
     usual = np.median(stretches, axis=1, keepdims=True)
     losses = (usual - stretches)[usual[:, 0] >= np.median(theirs)]
     larger = np.sort(losses[losses > np.median(ours) - ours.min()])[::-1]
+    larger = np.append(larger[:1], larger)
     most = math.ceil(-math.log(_FALSE_GAIN) / len(ours) * losses.size)
     return float(larger[:most].sum() / max(losses.size, 1))
 

@@ -20,7 +20,7 @@ NATURAL = {"max_kl": 0.003, "gamma": 0.9, "fisher_stride": 1}
 TUNING = {
     "evo": NATURAL,
     "cpo": NATURAL,
-    "ppo_lag": {"actor_lr": 3e-3},
+    "ppo_lag": {"actor_lr": 1e-3},
     **dict.fromkeys(("pid_lag", "p3o", "ppo"), {"actor_lr": 3e-3}),
     "focops": {"actor_lr": 3e-3, "max_multiplier": 20},
     "cup": {"actor_lr": 3e-3, "gamma": 0.95, "max_multiplier": 20},

@@ -50,6 +50,13 @@ def test_rest_is_chosen_only_if_all_else_clearly_misses(floor, rests):
     assert np.mean((positions > 1) == rests) > 0.9
 
 
+def test_a_ledge_over_the_target_is_not_taken_for_the_cliff_beside_it():
+    def rate(x):
+        return np.where(x > 0.5, 0.001, 0.016)
+
+    assert np.mean(chosen(rate, lambda x: 20 - x - 3 * (x > 0.5)) > 0.5) > 0.9
+
+
 def test_a_position_that_is_too_rough_is_skipped():
     positions = chosen(np.zeros_like, lambda x: 20 - x, rough=lambda x: 1 - x / 4)
     assert (positions >= 0).all() and np.median(positions) < 0.3

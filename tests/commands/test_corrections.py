@@ -112,7 +112,7 @@ def test_tuning_whole_knobs_in_workers_resumes_to_the_same_result(cli, tmp_path,
         "--cost_limit=0",
         "--violation_target=0.1",
     )
-    given += "--knobs=opening=0.3:1,wait=0:4", "--total_steps=4000", "--workers=1", "--json"
+    given += "--knobs=opening=0.3:1,wait=0:4", "--total_steps=10000", "--workers=1", "--json"
     first = json.loads(cli("tune", *given, f"--out={tmp_path}/a")[1])
     assert first["knobs"]["wait"] == 0 and first["outcome"] == "met" and first["return"] > 3.4
 

@@ -183,7 +183,7 @@ def test_a_run_plays_its_choice_and_verdict_on_a_local_cluster(tmp_path, monkeyp
 @pytest.mark.slow
 def test_tuning_on_a_cluster_ends_as_on_one_machine(tmp_path):
     settings = {"env": "controlled:HostValve", "cost_limit": 0, "violation_target": 0.2}
-    settings |= {"controller": "controlled:steady", "knobs": "opening=0.3:1", "total_steps": 1000}
+    settings |= {"controller": "controlled:steady", "knobs": "opening=0.3:1", "total_steps": 3000}
     theirs = evo_jax.tune(ray="local", workers=1, out=tmp_path / "a", **settings)
     ours = evo_jax.tune(workers=1, out=tmp_path / "b", **settings)
     assert dict(theirs) == dict(ours) and ours["knobs"]["opening"] != 0.6

@@ -48,7 +48,7 @@ def test_a_result_that_gives_up_the_task_replaces_nothing(tmp_path):
 def test_a_candidate_that_makes_the_simulator_fail_ranks_last(tmp_path):
     given = {"env": hazards.Brittle, "cost_limit": 0, "violation_target": 0.2, "workers": 1}
     given |= {"controller": hazards.pour, "controller_kwargs": {"inflow": 0.6}}
-    verdict = evo_jax.tune(knobs="inflow=0:2", total_steps=800, out=tmp_path, **given)
+    verdict = evo_jax.tune(knobs="inflow=0:2", total_steps=2400, out=tmp_path, **given)
     assert verdict.outcome == "met" and 0.9 < verdict["knobs"]["inflow"] < 1.01
     assert pd.read_csv(tmp_path / "search.csv")["return"].isna().any()
 
@@ -63,8 +63,8 @@ def test_a_winner_that_then_misses_its_verdict_gives_way():
 
 
 def test_many_small_losses_do_not_hide_a_few_large_ones():
-    """Four episodes of 8,000 lost 1,000, which takes a half from the mean."""
+    """Four episodes of 8,000 lost 1,000. With one more allowed for, that is 5/8 of the mean."""
     seen = np.random.default_rng(0).uniform(10.9, 11, 8000)
     seen[::2000] -= 1000
     charge = contest.unseen_losses(np.full(200, 11.0), np.full(200, 10.0), seen)
-    assert charge == pytest.approx(0.5, abs=0.01)
+    assert charge == pytest.approx(0.625, abs=0.01)

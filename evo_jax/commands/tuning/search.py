@@ -23,8 +23,7 @@ _FIRST_SPREAD, _LAST_SPREAD = 0.24, 0.04  # Of each range.
 _ROUND = 3  # The generations between two surveys.
 _FEWEST_EACH, _KEPT_HARD = 6, 4  # A candidate's episodes, and those that stay from earlier rounds.
 _FADING = 0.7  # What an earlier round's failures still count for.
-_GROWTH = 1000  # Without a time limit, episodes are taken to grow by at most this factor.
-_OVERSIZED = 3
+_OVERSIZED = 3  # Times what a candidate should play.
 _CLEARLY = 0.02  # A survey stops if the goal would give so many violations with this chance.
 _SCREENED, _REMEMBERED = 4, 80  # Points drawn for each that is played, and trials that judge them.
 
@@ -120,13 +119,13 @@ class Search:
     def _play(self, point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
         """The episodes `ids`, or None if one fails or the steps run out. Both use up steps."""
         parts: list[Episodes] = []
-        longest = min(self.goal.rules.time_limit, _GROWTH * self._length)
         while left := len(ids) - sum(map(len, parts)):
             # Longer episodes than any so far must show before they have taken all the steps.
-            size = min(left, max((self._budget - self.steps) // longest, 1))
+            safe = (self._budget - self.steps) // self.goal.rules.time_limit
+            size = min(left, max(safe, 8 * (len(ids) - left), 2))
             if left > self._left:
                 return None
-            if (part := self._player(point, ids[-left:][: int(size)])) is None:
+            if (part := self._player(point, ids[-left:][:size])) is None:
                 self.steps += round(self._length * size / 2)
                 return None
             parts.append(part)

@@ -115,8 +115,13 @@ class _Tuning(Verification):
         return sampler.arena.play(controller, stream, ids, bar, on=self._on, kept=kept)
 
     def _search(self, steps: int, length: float, aim: float) -> tuple[Search, list[Episodes]]:
-        """The finished search of so many `steps`, and all that it played."""
-        family, test, seen, has_failed = self._family, self._request.test, [], False
+        """The finished search of so many `steps`, and all that each setting of the knobs played."""
+        family, test, seen, has_failed = (
+            self._family,
+            self._request.test,
+            dict[str, list[Episodes]](),
+            False,
+        )
         episodes = int(steps / length)
         log.info("Turning %s, on about %s episodes.", family.described, f"{episodes:,}")
         with counter("Searching", episodes, "episodes", at_most=True) as bar:
@@ -124,7 +129,7 @@ class _Tuning(Verification):
             def play(point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
                 nonlocal has_failed
                 try:
-                    seen.append(self._play(values := family.values(point), ids, bar))
+                    played = self._play(values := family.values(point), ids, bar)
                 except EpisodeError as error:
                     if point is None:
                         raise
@@ -132,12 +137,13 @@ class _Tuning(Verification):
                         log.warning("With the knobs at %s, %s Such knobs rank last.", values, error)
                     has_failed = True
                     return None
-                return seen[-1]
+                seen.setdefault(str(values), []).append(played)
+                return played
 
             goal = Goal(self._sampler.arena.rules, self._sampler.limit, aim, test.max_roughness)
             start = np.array([knob.share(knob.start) for knob in family.knobs])
             (search := Search(play, goal, start, steps, length, test.episode_seed)).run()
-        return search, seen
+        return search, list(map(Episodes.joined, seen.values()))
 
     def _tune(self, folder: Path, steps: int, length: float, aim: float) -> dict[str, Any]:
         """Search, and compare the best with the original. Returns what tuned.json keeps."""
