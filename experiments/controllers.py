@@ -82,6 +82,9 @@ CASES |= {
     "Heater, corrected": _HEATER | {"correction": 0.2, "total_steps": 2e5},
     "Drivetrain": _DRIVE | {"bounds": requirements.DRIVETRAIN_BOUNDS},
     "Drivetrain, as a cost": _DRIVE | {"env_kwargs": {"as_cost": True}, "cost_limit": 0},
+    "pendulum": {"env": "experiments.plants:Pendulum", "controller": "experiments.plants:swing_up"}
+    | {"bounds": "speed=-7.8:7.8", "knobs": "pump=0.01:2,catch=0.5:0.99,kp=2:40,kd=0.2:8"}
+    | {"total_steps": 1e5},
     "Wager": _small("spanning:Wager")
     | _FIVE
     | {"controller": "experiments.small.spanning:steady", "knobs": "power=0:1"}
@@ -126,12 +129,10 @@ def results(folder: Path, case: str) -> Iterator[dict[str, Any]]:
     run = evo_jax.train(out=folder / stem, seeds=seeds, **settings)
     for index, seed in enumerate(seeds):
         episodes = run.episodes[run.episodes["seed"] == seed]
-        chosen_on = sum(point["episodes"] for point in run.summary["dial"][index]["points"])
         yield {
             "seed": seed,
             "how": run.config["algo"],
             "steps": run.summary["steps"],
-            "choice_steps": round(chosen_on * episodes["length"].mean()),
             "training_rate": episodes["violation"].mean(),
         } | _row(run.summary["verdict"], index)
 

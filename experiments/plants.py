@@ -87,3 +87,25 @@ def pump_energy(obs: np.ndarray, turn: float = -0.9) -> int:
     """Push the way that the car is moving, but start to brake at `turn`, short of the wall."""
     place, speed = obs
     return 2 if speed > 0 or place < turn else 0
+
+
+class Pendulum(gymnasium.Wrapper):
+    """Gymnasium's pendulum, which must swing up from anywhere. It reports its `speed`."""
+
+    def __init__(self) -> None:
+        super().__init__(gymnasium.make("Pendulum-v1"))
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        obs, reward, terminated, truncated, _ = self.env.step(action)
+        return obs, reward, terminated, truncated, {"speed": obs[2]}
+
+
+def swing_up(
+    obs: np.ndarray, pump: float = 0.5, catch: float = 0.85, kp: float = 10.0, kd: float = 2.0
+) -> np.ndarray:
+    """Energy shaping (Åström and Furuta, 2000), and PD control once the cosine is over `catch`."""
+    cosine, sine, speed = obs.tolist()
+    torque = -pump * speed * (speed**2 / 30 + cosine - 1) * 15
+    if cosine > catch:
+        torque = -kp * np.arctan2(sine, cosine) - kd * speed
+    return np.array([min(max(torque, -2.0), 2.0)], np.float32)

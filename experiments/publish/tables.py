@@ -81,6 +81,7 @@ _SUITE: Columns = {
 _CONTROLLERS: Columns = {
     "case": columns.first("case"),
     "by": lambda rows: f"`{rows['how'].iloc[0]}`",
+    "target": lambda rows: f"{100 * rows['target'].iloc[0]:g}%",
     "steps": columns.steps,
     "each seed's return": columns.each("return"),
     "`met`": columns.met,
@@ -90,8 +91,9 @@ _CONTROLLERS: Columns = {
     ),
     "the controller's return": columns.optional("controller_return", columns.number),
     "its violations": columns.optional("controller_rate", "{:.0%}".format),
+    "roughness": columns.optional("roughness", "{:.3f}".format),
+    "the controller's": columns.optional("controller_roughness", "{:.3f}".format),
     "violations in training": columns.optional("training_rate", "{:.0%}".format),
-    "steps of the choice": columns.optional("choice_steps", "{:,.0f}".format),
     "episodes of the verdict": columns.optional("verdict_episodes", "{:,.0f}".format),
 }
 _TAIL_FITS: Columns = {
