@@ -167,10 +167,11 @@ def steer(
     reward_unit, cost_unit = (jnp.where(unit > 0, unit, 1.0) for unit in (reward_unit, cost_unit))
     # A penalty on all cost is the easier to learn from, so it comes first, up to a share of reward.
     mean_cost = sums.careful_cost / sums.careful_actions * actions / cost_unit
-    # Where episodes cost much the same, a lower mean is no safer, and would only waste the limit.
+    # Where episodes all spend nearly the limit, it would drive the policy to give that spending up.
     squares = sums.careful_episodes * sums.careful_totals_squared
     variation = jnp.sqrt(jax.nn.relu((squares + 1e-30) / (sums.careful_totals**2 + 1e-30) - 1))
-    share = hyper.linear_share * jnp.where(squares > 0, jnp.minimum(2 * variation, 1.0), 1.0)
+    slack = jnp.where(squares > 0, jnp.maximum(variation, 1 - mean_cost), 1.0)
+    share = hyper.linear_share * jnp.minimum(2 * slack, 1.0)
     linear = jnp.minimum(multiplier, share / jnp.maximum(mean_cost, 1e-30))
     peaks, shape = _shape(steering.peaks, batch, hyper)
 
