@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.reports import drawing, figures
 from evo_jax.reports.series import Series, group
-from evo_jax.reports.tables import MEASURES
 from evo_jax.storage.stored import StoredRun
 from experiments.publish.results import GOAL, ROOT, cells
 
@@ -25,8 +24,6 @@ def _series(wanted: list[Cell], task: str) -> list[Series]:
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
     compared = cells("fast", folder)
-    if series := _series(compared, GOAL):
-        yield "comparison-goal", figures.learning(series, MEASURES)
     if series := _series([cell for cell in compared if cell.job.algo in ("cpo", "evo")], GOAL):
         yield "tails", figures.cost_tails(series)
 
