@@ -144,8 +144,8 @@ def test_what_is_maximised_does_not_depend_on_the_units(tail_model):
 
 
 def test_violations_that_cannot_be_avoided_do_not_drive_the_multiplier_up():
-    """At a rate of 10%, the bound is 1 / (0.1 · 0.9²). Without it, it would reach 1,000."""
-    bound = 3 / (0.1 * 0.9**2)  # Violations at a rate of 10% may cost three episodes' rewards.
+    """At a rate of 10%, the bound is 3 / (0.1 · 0.9²). Without it, it would reach 1,000."""
+    bound = 3 / (0.1 * 0.9**2)
     assert 0.8 * bound < steered(settings(), unavoidable=0.1)[0].max() < 1.1 * bound
 
 
