@@ -179,7 +179,9 @@ def test_a_policy_learns_to_keep_its_bounds_and_is_judged_on_others(env, tmp_pat
     )
     assert run.metrics["violation_rate/level"].equals(run.metrics["violation_rate"])
     assert run.evaluate(200, bounds={"level": (None, 0.1)})["violation_rate"] > 0.3
-    again = evo_jax.verify(controller=run, bounds="time=:9", episodes=5, workers=1)["bounds"]
+    again = evo_jax.verify(env=env, controller=run, bounds="time=:9", episodes=5, workers=1)[
+        "bounds"
+    ]
     assert (again["level"]["high"], again["time"]["high"]) == (1, 9)
     assert evo_jax.report(run, tmp_path / "report").exists()
 
