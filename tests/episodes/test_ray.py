@@ -25,15 +25,18 @@ import gymnasium as gym, numpy as np
 
 class Slow(gym.Env):
     # Its violations finish last, and a variable of the environment scales its reward.
-    # It notes its process, so that a test can kill that.
+    # A copy that plays a second episode notes its process, so that a test can kill that. The new
+    # copies with which a place is tried play only one.
     observation_space = action_space = gym.spaces.Box(-9.0, 9.0, (1,))
 
     def __init__(self, notes, seconds):
-        self.notes, self.seconds = pathlib.Path(notes), seconds
+        self.notes, self.seconds, self.is_used = pathlib.Path(notes), seconds, False
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        (self.notes / str(os.getpid())).touch()
+        if self.is_used:
+            (self.notes / str(os.getpid())).touch()
+        self.is_used = True
         return np.float32(self.np_random.normal(size=1)), {}
 
     def step(self, action):
@@ -89,20 +92,23 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
         living = (one for one in psutil.process_iter(["cmdline"]) if one.pid in noted)
         return [one.pid for one in living if "episodes.worker" in str(one.info["cmdline"])]
 
-    def goes_on():
-        before = finished()
-        wait_for(lambda: command.poll() is not None or finished() > before + 3000)
+    def runs_until(condition):
+        wait_for(lambda: command.poll() is not None or condition())
         assert command.poll() is None, command.stderr.read()
 
+    def goes_on():
+        before = finished()
+        runs_until(lambda: finished() > before + 3000)
+
     command = launch(*given, f"--ray={cluster.address}", f"--out={out}", **options)
-    wait_for(lambda: command.poll() is not None or finished())
-    for note in notes.iterdir():  # The processes that compared the cluster with this machine.
+    runs_until(finished)
+    for note in notes.iterdir():  # The processes that tried the code on this machine.
         note.unlink()
-    wait_for(lambda: command.poll() is not None or len(players()) == 2)
+    runs_until(lambda: len(players()) == 2)
     module.rename(hidden := module.with_suffix(".hidden"))  # From now on only the sent copy exists.
     first = set(players())
     psutil.Process(min(first)).parent().kill()  # Ray's own worker, whose place is then made anew.
-    wait_for(lambda: command.poll() is not None or set(players()) - first)
+    runs_until(lambda: set(players()) - first)
     hidden.rename(module)
     psutil.Process(players()[0]).kill()  # The simulator's process.
     goes_on()
@@ -134,7 +140,7 @@ def test_a_lost_worker_node_and_command_change_nothing(cluster, launch, tmp_path
     (notes / "hurry").unlink()
     out = tmp_path / "joined"
     command = launch(*given, f"--ray={cluster.address}", "--workers=2", f"--out={out}", **options)
-    wait_for(lambda: command.poll() is not None or finished())
+    runs_until(finished)
     with monkeypatch.context() as patch:
         patch.setenv("PLANT_GAIN", "2")  # Only the node that joins late has this.
         cluster.add_node(**SMALL)
