@@ -160,6 +160,6 @@ def to_train(job, copies, env=None, steps=0):
     """The environment as training has it."""
     with (
         open_source(job, copies, env, steps) as opened,
-        for_training(opened, job, copies, steps) as source,
+        for_training(opened, job, 1, copies, steps) as source,
     ):
         yield source

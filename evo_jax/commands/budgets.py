@@ -39,7 +39,9 @@ def verdict_plan(
     steps = max(_VERDICT_SHARE * total_steps, _AFFORDABLE_STEPS * source.is_fast)
     fewest = _FEWEST_ON_HOST if source.on_host else USUAL_VIOLATIONS
     budget = math.ceil(min(max(steps / length, fewest / target), _MOST / target))
-    plan = Plan.of(target, episodes, max_episodes or budget)
+    plan = Plan.of(
+        target, episodes, max_episodes or (budget if source.width == 1 else None), source.width
+    )
     return dataclasses.replace(plan, first_look=_FIRST_LOOK) if source.is_fast else plan
 
 
@@ -53,14 +55,18 @@ def tuning_plan(test: TargetTest, steps: int, source: Source, length: float) -> 
     aim = choice_aim(
         dataclasses.replace(usual, budget=max(usual.budget, math.ceil(_FEWEST_FOR_CHOICE / target)))
     )
-    budget = test.max_episodes or max(usual.budget, Plan.of(target, None, None).budget)
+    budget = test.max_episodes or max(
+        usual.budget, Plan.of(target, None, None, source.width).budget
+    )
     return dataclasses.replace(usual, budget=budget, error=usual.error / 2), aim
 
 
 def choice_aim(plan: Plan) -> float:
     """The highest violation rate that the choice settles for: one that the verdict can confirm."""
     assert plan.target is not None
-    return confirmable_rate(plan.target, min(plan.budget, math.ceil(_MOST / plan.target)))
+    rate = confirmable_rate(plan.target, min(plan.budget, math.ceil(_MOST / plan.target)))
+    # However little batches vary, the test needs `fewest` episodes divided by the rate's margin.
+    return rate * max(1 - plan.fewest / plan.budget, 0.5) if plan.width > 1 else rate
 
 
 def choice_episodes(job: Job, source: Source, length: float) -> int:

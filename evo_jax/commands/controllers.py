@@ -25,8 +25,9 @@ from evo_jax.controllers.traced import Network, as_candidate, corrected
 from evo_jax.envs.controller import Candidate
 from evo_jax.envs.roughness import roughness_limit
 from evo_jax.envs.source import Source, check_offset
-from evo_jax.episodes.arena import NEW, Arena
+from evo_jax.episodes.arena import LASTING, NEW, Arena
 from evo_jax.episodes.ids import stream_for
+from evo_jax.episodes.table import Episodes
 from evo_jax.errors import InputError, RunError
 from evo_jax.files import read_json, shown_path
 from evo_jax.importing import by_name, module_files, note_stored, object_name, resolved
@@ -197,22 +198,26 @@ def ready_to_correct(job: Job, source: Source, folder: Path | None) -> Source:
     if (controller := corrected_by(job, source, folder)) is None:
         return source
     assert job.correction is not None
+    if source.fixed_copies:
+        raise InputError(
+            "a controller is corrected on one copy at a time. Pass a function that makes the "
+            "vector environment, and give it the argument num_envs."
+        )
     with contextlib.closing(Arena(source, 1, job.worker_timeout)) as arena:
         refuse_flaws(arena, controller)
-        way, began = controller.mean_action, time.monotonic()
-        try:
-            played = arena.play(way, stream_for("trial"), range(1), tqdm(disable=True), on=NEW)
-        except RunError as error:
-            raise InputError(str(error)) from error
+
+        def tried(count: int, on: str) -> Episodes:
+            way, bar = controller.mean_action, tqdm(disable=True)
+            try:
+                return arena.play(way, stream_for("trial"), range(count), bar, on=on)
+            except RunError as error:
+                raise InputError(str(error)) from error
+
+        began, played = time.monotonic(), tried(1, NEW)
         # A slow controller, like a slow simulator, is worth more workers.
         seconds = (time.monotonic() - began - _START_SECONDS) / played.lengths[0]
         if job.max_roughness is None and played.roughness is not None:
-            try:
-                played = arena.play(
-                    way, stream_for("trial"), range(_ROUGHNESS_EPISODES), tqdm(disable=True)
-                )
-            except RunError as error:
-                raise InputError(str(error)) from error
+            played = tried(_ROUGHNESS_EPISODES, LASTING)
         most = roughness_limit(job.max_roughness, played.roughness)
         # An ONNX or C file may move, since its hash identifies it.
         identity = arena.identity_of(controller._replace(opened={})) | _stamp(controller)

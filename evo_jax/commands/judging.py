@@ -11,7 +11,7 @@ from evo_jax.commands import history
 from evo_jax.commands.budgets import episode_steps, verdict_plan
 from evo_jax.commands.choosing import choose_deliveries, choose_positions
 from evo_jax.commands.listing import EPISODES, write_listing
-from evo_jax.commands.stages import command_line, reopened
+from evo_jax.commands.stages import command_line, copies_for, reopened
 from evo_jax.commands.unchanged import continue_journal
 from evo_jax.controllers.traced import as_candidate
 from evo_jax.episodes.arena import Arena
@@ -134,8 +134,9 @@ def score(
     deterministic: bool,
 ) -> dict[str, Any]:
     """The figures of `episodes` fresh episodes for each of `seeds`, in `job`'s environment."""
-    chosen, plan = _to_evaluate(run, job, seeds, episode_seed), Plan(None, episodes)
+    chosen = _to_evaluate(run, job, seeds, episode_seed)
     with reopened(run, job, own_env) as arena:
+        plan = Plan(None, episodes, width=arena.rules.width)
         sampler, samples = Sampler(arena, plan), list[Sample]()
         entries = _entries(arena, job, run.folder, *chosen)
         notes = checks.findings(arena, [entry.candidate for entry in entries])
@@ -168,7 +169,8 @@ def evaluate(
 ) -> dict[str, Any]:
     """As `score`, with a `verdict` on `job`'s target. Without `episodes` it is sequential."""
     chosen = _to_evaluate(run, job, seeds, episode_seed)
-    with reopened(run, job, own_env) as arena:
+    copies = copies_for(job.violation_target, None if episode_seed == "verdict" else episodes)
+    with reopened(run, job, own_env, copies=copies) as arena:
         plan = _plan(run, job, arena, episodes)
         changed = {
             name: value

@@ -7,6 +7,7 @@ from typing import Any
 
 from evo_jax.commands.controllers import with_controller
 from evo_jax.envs.source import Source, check_offset
+from evo_jax.envs.user.inspection import USUAL_COPIES
 from evo_jax.episodes.arena import Arena
 from evo_jax.jobs.job import Job
 from evo_jax.settings.values import spelt
@@ -15,6 +16,8 @@ from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.opening import open_source
 from evo_jax.tasks.task import Task
 from evo_jax.training.devices import use_every_core
+
+_BATCHES, _MOST_COPIES = 10, 1024  # A fixed test gets so many batches, divided by its target.
 
 
 def arena_in(
@@ -32,13 +35,25 @@ def to_play(task: Task, own_env: Any, **options: Any) -> contextlib.AbstractCont
     return open_source(task, 1, own_env, explores=False, **options)
 
 
+def copies_for(target: float | None, episodes: int | None) -> int:
+    """The copies to ask of a vector environment's factory. A fixed test needs enough batches."""
+    if not (target and episodes):
+        return USUAL_COPIES
+    return min(max(int(episodes * target / _BATCHES), 1), _MOST_COPIES)
+
+
 @contextlib.contextmanager
 def reopened(
-    run: StoredRun, job: Job, own_env: Any = None, to_render: bool = False
+    run: StoredRun,
+    job: Job,
+    own_env: Any = None,
+    to_render: bool = False,
+    copies: int = USUAL_COPIES,
 ) -> Iterator[Arena]:
     """An arena for the run's policies: perhaps on another back end, or a changed plant."""
+    use: Any = {"info_masks": run.spec.masked, "copies": 1 if job.controller else copies}
     with (
-        to_play(job, own_env, to_render=to_render, info_masks=run.spec.masked) as source,
+        to_play(job, own_env, to_render=to_render, **use) as source,
         arena_in(with_controller(job, source, run.folder), job) as arena,
     ):
         check_spec(run.folder, arena.source.spec, same_length=job.env_kwargs == run.job.env_kwargs)

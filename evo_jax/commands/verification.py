@@ -16,7 +16,7 @@ from evo_jax.commands.requests import (
     Request,
     write_request,
 )
-from evo_jax.commands.stages import arena_in, command_line, to_play
+from evo_jax.commands.stages import arena_in, command_line, copies_for, to_play
 from evo_jax.envs.controller import Candidate
 from evo_jax.episodes.arena import LASTING, Arena
 from evo_jax.episodes.ids import stream_for
@@ -66,8 +66,14 @@ def arena_for(request: Request) -> Iterator[Arena]:
     """The request's environment. Its spaces may be of any kind, unless a policy of ours plays."""
     ours = any(is_policy(request.given(flag)) for flag in CONTROLLERS)
     by, own_env = request.test.by, request.objects.get("env")
+    # The search of `tune` replays single episodes.
+    copies = (
+        1
+        if "knobs" in request.settings
+        else copies_for(request.test.violation_target, request.settings.get("episodes"))
+    )
     with (
-        to_play(request.test, own_env, by=by, any_spaces=not ours) as source,
+        to_play(request.test, own_env, by=by, any_spaces=not ours, copies=copies) as source,
         arena_in(source, request.test, by) as arena,
     ):
         yield arena
@@ -90,7 +96,9 @@ class Verification:
         self._other = candidate_for(request, "against", arena)[1] if "against" in settings else None
         sizes = settings.get("episodes"), request.test.max_episodes
         journal = Journal(request.folder and request.folder / _PLAYED)
-        self._sampler = Sampler(arena, Plan.of(request.test.violation_target, *sizes), journal)
+        self._sampler = Sampler(
+            arena, Plan.of(request.test.violation_target, *sizes, arena.rules.width), journal
+        )
         # What no file of theirs shows: a run's policy, or the knobs in a tuned folder.
         self._identity = [one and [one.sha256, one.arguments] for one in (candidate, self._other)]
         arena.inspect(candidate)

@@ -14,12 +14,13 @@ from flax import struct
 from evo_jax.algorithms.common.policy import Policy
 from evo_jax.controllers.acting import Given, act, centred, memory_sizes, whole_observation
 from evo_jax.controllers.identity import merged
-from evo_jax.envs.actions import bound_slack
+from evo_jax.envs.actions import IllegalAction, bound_slack
 from evo_jax.envs.controller import Candidate, LiveController, StepInputs
 from evo_jax.envs.corrected import Corrected
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.memory import one_hot_choices
+from evo_jax.envs.noise import action_noise
 from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import flatten, unflatten
 from evo_jax.precision import in_float32
@@ -74,6 +75,10 @@ class _OneAtATime:
         size = self._spec.reported_size + self.noise_size + 1 + self.start(0).size
         _one_step(controller, np.zeros(size, np.float32))  # Compiling must not pass for a hang.
 
+    def for_batch(self, width: int) -> "_AllAtOnce":
+        """The same controller for all the copies of a vector environment."""
+        return _AllAtOnce(self._controller, width, self.needs_cost)
+
     def start(self, seed: int) -> Any:
         return self._controller.start(seed)
 
@@ -91,6 +96,48 @@ class _OneAtATime:
         outputs = np.array(_one_step(self._controller, np.concatenate(parts, dtype=np.float32)))
         action, carry = outputs[: spec.action_size], outputs[spec.action_size :]
         return carry, unflatten(spec.action_structure, action)
+
+
+@jax.jit
+@in_float32
+def _batch_step(controller: Traced, state: tuple, inputs: jax.Array) -> tuple[tuple, jax.Array]:
+    """The next `state` and the actions. `inputs` has the observations, masks and last costs."""
+    (carry, seeds, steps), spec = state, controller.spec
+    obs, mask, cost = jnp.split(inputs, [spec.observation_size, inputs.shape[1] - 1], axis=1)
+    noise = action_noise(jax.lax.erf_inv, seeds, steps, spec.action_size)
+    cue = StepInputs(cost[:, 0], cost[:, 0], noise, mask > 0 if spec.masked else None)
+    carry, action = jax.vmap(controller.act)(carry, obs, cue)
+    return (carry, seeds, steps + 1), action
+
+
+class _AllAtOnce:
+    """A traced controller as a `BatchController` of so many copies."""
+
+    def __init__(self, controller: Traced, width: int, needs_cost: bool) -> None:
+        self._controller, self._spec, self.needs_cost = controller, controller.spec, needs_cost
+        self._masks = Masks(self._spec.action_space)
+        self.start(np.zeros(width, np.uint32))  # Compiling must not pass for a hang.
+        inputs = np.zeros((width, self._spec.reported_size + 1), np.float32)
+        _batch_step(controller, self._state, inputs)
+
+    def start(self, seeds: np.ndarray) -> None:
+        carry = np.tile(self._controller.start(0), (len(seeds), 1))
+        state = carry, seeds, np.zeros(len(seeds), np.int32)
+        self._state = jax.device_put(state, jax.devices("cpu")[0])
+
+    def act(self, vector: Any, live: np.ndarray, last_cost: Any, cost: Any) -> Any:
+        spec = self._spec
+        obs = whole_observation(
+            spec, centred(spec, flatten(np, spec.visible_structure, vector.obs))
+        )
+        masks = [self._masks.of_batch(vector.masks, live)] if spec.masked else []
+        inputs = np.concatenate([obs, *masks, last_cost[:, None]], axis=1, dtype=np.float32)
+        if not np.isfinite(inputs).all():  # Such a copy's episode is over.
+            inputs = np.nan_to_num(inputs, posinf=0, neginf=0)
+        self._state, actions = _batch_step(self._controller, self._state, inputs)
+        if not np.isfinite(actions := np.asarray(actions)).all():
+            raise IllegalAction("NaN or an infinite value")
+        return vector.from_flat(spec, actions)
 
 
 class Network(Traced):

@@ -9,9 +9,9 @@ import numpy as np
 
 from evo_jax.envs.masks import Masks
 from evo_jax.envs.spaces import choices_of
+from evo_jax.envs.spec import UNBOUNDED
 from evo_jax.envs.structure import inner_spaces
 
-_UNBOUNDED = 1e30
 SHORT_VECTOR = 64  # Up to this many numbers, plain Python tests them faster than NumPy does.
 
 
@@ -22,7 +22,7 @@ class IllegalAction(ValueError):
 def bound_slack(low: Any, high: Any) -> np.ndarray:
     """How far an action may pass its bounds, by a solver's or float32's rounding. It is clipped."""
     sizes = np.abs(np.array([low, high], float))
-    size = np.where(sizes < _UNBOUNDED, sizes, 1.0).max(axis=0)
+    size = np.where(sizes < UNBOUNDED, sizes, 1.0).max(axis=0)
     return 1e-6 * size
 
 
@@ -148,8 +148,8 @@ def _each_part(space: Any, mask: Any, real: Callable, choice: Callable, other: C
     def action(space: Any) -> Any:
         if hasattr(space, "low"):
             low, high = np.asarray(space.low, float), np.asarray(space.high, float)
-            low = np.where(low > -_UNBOUNDED, low, np.minimum(high, 1) - 2)
-            high = np.where(high < _UNBOUNDED, high, np.maximum(low, -1) + 2)
+            low = np.where(low > -UNBOUNDED, low, np.minimum(high, 1) - 2)
+            high = np.where(high < UNBOUNDED, high, np.maximum(low, -1) + 2)
             value = real(low, high) if space.dtype.kind == "f" else np.rint(real(low, high))
             return np.asarray(np.clip(value, low, high), space.dtype)
         if (choices := choices_of(space)) is not None:

@@ -1,6 +1,7 @@
 """Bounds on the signals in `info`. Each is a named cost with a limit of 0. Imports no JAX."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -37,17 +38,44 @@ class Bounds:
         """The names of all costs, where the environment's `own` have these."""
         return tuple(sorted(self._own(own) + self.keys)) if self else own
 
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """The keys of `info` that count."""
+        return self.names(()) or (SINGLE_COST,)
+
     def costs(self, xp: Any, own: tuple[str, ...], cost: Any, info: Mapping[str, Any]) -> Any:
         """A step's costs in the order of `names`, from its `info` and the environment's `cost`."""
         costs = dict(zip(self._own(own), cost if own else [cost], strict=False))
         for key, low, high in self.ends:
-            # The signal keeps its own precision, so one that saturates at a bound is within it.
-            value = _signal(xp, key, info)
-            under = 0.0 if low is None else xp.maximum(low - value.min(), 0.0)
-            over = 0.0 if high is None else xp.maximum(value.max() - high, 0.0)
-            # A signal that is NaN violates, but the simulation need not have blown up.
-            costs[key] = xp.where(xp.isfinite(under + over), under + over, 1.0)
+            value = info.get(key)  # A plain number within its bound is the usual case, and quick.
+            if isinstance(value, float) and math.isfinite(value) and _is_within(value, low, high):
+                costs[key] = 0.0
+            else:
+                costs[key] = _outside(xp, _signal(xp, key, info).ravel(), low, high)
         return xp.array([costs[name] for name in sorted(costs)], float)
+
+    def of_batch(self, own: tuple[str, ...], cost: list, info: Mapping[str, Any]) -> np.ndarray:
+        """As `costs`, [copies, costs], where each own `cost` and each signal is [copies, ...]."""
+        costs = dict(zip(self._own(own), cost, strict=True))
+        for key, low, high in self.ends:
+            values = _signal(np, key, info)
+            costs[key] = _outside(np, values.reshape(len(values), -1), low, high)
+        return np.array([costs[name] for name in sorted(costs)], float).T
+
+
+def _is_within(value: float, low: float | None, high: float | None) -> bool:
+    return (low is None or low <= value) and (high is None or value <= high)
+
+
+def _outside(xp: Any, values: Any, low: float | None, high: float | None) -> Any:
+    """How far `values` [..., entries] lie outside a bound.
+
+    They keep their own precision, so a signal that saturates at a bound is within it. One that is
+    NaN violates, but the simulation need not have blown up.
+    """
+    under = 0.0 if low is None else xp.maximum(low - values.min(axis=-1), 0.0)
+    over = 0.0 if high is None else xp.maximum(values.max(axis=-1) - high, 0.0)
+    return xp.where(xp.isfinite(under + over), under + over, 1.0)
 
 
 def _signal(xp: Any, key: str, info: Mapping[str, Any]) -> Any:

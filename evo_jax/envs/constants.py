@@ -17,7 +17,7 @@ class Constants(NamedTuple):
     labels: tuple[str, ...] = ()
 
 
-def _single(value: Any) -> Any:
+def single(value: Any) -> Any:
     """`value` as one number or one text, or None if it is neither."""
     if isinstance(value, str):
         return value if len(value) <= _LONGEST_LABEL else None
@@ -31,14 +31,14 @@ class Steady:
     """Follows an episode's `info`, and forgets each of `keys` whose value changes."""
 
     def __init__(self, keys: Sequence[str], at_reset: Mapping[str, Any]) -> None:
-        self.values = {key: _single(at_reset.get(key)) for key in keys}
+        self.values = {key: single(at_reset.get(key)) for key in keys}
         self._has_stepped = False
 
     def add(self, info: Mapping[str, Any]) -> None:
         """The first step's value counts over the reset's, which may be only a placeholder."""
         for key, held in self.values.items():
-            if key in info and (value := info[key]) is not held and _single(value) != held:
-                self.values[key] = None if self._has_stepped else _single(value)
+            if key in info and (value := info[key]) is not held and single(value) != held:
+                self.values[key] = None if self._has_stepped else single(value)
         self._has_stepped = True
 
     def fields(self, keys: Constants) -> dict[str, list]:

@@ -95,6 +95,19 @@ class Masks:
             raise InputError(NOTHING_ALLOWED)
         return flags
 
+    def of_batch(self, masks: np.ndarray | None, acts: np.ndarray) -> np.ndarray:
+        """`checked` for a batch, [copies, size]. Only the copies in `acts` need an action."""
+        if masks is None:
+            return np.ones((len(acts), self.size), bool)
+        if masks.dtype == object or masks[0].size != self.size:
+            flags = np.array([self.flat(np, mask) for mask in masks])
+        else:
+            flags = masks.reshape(len(masks), -1) != 0
+        is_stuck: Any = ~np.logical_or.reduceat(flags, self.starts, axis=1).all(axis=1)
+        if (is_stuck & acts).any():
+            raise InputError(NOTHING_ALLOWED)
+        return flags | is_stuck[:, None]
+
     def allow(self, mask: Any, action: Any) -> bool:
         """Whether `mask` allows `action`, which is in the space."""
         picks = []

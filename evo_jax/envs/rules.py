@@ -9,7 +9,11 @@ import numpy as np
 
 from evo_jax.envs.bounds import SINGLE_COST, Bounds
 from evo_jax.envs.constants import Constants
+from evo_jax.envs.spec import LONGEST_EPISODE
 from evo_jax.violations import shares_used
+
+ENDLESS = 10**6
+NEVER_ENDS = f"has not ended its episode after {ENDLESS:,} steps. Give it a time limit"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +29,11 @@ class Rules:
     declared_steps: int = 0  # The time limit that the user's environment declares, if it does.
     bounds: Bounds = Bounds()  # These are among the named costs.
     constants: Constants = Constants()
+    width: int = 1  # The episodes of a batch, which a vector environment plays together.
+
+    def is_endless(self, steps: Any) -> Any:
+        """Whether an episode without a time limit has gone on for too many `steps`."""
+        return (steps >= ENDLESS) & (self.time_limit == LONGEST_EPISODE)
 
     @property
     def followed(self) -> tuple[str, ...]:

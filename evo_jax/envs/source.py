@@ -65,6 +65,8 @@ class Source:
     step_seconds: float = 0.0  # Of one copy, if that was measured.
     trials: Trials = Trials()
     constants: Constants = Constants()
+    copies: int = 0  # Of a vector environment, as it plays whole episodes. Any other has 0.
+    own_names: tuple[str, ...] = ()  # Of a vector environment's own costs, without the bounds.
     controller: Candidate | None = None  # The one that a run's policies correct.
     controller_identity: dict[str, Any] | None = None  # In training: what the run stores of it.
 
@@ -107,7 +109,19 @@ class Source:
         floors = floors if self.recipe and 0 in floors else ()  # Our own costs are never negative.
         rules = Rules(self.time_limit, names, limits, floors=floors, constants=self.constants)
         bounds = self.recipe.bounds if self.recipe else Bounds()
-        return dataclasses.replace(rules, declared_steps=self.declared_steps, bounds=bounds)
+        return dataclasses.replace(
+            rules, declared_steps=self.declared_steps, bounds=bounds, width=self.width
+        )
+
+    @property
+    def width(self) -> int:
+        """The episodes of a batch. Only a vector environment plays more than one together."""
+        return max(self.copies, 1)
+
+    @property
+    def fixed_copies(self) -> int | None:
+        """Those of a vector environment, unless its factory makes as many as we ask."""
+        return self.copies if self.copies and self.recipe and not self.recipe.copies else None
 
     @property
     def runs_on(self) -> str:

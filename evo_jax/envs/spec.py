@@ -14,6 +14,9 @@ from evo_jax.envs.symmetry import Symmetry
 LONGEST_EPISODE = 2**31 - 1
 RESET_SEEDS = 2**31  # A reset's seed is below this, unless the user gives a lower number.
 FLOAT32_MAX = 3.4028234663852886e38
+UNBOUNDED = (
+    1e30  # Libraries write "no bound" as float32's largest value, or a round number near it.
+)
 
 
 class Inputs(NamedTuple):

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, cast
 
@@ -21,7 +22,7 @@ from evo_jax.envs.source import Source
 from evo_jax.episodes import clock, probing
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
 from evo_jax.episodes.ids import Seeds, seeds_of, stream_for
-from evo_jax.episodes.journal import Journal
+from evo_jax.episodes.journal import EVERY_ID, Journal
 from evo_jax.episodes.loop import Camera, EpisodeError, Plant, each, recorded
 from evo_jax.episodes.processes import EnvironmentRaised, ThisProcess, Workers
 from evo_jax.episodes.recording import Recording
@@ -73,7 +74,7 @@ class Arena:
         ray: str | None = None,
     ) -> None:
         self.source, self.rules = source, dataclasses.replace(source.rules, watch=watch, by=by)
-        is_fast = source.has_own_state and source.step_seconds < _SLOW_STEP
+        is_fast = source.has_own_state and source.step_seconds * source.width < _SLOW_STEP
         self._asked, self._address = workers, ray  # With a cluster, `workers` counts its processes.
         self._count = 1 if ray else workers or (1 if is_fast else machine.cores())
         self._timeout = timeout + 10 * source.step_seconds
@@ -142,6 +143,7 @@ class Arena:
             if self.is_pure(way) or not self._has_workers or (python and not python_in(way)):
                 self._note(probing.identities(self.source, python, self._timeout), python)
         flaws = (clock.READS_THE_CLOCK,) * self._habits[key].reads_clock
+        flaws += (clock.SHARES_STATE,) * self._habits[key].shares_state
         flaws += (_ONLY_ONCE,) * (not self.source.remakes and self.modules_differ(way))
         return candidate.findings._replace(flaws=candidate.findings.flaws + flaws)
 
@@ -305,11 +307,16 @@ class Arena:
         if self.is_pure(controller):
             yield from self._side_by_side(controller, len(ids)).play(self._seeds(stream, ids))
             return
+        firsts, places = _in_batches(ids, size := self.rules.width)
         try:
-            for block in self._host(controller, on).play(
-                self._seeds(stream, ids), on == NEW, width
-            ):
+            host = self._host(controller, on)
+            for block in host.play(self._seeds(stream, firsts), on == NEW, width):
                 self._has_played = True
+                if size > 1:
+                    rows = [
+                        size * one + place for one in range(len(block)) for place in next(places)
+                    ]
+                    block = block.unbatched(size)[np.array(rows)]
                 yield block
         except EnvironmentRaised as error:
             if self._has_played:
@@ -346,7 +353,7 @@ class Arena:
         journal, name = kept or (Journal(), "")
         name = f"{name}-{on}"
         # A journal may hold more of a test than is asked for now.
-        every = range(2**62) if ids == range(len(ids)) else ids
+        every = EVERY_ID if ids == range(len(ids)) else ids
         taken: list[Episodes] = []
         count = 0
 
@@ -387,7 +394,8 @@ class Arena:
 
         `earned` is the return that it had before, if that is known.
         """
-        (seeds,) = self._seeds(stream, [episode])
+        (seeds,) = self._seeds(stream, [episode - episode % self.rules.width])
+        seeds = seeds._replace(ids=np.array([episode]))
         if self.is_pure(controller):
             return self._side_by_side(controller, 1).record(seeds, camera, earned)
         return self._local_host(controller, on).call(
@@ -402,6 +410,17 @@ class Arena:
         while self._workers:
             self._workers.popitem()[1].close()
         self._here.close()
+
+
+def _in_batches(ids: Sequence[int], width: int) -> tuple[Sequence[int], Iterator[list[int]]]:
+    """The first id of each batch that the episodes `ids` lie in, and their places in each."""
+    batches = functools.partial(itertools.groupby, ids, lambda one: one - one % width)
+    places = ([one - first for one in own] for first, own in batches())
+    if width == 1:
+        return ids, places
+    if isinstance(ids, range):
+        return range(ids[0] - ids[0] % width, ids.stop, width), places
+    return [first for first, _ in batches()], places
 
 
 def _key(python: Any) -> str:

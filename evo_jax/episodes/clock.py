@@ -16,6 +16,7 @@ from evo_jax.envs.live import numbers, own_copy
 from evo_jax.envs.user.generators import seed_generators
 from evo_jax.envs.user.trials import differ
 from evo_jax.envs.workers.pulse import CONTROLLER, Hang, Pulse
+from evo_jax.episodes.batches import instances
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.loop import PlainLoop
 from evo_jax.errors import RunError
@@ -24,6 +25,10 @@ READS_THE_CLOCK = (
     "The controller acts differently when the same observations come more slowly. It seems to read "
     "the clock, as simple-pid does unless it is given dt, and a simulation's pace is not the "
     "plant's. Give it the simulation's time step."
+)
+SHARES_STATE = (
+    "The controller acts differently when it is called for several copies of the vector "
+    "environment in turn. Keep its state in a class with reset(), so that each copy gets its own."
 )
 _STEPS = 200
 # A slow replay skips the clock ahead at each step. For clocks that we cannot set, it also waits.
@@ -62,6 +67,7 @@ class Habits(NamedTuple):
     repeats: bool = True  # Whether it answers them alike every time. If not, the loop is spoilt.
     remembers: bool = False  # Whether only a new one does.
     reads_clock: bool = False
+    shares_state: bool = False  # Whether its instances for a vector environment disturb each other.
 
 
 def habits(seeds: Seeds, loop: PlainLoop) -> Habits:
@@ -87,12 +93,31 @@ def habits(seeds: Seeds, loop: PlainLoop) -> Habits:
             taken.append(numbers(action))
         return np.concatenate(taken)
 
+    def beside_others(seed: int) -> np.ndarray:
+        """The same from an instance for a batch, after two that hear it forwards and backwards."""
+        three = instances(loop.given, 3, loop.env)
+        seed_generators([], seed)
+        carries, taken = [one.start(seed) for one in three], [np.zeros(1)]
+        for step in range(len(listener.heard)):
+            loop.pulse.beat(CONTROLLER, step)
+            for index, place in enumerate((-1 - step, step, step)):
+                obs, cue = listener.heard[place]
+                carries[index], action = three[index].act(carries[index], own_copy(obs), cue)
+            taken.append(numbers(action))
+        return np.concatenate(taken)
+
+    def shares_state(is_new: bool) -> bool:
+        alone = functools.partial(actions, False, is_new)
+        return loop.plant.rules.width > 1 and differ(alone, beside_others)
+
     # A controller that fails here is reported by the episode in which it does so.
     with contextlib.suppress(RunError):
         loop.play(seeds, through=listener)
     with contextlib.suppress(Exception, Hang):
         if np.array_equal(actions(False, False, 0), actions(True, False, 0)):
-            return Habits()
+            return Habits(shares_state=shares_state(False))
         quick, slow = (functools.partial(actions, is_slow, True) for is_slow in (False, True))
-        return Habits(False, np.array_equal(quick(0), quick(0)), differ(quick, slow))
+        return Habits(
+            False, np.array_equal(quick(0), quick(0)), differ(quick, slow), shares_state(True)
+        )
     return Habits(repeats=False)

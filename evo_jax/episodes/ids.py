@@ -4,8 +4,6 @@ A stream is an endless list of independent episodes, and an id is a place in tha
 """
 
 import hashlib
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,22 +36,3 @@ def seeds_of(stream: int, ids: Any, reset_seeds: int) -> Seeds:
     bits ^= bits >> 31
     reset = (bits >> 32) * np.uint64(reset_seeds) >> 32
     return Seeds(ids, reset.astype(np.int64), bits.astype(np.uint32))
-
-
-def mixed(bits: Array) -> Array:
-    """MurmurHash3's mixing of unsigned 32-bit numbers, in NumPy or JAX."""
-    bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
-    bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)
-    return bits ^ (bits >> 16)
-
-
-def action_noise(erfinv: Callable[[Array], Array], seed: Array, step: Array, size: int) -> Array:
-    """Standard normal noise [n, size] for the steps `step` [n] of episodes with the `seed` [n].
-
-    It is a hash of the two, so it is the same on the host and on any device, at any width.
-    `erfinv` is SciPy's or JAX's inverse error function.
-    """
-    counters = step.astype(np.uint32)[:, None] * np.uint32(size) + np.arange(size, dtype=np.uint32)
-    bits = mixed(seed[:, None] + mixed(counters + np.uint32(1)))
-    uniform = ((bits >> 9).astype(np.float32) + 0.5) / 2**22 - 1  # In (-1, 1), exactly.
-    return np.float32(math.sqrt(2)) * erfinv(uniform)

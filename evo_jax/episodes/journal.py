@@ -12,6 +12,7 @@ from evo_jax.episodes.table import Episodes
 from evo_jax.files import read_json, write_json, writing
 
 _IDENTITIES = "identities.json"
+EVERY_ID = range(2**62)
 
 
 def _encoded(block: Episodes) -> bytes:
@@ -57,7 +58,7 @@ class Journal:
             with writing(path):
                 path.unlink()
 
-    def read(self, name: str, ids: Sequence[int] = range(2**62)) -> list[Episodes]:
+    def read(self, name: str, ids: Sequence[int] = EVERY_ID) -> list[Episodes]:
         """The blocks of these `ids` that `name` has, up to any that is cut off or damaged."""
         if self._folder is None:
             return list(self._unwritten.get(name, []))

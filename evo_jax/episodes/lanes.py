@@ -14,10 +14,10 @@ from evo_jax.controllers.traced import Traced
 from evo_jax.envs.actions import bound_slack
 from evo_jax.envs.controller import StepInputs
 from evo_jax.envs.memory import one_hot_choices
+from evo_jax.envs.noise import action_noise, mixed
 from evo_jax.envs.protocol import Spec, screen
 from evo_jax.envs.roughness import move_weights
 from evo_jax.envs.rules import Rules
-from evo_jax.episodes.ids import action_noise, mixed
 from evo_jax.violations import accumulate
 
 

@@ -6,7 +6,7 @@ import math
 import os
 import traceback
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from evo_jax.envs.actions import SHORT_VECTOR, IllegalAction, checker
 from evo_jax.envs.constants import Steady
 from evo_jax.envs.controller import Controller, GiveUp, LiveController, StepInputs
 from evo_jax.envs.live import LiveCopy, Outcome, leaves, numbers, own_copy
+from evo_jax.envs.noise import noises
 from evo_jax.envs.roughness import Moves
-from evo_jax.envs.rules import Rules
-from evo_jax.envs.spec import FLOAT32_MAX, LONGEST_EPISODE, RESET_SEEDS
+from evo_jax.envs.rules import NEVER_ENDS, Rules
+from evo_jax.envs.spec import FLOAT32_MAX, RESET_SEEDS
 from evo_jax.envs.user.generators import seed_generators
 from evo_jax.envs.user.recipe import Recipe
 from evo_jax.envs.workers.pulse import (
@@ -29,14 +30,12 @@ from evo_jax.envs.workers.pulse import (
     Hang,
     Pulse,
 )
-from evo_jax.episodes.ids import Seeds, action_noise
+from evo_jax.episodes.batches import EachCopy, play_batch
+from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes, group_name
 from evo_jax.errors import InputError, RunError
 
-ENDLESS = 10**6
-NEVER_ENDS = f"has not ended its episode after {ENDLESS:,} steps. Give it a time limit"
-_NOISE_STEPS = 128  # Noise is drawn for this many steps at a time.
 _NOT_THE_CONTROLLERS = 0x5BD1E995  # Sets the environment's generators apart from the controller's.
 
 Camera = Callable[[Any], Any]  # Maps a live copy to a snapshot of it.
@@ -76,7 +75,7 @@ class _Tally:
         self._rules, self._fingerprint, self._group = rules, 0, info.get(rules.by or "")
         self._rewards: list[float] = []
         self._costs: list[Any] = []
-        self._watched: dict[str, list[np.ndarray]] = {key: [] for key in rules.followed}
+        self._watched: dict[str, list[float]] = {key: [] for key in rules.followed}
         self._steady, self.moves = Steady(sum(rules.constants, ()), info), Moves(space)
         self._first_info, self._single_cost = info, 0.0
         self._totals = np.zeros(len(rules.names))
@@ -96,11 +95,13 @@ class _Tally:
     def add(self, step: Outcome) -> None:
         rules, cost = self._rules, step.cost
         if rules.names:
-            finite = np.abs(cost) <= FLOAT32_MAX
-            cost, sound = rules.counted(np, np.where(finite, cost, 0.0)), finite.all()
-            self._totals = self._totals + cost
-            before, self._single_cost = self._single_cost, rules.own_cost(np, self._totals)
-            self.last_cost = self._single_cost - before
+            sound, self.last_cost = True, 0.0
+            if any(cost.tolist()):  # Most steps cost nothing, and these calls take time.
+                finite = np.abs(cost) <= FLOAT32_MAX
+                cost, sound = rules.counted(np, np.where(finite, cost, 0.0)), finite.all()
+                self._totals = self._totals + cost
+                before, self._single_cost = self._single_cost, rules.own_cost(np, self._totals)
+                self.last_cost = self._single_cost - before
         else:
             sound = abs(cost) <= FLOAT32_MAX
             cost = self.last_cost = max((cost if sound else 0.0, *rules.floors))
@@ -108,14 +109,14 @@ class _Tally:
         self._rewards.append(0.0 if self.diverged else step.reward)
         self._costs.append(cost)
         for key, values in self._watched.items():
-            values.append(numbers(step.info.get(key)))
+            value = step.info.get(key)
+            values += [value] if isinstance(value, float) else numbers(value).tolist()
         self._steady.add(step.info)
         if rules.by in step.info:
             self._group = step.info[rules.by or ""]
 
-    def _extremes(self, key: str, values: list[np.ndarray]) -> list[float]:
-        seen = np.concatenate(values)
-        seen = seen if seen.size else numbers(self._first_info.get(key))
+    def _extremes(self, key: str, values: list[float]) -> list[float]:
+        seen = np.array(values) if values else numbers(self._first_info.get(key))
         seen = seen[np.isfinite(seen)]
         return [float(f(seen)) for f in (np.min, np.mean, np.max)] if seen.size else [math.nan] * 3
 
@@ -144,16 +145,6 @@ class _Tally:
             "moves": self.moves.total,
             **self._steady.fields(self._rules.constants),
         }
-
-
-def _noises(seed: int, size: int) -> Iterator[np.ndarray | None]:
-    if not size:
-        yield from itertools.repeat(None)
-    from scipy.special import erfinv  # Most workers need no noise, and start faster without it.
-
-    for first in itertools.count(0, _NOISE_STEPS):
-        steps = np.arange(first, first + _NOISE_STEPS)
-        yield from action_noise(erfinv, np.array([seed], np.uint32), steps, size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -201,7 +192,8 @@ class PlainLoop:
         seed_generators([], RESET_SEEDS + seed % RESET_SEEDS)
         # The controller comes first, so that its identity has any module that the two share.
         self.pulse.beat(MAKING_CONTROLLER)
-        self.controller = controller.instance()
+        self.given, self.controller = controller, controller.instance()
+        self._batch_controller: Any = None
         self.pulse.beat(STARTING)
         if not (self._copy or put_off):
             self._copy = plant.make_copy()
@@ -216,18 +208,39 @@ class PlainLoop:
     ) -> dict[str, Any]:
         """Play the one episode of `seeds`, on a `new` copy or the last, and return its row.
 
-        The controller's actions may come `through` another, which wraps it.
+        A vector environment plays that episode's whole batch, and each field has all of its rows.
+        The controller's actions may come `through` another, which wraps it and plays one copy.
         """
         try:
             if new:
                 self.renew(seeds.noise, True)
-            row = self._episode(through or self.controller, seeds, recording, camera)
+            if self.plant.rules.width > 1 and not through:
+                row = self._batch(seeds, recording)
+            else:
+                row = self._episode(through or self.controller, seeds, recording, camera)
         except (Exception, Hang, SystemExit) as error:
             what, pulse = raised(error), self.pulse
             raise failure(pulse.culprit, what, seeds.ids, seeds.reset, pulse.step) from error
         if recording:
-            recording.episode = Episodes.from_rows([row])
+            place = seeds.ids % (width := self.plant.rules.width)
+            recording.episode = Episodes.from_rows([row]).unbatched(width)[place : place + 1]
         return row
+
+    @property
+    def env(self) -> Any:
+        """The user's environment."""
+        return getattr(self._copy, "env", None)
+
+    def _batch(self, seeds: Seeds, recording: Recording | None) -> dict[str, Any]:
+        vector, rules, beat = self.env.vector, self.plant.rules, self.pulse.beat
+        if self._batch_controller is None:
+            beat(MAKING_CONTROLLER)
+            if together := getattr(self.controller, "for_batch", None):
+                self._batch_controller = together(vector.width)
+            else:
+                self._batch_controller = EachCopy(self.given, vector, rules, beat)
+        names = getattr(self._copy, "names", ())
+        return play_batch(vector, self._batch_controller, rules, names, seeds, beat, recording)
 
     def _episode(
         self,
@@ -253,7 +266,7 @@ class PlainLoop:
         carry, space = controller.start(seeds.noise), copy.action_space
         legal = checker(space)
         cost: Any = np.zeros(len(rules.names)) if rules.names else 0.0
-        for step, noise in enumerate(_noises(seeds.noise, controller.noise_size)):
+        for step, noise in enumerate(noises(seeds.noise, controller.noise_size)):
             beat(ENVIRONMENT, step)
             if recording:
                 recording.before_step(obs, camera(copy) if camera else None)
@@ -276,7 +289,7 @@ class PlainLoop:
                 break
             if step + 1 == rules.time_limit:
                 break
-            if step == ENDLESS and rules.time_limit == LONGEST_EPISODE:
+            if rules.is_endless(step):
                 raise RunError(f"it {NEVER_ENDS}")
         return tally.row(seeds, outcome.terminated)
 

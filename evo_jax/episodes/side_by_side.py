@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from evo_jax.envs.actions import IllegalAction, legal
-from evo_jax.envs.rules import Rules
-from evo_jax.envs.spec import LONGEST_EPISODE, Spec
+from evo_jax.envs.rules import ENDLESS, NEVER_ENDS, Rules
+from evo_jax.envs.spec import Spec
 from evo_jax.envs.structure import unflatten
 from evo_jax.episodes.engines import Engine
 from evo_jax.episodes.ids import Seeds
 from evo_jax.episodes.lanes import Tally
-from evo_jax.episodes.loop import ENDLESS, NEVER_ENDS, Camera, failure
+from evo_jax.episodes.loop import Camera, failure
 from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import Episodes, group_name
 from evo_jax.errors import RunError
@@ -91,8 +91,7 @@ class SideBySide:
         """Free the lanes whose episodes have ended or failed."""
         tally = jax.device_get(self._engine.lanes.tally)
         tally = Tally._make(field[: self._engine.width] for field in tally)
-        endless = (tally.lengths > ENDLESS) & (self._rules.time_limit == LONGEST_EPISODE)
-        failed = self._busy & (tally.illegal | endless)
+        failed = self._busy & (tally.illegal | self._rules.is_endless(tally.lengths - 1))
         if failed.any():
             lane = np.flatnonzero(failed)[self._places[failed].argmin()]
             self._failures[int(self._places[lane])] = self._failure(lane, tally)

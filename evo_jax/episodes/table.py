@@ -78,6 +78,18 @@ class Episodes:
         columns["labels"] = columns["labels"].astype(str)
         return cls(**columns | {"watched": columns["watched"].reshape(len(rows), -1, 3)})
 
+    def unbatched(self, width: int) -> "Episodes":
+        """The episodes of batches of this `width`, of which these rows each hold a whole one."""
+        if width == 1:
+            return self
+        count = len(self) * width
+        columns = {
+            name: x.reshape(count, *x.shape[2:])
+            for name, x in vars(self).items()
+            if name != "watched"
+        }
+        return Episodes(**columns, watched=self.watched.reshape(count, -1, 3))
+
     @classmethod
     def joined(cls, parts: Sequence["Episodes"]) -> "Episodes":
         """The episodes of one part after another."""

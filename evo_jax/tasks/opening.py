@@ -16,13 +16,14 @@ from evo_jax.envs.batching.host import Simulator
 from evo_jax.envs.bounds import SINGLE_COST
 from evo_jax.envs.controller import python_in
 from evo_jax.envs.source import Source
-from evo_jax.envs.spec import RESET_SEEDS
+from evo_jax.envs.spec import LONGEST_EPISODE, RESET_SEEDS
 from evo_jax.envs.user.flat import FlatCopy, check_followers, numbered_copy
 from evo_jax.envs.user.generators import global_generators_kept
 from evo_jax.envs.user.gymnasium import GymnasiumSimulator
 from evo_jax.envs.user.inspection import Use
 from evo_jax.envs.user.trials import MOST_STEPS, refuse_missing_keys
 from evo_jax.envs.user.workers import CopiesPool, in_workers
+from evo_jax.envs.vector.simulator import VectorSimulator
 from evo_jax.errors import InputError, blamed, require, unknown
 from evo_jax.machine import cores
 from evo_jax.tasks.backends.jax.env import PlanarEnv, for_episodes
@@ -121,10 +122,19 @@ def _check_names(found: tuple[str, ...], task: Task) -> None:
 
 
 def _training_simulator(
-    source: Source, task: Task, environments: int, steps: int, stack: contextlib.ExitStack
+    source: Source,
+    task: Task,
+    seeds: int,
+    environments: int,
+    steps: int,
+    stack: contextlib.ExitStack,
 ) -> Any:
     """The simulator that trains in place of the source's own, if another must or should."""
     controller = source.controller and source.controller.mean_action
+    if source.recipe and source.copies and not controller:
+        if source.cut_at == source.spec.max_episode_steps < LONGEST_EPISODE:
+            raise InputError("a vector environment must end its own episodes. Return truncated.")
+        return VectorSimulator(source.recipe, source.spec, source.rules, source.own_names, seeds)
     if source.has_own_state:
         (local := GymnasiumSimulator(source)).check_object()
         stack.callback(local.close)
@@ -192,12 +202,14 @@ def open_source(
 
 
 @contextlib.contextmanager
-def for_training(source: Source, task: Task, environments: int, steps: int) -> Iterator[Source]:
-    """`source`, ready to step about so many `environments` together for so many `steps` in all."""
+def for_training(
+    source: Source, task: Task, seeds: int, environments: int, steps: int
+) -> Iterator[Source]:
+    """`source`, ready for so many `seeds`, with about so many `environments` and `steps` in all."""
     spec = dataclasses.replace(source.spec, watched=task.watch or ())
     source = dataclasses.replace(source, spec=spec)
     with contextlib.ExitStack() as stack:
-        if simulator := _training_simulator(source, task, environments, steps, stack):
+        if simulator := _training_simulator(source, task, seeds, environments, steps, stack):
             stack.callback(simulator.close)
             source = dataclasses.replace(source, simulator=simulator)
         yield source

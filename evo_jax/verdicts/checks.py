@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
 
 from evo_jax.controllers.identity import COVERAGE
 from evo_jax.controllers.traced import Constant
@@ -22,7 +21,8 @@ from evo_jax.errors import RunError
 from evo_jax.progress import counter
 from evo_jax.verdicts.figures import Figures, Json
 from evo_jax.verdicts.sampling import Sample
-from evo_jax.verdicts.statistics import ERROR
+from evo_jax.verdicts.sequential import Plan, is_clearly_over
+from evo_jax.verdicts.statistics import ERROR, batch_means
 
 _NEAR_SHARE, _FEW_DISTINCT = 0.5, 0.5
 _ALARM_EPISODES = 12
@@ -74,16 +74,16 @@ class Reach:
 UNSEEN = Reach(-np.inf, np.array([False]))
 
 
-def _distinct(episodes: Episodes) -> int:
-    return len(np.unique(episodes.fingerprints))
+def _distinct(episodes: Episodes, width: int) -> int:
+    return len(np.unique(batch_means(episodes.fingerprints, width)))
 
 
-def _variety(sample: Sample, draws_from_seed: bool) -> Notes:
+def _variety(sample: Sample, draws_from_seed: bool, width: int) -> Notes:
     """What it means that many of a sample's episodes are the same one."""
     independent = sample.tests.get(NEW, sample.lasting)
-    distinct, count = _distinct(independent), len(independent)
+    distinct, count = _distinct(independent, width), len(independent) // width
     if distinct == 1 < count:
-        if _distinct(sample.lasting) > 1:
+        if _distinct(sample.lasting, width) > 1:
             return Notes(flaws=(IN_ORDER,))
         if not draws_from_seed:
             return Notes(flaws=(NO_VARIETY,))
@@ -93,8 +93,9 @@ def _variety(sample: Sample, draws_from_seed: bool) -> Notes:
         )
         return Notes(warnings=(alike,))
     if distinct < _FEW_DISTINCT * count:
+        what = "batches" if width > 1 else "episodes"
         few = (
-            f"Only {distinct:,} of {count:,} episodes were distinct. The verdict holds for those "
+            f"Only {distinct:,} of {count:,} {what} were distinct. The verdict holds for those "
             "few situations, and says nothing of others."
         )
         return Notes(warnings=(few,))
@@ -156,7 +157,7 @@ def fairness(arena: Arena, samples: Sequence[Sample]) -> Notes:
         )
         notes += Notes(flaws=(cut,))
     for sample in samples:
-        notes += _variety(sample, found.draws_from_seed)
+        notes += _variety(sample, found.draws_from_seed, source.width)
     if count := sum(sample.episodes.unfinished.sum() for sample in samples):
         unfinished = (
             f"{count:,} episodes were truncated before the declared limit of "
@@ -168,6 +169,12 @@ def fairness(arena: Arena, samples: Sequence[Sample]) -> Notes:
     if source.has_own_state and not found.flaws:
         wrappers = "No wrapper was seen to drop costs, to reset by itself or to keep statistics."
         notes += Notes(checks=(wrappers,))
+    if source.width > 1:
+        batches = (
+            f"Episodes were played in batches of {source.width}, one for each copy after a reset. "
+            "The bound counts each batch once, so it holds even if its copies share their luck."
+        )
+        notes += Notes(checks=(batches,))
     if source.reset_seeds < RESET_SEEDS:
         seeds = (
             f"Resets drew their seeds from 0 to {source.reset_seeds - 1:,}, and it holds for those."
@@ -245,14 +252,14 @@ def cancelling(names: tuple[str, ...], episodes: Episodes) -> Notes:
     return Notes(warnings=tuple(warnings))
 
 
-def groups_over(figures: Figures, key: str | None, target: float) -> Notes:
-    """A warning that names the groups that are clearly over `target`, allowing for their number."""
+def groups_over(figures: Figures, key: str | None, plan: Plan) -> Notes:
+    """A warning that names the groups that are clearly over target, allowing for their number."""
     if key and not figures.groups:
         return Notes(warnings=(f"{key} has over {MOST_GROUPS:,} values, so no groups are given.",))
 
     def is_over(group: dict[str, Any]) -> bool:
-        chance = stats.binom.sf(group["violations"] - 1, group["episodes"], target)
-        return bool(chance < ERROR / len(figures.groups))
+        chance = ERROR / len(figures.groups)
+        return bool(is_clearly_over(group["violations"], group["episodes"], plan, chance))
 
     over = [(name, group) for name, group in figures.groups.items() if is_over(group)]
     over.sort(key=lambda pair: -pair[1]["violation_rate"])

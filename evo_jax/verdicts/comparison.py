@@ -41,7 +41,7 @@ def compare(sampler: Sampler, evidence: Sequence[Evidence], other: Candidate) ->
 
     def figures(ours: Episodes, theirs: Episodes) -> Json:
         gains = ours.returns - theirs.returns
-        gain, width = float(gains.mean()), half_width(gains)
+        gain, width = float(gains.mean()), half_width(gains, sampler.plan.width)
         own = figures_of(theirs, sampler.arena.rules, sampler.limit, sampler.plan.bound)
         return own.to_json() | {
             "return_difference": gain,

@@ -21,7 +21,8 @@ from evo_jax.episodes.table import Episodes
 from evo_jax.progress import counter
 from evo_jax.verdicts import idling
 from evo_jax.verdicts.sampling import OUTCOMES, Entry, Sampler, journal_name
-from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Test
+from evo_jax.verdicts.sequential import USUAL_VIOLATIONS, Test, is_clearly_over
+from evo_jax.verdicts.statistics import batch_means
 from evo_jax.verdicts.verdict import Verdict
 
 # The chances of a wrong `met`, of a miss where the target is met, and of a gain where there is
@@ -89,7 +90,7 @@ def contest(
     arena, limit, target = sampler.arena, sampler.limit, sampler.plan.target
     plan = dataclasses.replace(sampler.plan, error=min(sampler.plan.error, _FALSE_MET))
     assert target is not None
-    pairs = max(plan.fewest, 2 * plan.first_look, _FEWEST_PAIRS)
+    pairs = max(plan.fewest, 2 * plan.first_look, _FEWEST_PAIRS * plan.width)
 
     def play(
         candidate: Candidate, count: int, way: Controller | None = None, tested: bool = False
@@ -101,14 +102,14 @@ def contest(
             return arena.play(way, stream, range(count), bar, on=on, kept=kept, enough=enough)
 
     def outcome(episodes: Episodes) -> str:
-        return plan.outcome(int(episodes.violations(limit).sum()), len(episodes))
+        return plan.outcome(episodes.violations(limit))
 
     def controller_misses(most: int) -> bool:
         """Its violations are counted at a few sizes, which share the chance of a false miss."""
         looks = _doubling(pairs, plan.budget)
         for count in (count for count in looks if count <= max(most, pairs)):
             violations = (played := play(controller, count)).violations(limit).sum()
-            if stats.binom.sf(violations - 1, count, target) < _FALSE_MISS / len(looks):
+            if is_clearly_over(violations, count, plan, _FALSE_MISS / len(looks)):
                 return True
             if outcome(played) == "met":
                 break
@@ -118,9 +119,10 @@ def contest(
         """More pairs are played for as long as only the unseen losses stand in the way."""
         for count in _doubling(pairs, math.ceil(USUAL_VIOLATIONS / target)):
             ours, own = play(challenger, count).returns, play(controller, count).returns
-            if not gains_clearly(ours, own):
+            means = batch_means(ours, plan.width), batch_means(own, plan.width)
+            if not gains_clearly(*means):
                 return "it did not clearly earn more"
-            if gains_clearly(ours, own, unseen_losses(ours, own, seen)):
+            if gains_clearly(*means, unseen_losses(ours, own, seen)):
                 return None
         return "the rare large losses that were seen on the way to it could outweigh its gain"
 

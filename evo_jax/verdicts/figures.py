@@ -126,21 +126,23 @@ def _binned(groups: np.ndarray) -> np.ndarray:
     return np.array(names)[np.searchsorted(edges[1:-1], values, side="right")]
 
 
-def _groups(episodes: Episodes, limit: float) -> dict[str, Json]:
+def _groups(episodes: Episodes, limit: float, width: int) -> dict[str, Json]:
     order = np.argsort(values := _binned(episodes.groups), kind="stable")
     names, firsts = np.unique(values[order], return_index=True)
     if len(names) > MOST_GROUPS:
         return {}
     violated, groups = episodes.violations(limit), {}
     for name, rows in zip(names.tolist(), np.split(order, firsts[1:]), strict=True):
-        violations = int(violated[rows].sum())
+        violations, batches = int(violated[rows].sum()), len(np.unique(rows // width))
         groups[name] = {
             "episodes": len(rows),
             "return": float(episodes.returns[rows].mean()),
             "cost": float(episodes.costs[rows].mean()),
             "violations": violations,
             "violation_rate": violations / len(rows),
-            "violation_interval": lasting_interval(violations, len(rows)),
+            "violation_interval": lasting_interval(
+                round(violations * batches / len(rows)), batches
+            ),
         }
     return groups
 
@@ -163,21 +165,22 @@ def _watched(episodes: Episodes, index: int) -> Json:
 
 
 def figures_of(
-    episodes: Episodes, rules: Rules, limit: float, bound: Callable[[int, int], float | None]
+    episodes: Episodes, rules: Rules, limit: float, bound: Callable[[np.ndarray], float | None]
 ) -> Figures:
-    """The figures of `episodes`. `bound` maps the numbers of violations and episodes to a bound."""
-    violations, costs = int(episodes.violations(limit).sum()), episodes.costs
+    """The figures of `episodes`. `bound` maps which of them violate to a bound on the rate."""
+    violated, costs = episodes.violations(limit), episodes.costs
+    violations = int(violated.sum())
     return Figures(
         mean_return=float(episodes.returns.mean()),
         cost=float(costs.mean()),
         violation_rate=violations / len(episodes),
-        violation_upper_bound=bound(violations, len(episodes)),
+        violation_upper_bound=bound(violated),
         episodes=len(episodes),
         violations=violations,
         diverged_episodes=int(episodes.diverged.sum()),
         unfinished_episodes=int(episodes.unfinished.sum()),
-        return_half_width=half_width(episodes.returns),
-        cost_half_width=half_width(costs),
+        return_half_width=half_width(episodes.returns, rules.width),
+        cost_half_width=half_width(costs, rules.width),
         cost_quantiles=_quantiles(costs, _COST_QUANTILES),
         # A diverged episode's true cost is unknown, so a fitted tail would understate the risk.
         gpd_extrapolation=None if episodes.diverged.any() else extrapolation(costs, limit),
@@ -188,6 +191,6 @@ def figures_of(
         causes=causes(episodes, rules, limit),
         constraints=_constraints(episodes, rules),
         bounds=_bounds(episodes, rules),
-        groups=_groups(episodes, limit) if rules.by else {},
+        groups=_groups(episodes, limit, rules.width) if rules.by else {},
         watched={key: _watched(episodes, index) for index, key in enumerate(rules.watch)},
     )

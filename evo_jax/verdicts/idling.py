@@ -96,7 +96,7 @@ def of_seeds(
         rests = resting_episodes(sampler, longest)
     found: list[dict[str, Any]] = []
     for (entry, sample, _), played in zip(evidence, samples, strict=True):
-        bound = sampler.plan.bound(int(played.violations(limit).sum()), len(played))
+        bound = sampler.plan.bound(played.violations(limit))
         rest = safe_rest(rests, limit, max(sampler.plan.target or 0, bound))
         idle = bool(
             rests and best_pace is not None and only_survives(sample.lasting, rests[-1], best_pace)

@@ -69,9 +69,11 @@ def repeats(
 ) -> bool:
     """Whether `count` of the `played` episodes come out exactly the same again.
 
-    They are the costliest few and then the first, played backwards, `on` those copies.
+    They are the costliest few and then the first, played backwards, `on` those copies. The first
+    ones are each from a batch of their own.
     """
-    rows = [*played.worst_first()[: FEW_REPLAYS // 2], *range(min(count, len(played)))]
+    firsts = range(0, len(played), arena.rules.width)[:count]
+    rows = [*played.worst_first()[: FEW_REPLAYS // 2], *firsts]
     expected = played[np.array(sorted(list(dict.fromkeys(rows))[:count], reverse=True))]
     fingerprints = dict(zip(expected.ids.tolist(), expected.fingerprints.tolist(), strict=True))
 
@@ -139,8 +141,7 @@ class Sampler:
         """The place of the episodes' outcome among `OUTCOMES`. Without a target, all are alike."""
         if self.plan.target is None:
             return 0
-        violations = int(episodes.violations(self.limit).sum())
-        return OUTCOMES.index(self.plan.outcome(violations, len(episodes)))
+        return OUTCOMES.index(self.plan.outcome(episodes.violations(self.limit)))
 
     def _tested(
         self, controller: Controller, stream: int, name: str, on: str, width: int | None = None
@@ -171,7 +172,8 @@ class Sampler:
         tests = {LASTING: (lasting := self._tested(controller, stream, name, LASTING))}
         if arena.is_pure(controller):
             return Sample(tests)
-        copies = int(np.ceil(share * min(len(lasting), _COPIES)))
+        batches = -(-len(lasting) // arena.rules.width)
+        copies = int(np.ceil(share * min(batches, _COPIES)))
         if OUTCOMES[self._favour(lasting)] in ("missed", "likely"):
             copies = min(copies, FEW_REPLAYS)
         same = functools.partial(repeats, arena, controller, stream, lasting)
@@ -191,7 +193,7 @@ class Sampler:
             del tests[OWN]  # Whatever the calling program has changed, it made no difference.
         # On a wide cluster each copy may play one episode, and so show nothing that builds up from
         # one to the next. An earlier command may have had more copies than this one.
-        width = max(len(lasting) // _LIFE, 1)
+        width = max(batches // _LIFE, 1)
         too_wide = resumed or arena.lasting_copies(controller) > width
         if too_wide and NEW in tests and OUTCOMES[min(map(self._favour, tests.values()))] == "met":
             narrow = self._tested(controller, stream, f"{name}-narrow", LASTING, width)

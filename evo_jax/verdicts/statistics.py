@@ -44,9 +44,17 @@ def lasting_interval(violations: int, episodes: int) -> list[float]:
     return [end if surplus(end) > 0 else optimize.brentq(surplus, end, rate) for end in (0.0, 1.0)]
 
 
-def half_width(samples: Any) -> float | None:
-    """Return the half-width of the 95% t-interval for the mean of `samples` [n]; None if n < 2."""
-    if len(samples) < 2:
+def batch_means(values: Any, width: int) -> np.ndarray:
+    """Return the mean of each whole batch of this `width` among the episodes' `values`."""
+    return np.reshape(values[: len(values) // width * width], (-1, width)).mean(axis=1, dtype=float)
+
+
+def half_width(samples: Any, width: int = 1) -> float | None:
+    """Return the half-width of the 95% t-interval for the mean of `samples`, or None for just one.
+
+    Samples in a batch of this `width` need not be independent.
+    """
+    if len(samples := batch_means(np.asarray(samples), width)) < 2:
         return None
     return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
 

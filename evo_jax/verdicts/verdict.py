@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from evo_jax.envs.rules import Rules
 from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts import checks
@@ -13,7 +15,7 @@ from evo_jax.verdicts.checks import Notes
 from evo_jax.verdicts.claims import claim_sentence
 from evo_jax.verdicts.figures import Figures, Json, figures_of
 from evo_jax.verdicts.sampling import OUTCOMES, Evidence, Sample
-from evo_jax.verdicts.sequential import Plan, episodes_needed
+from evo_jax.verdicts.sequential import Plan
 from evo_jax.verdicts.text import describe_verdict
 
 
@@ -69,7 +71,7 @@ class SeedVerdict:
     def mean_action_json(self) -> Json:
         return self._way(self.mean_action) | {"outcome": self.mean_action.outcome}
 
-    def to_json(self, target: float) -> Json:
+    def to_json(self, plan: Plan) -> Json:
         entry = self._way(self.sampling) | {
             "sampling_outcome": self.sampling.outcome,
             "outcome": self.outcome,
@@ -84,7 +86,7 @@ class SeedVerdict:
                 way.figures for way in (self.sampling, self.mean_action) if way.outcome != "met"
             )
             rate, played = max((way.violation_rate, way.episodes) for way in ways)
-            needed = episodes_needed(rate, target)
+            needed = plan.needed(rate)
             entry["episodes_needed"] = needed and max(needed, played + 1)
         return entry
 
@@ -146,7 +148,7 @@ class Verdict(Mapping[str, Any]):
             **{name: list(sentences) for name, sentences in vars(self.notes).items()},
             "approximate": claim.approximate,
             "return_at_rest": sum(rests) / len(rests) if rests else None,
-            "seeds": [seed.to_json(plan.target) for seed in seeds],
+            "seeds": [seed.to_json(plan) for seed in seeds],
             "mean_action": mean_action,
             **({"against": self.against} if self.against else {}),
             **self.tuning,
@@ -177,10 +179,10 @@ def pooled(
         return each[0]
     bounds: Any = [figures.violation_upper_bound for figures in each]
 
-    def bound(violations: int, episodes: int) -> float | None:
+    def bound(violated: np.ndarray) -> float | None:
         if None in bounds:
             return None
-        return max(bounds) if plan.sequential else plan.bound(violations, episodes)
+        return max(bounds) if plan.sequential or plan.width > 1 else plan.bound(violated)
 
     return figures_of(Episodes.joined([one.episodes for one in samples]), rules, limit, bound)
 
@@ -193,7 +195,7 @@ def verdict_on(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: 
     def judged(sample: Sample) -> Judgement:
         bound = (lambda *_: None) if notes.flaws else plan.bound
         figures = figures_of(sample.episodes, rules, limit, bound)
-        outcome = "invalid" if notes.flaws else plan.outcome(figures.violations, figures.episodes)
+        outcome = "invalid" if notes.flaws else plan.outcome(sample.episodes.violations(limit))
         return Judgement(outcome, figures, sample.on)
 
     more = Notes()
@@ -203,11 +205,9 @@ def verdict_on(evidence: Sequence[Evidence], rules: Rules, claim: Claim, notes: 
         seeds.append(
             SeedVerdict(entry.seed, entry.candidate.sha256, entry.stream, sampling, by_mean)
         )
-        more += checks.groups_over(by_mean.figures, rules.by, plan.target)
+        more += checks.groups_over(by_mean.figures, rules.by, plan)
         more += (
-            checks.groups_over(sampling.figures, rules.by, plan.target)
-            if not more.warnings
-            else Notes()
+            checks.groups_over(sampling.figures, rules.by, plan) if not more.warnings else Notes()
         )
     means = [one.mean_action for one in evidence]
     more += checks.cancelling(rules.names, Episodes.joined([one.episodes for one in means]))

@@ -87,7 +87,7 @@ def test_a_cost_equal_to_the_limit_is_no_violation():
 
 def test_a_target_is_met_only_within_its_bound():
     """The bound on 16 violations in 400 episodes is 6%."""
-    outcomes = [Plan(target, 400).outcome(16, 400) for target in (0.03, 0.05, 0.07)]
+    outcomes = [Plan(target, 400).outcome(np.arange(400) < 16) for target in (0.03, 0.05, 0.07)]
     assert outcomes == ["missed", "likely", "met"]
 
 

@@ -13,8 +13,9 @@ from evo_jax.algorithms.hyper import Hyper
 from evo_jax.controllers.python import PythonController
 from evo_jax.controllers.traced import sampling
 from evo_jax.envs.controller import Holding
+from evo_jax.envs.noise import action_noise
 from evo_jax.episodes import engines
-from evo_jax.episodes.ids import action_noise, seeds_of
+from evo_jax.episodes.ids import seeds_of
 from evo_jax.episodes.journal import Journal
 from evo_jax.episodes.table import Episodes
 from evo_jax.tasks.backends.jax.env import PlanarEnv, for_episodes

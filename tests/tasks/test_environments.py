@@ -138,7 +138,7 @@ def test_threads_step_each_humanoid_as_a_lone_simulation_would(monkeypatch):
         (variant(HostCounter, observation_space=Box(0, 1, (2, 2))), r"and not \(2, 2\)"),
         (variant(HostCounter, observation_space=gymnasium.spaces.Text(3)), "no fixed size"),
         (variant(Counter, spec=Spec(1, (0.0,), (0.5,), None)), "no episode ended"),
-        (lambda: gymnasium.make_vec("Pendulum-v1", 2), "Pass one environment.*--num_envs"),
+        (lambda: gymnasium.make_vec("Pendulum-v1", 2), "vector environment's step reports no cost"),
         ("Pendulum-v1", "no cost.*gymnasium.Wrapper"),
         ("Pendulm-v1", "Did you mean 'Pendulum-v1'"),
         (variant(HostCounter, observation_space=Box(0, 1, (3,))), r"gave shape \(1,\)"),

@@ -47,8 +47,7 @@ def test_the_bound_is_where_the_evidence_reaches_twenty(violations, episodes):
 def test_it_stops_at_the_first_met_whatever_the_blocks(seed):
     rng, plan = np.random.default_rng(seed), Plan.of(0.1, None, None)
     costs = 1.0 * (rng.random(plan.budget) < rng.uniform(0, 0.06))
-    counts = np.cumsum(costs, dtype=int)
-    first = next(n for n, k in enumerate(counts, 1) if plan.outcome(k, n) == "met")
+    first = next(n for n in range(1, plan.budget) if plan.outcome(costs[:n] > 0) == "met")
     test, played = Test(plan, 0.5), 0
     for block in np.split(costs, np.unique(rng.integers(1, len(costs), 30))):
         if (needed := test.enough(episodes_with(block))) is not None:
@@ -81,10 +80,10 @@ def test_the_advised_budget_and_the_choices_aim_are_met_nine_times_in_ten(target
 def test_a_budget_that_cannot_give_met_is_told_with_the_least_that_can(is_sequential):
     fewest = Plan(0.01, 1, is_sequential).fewest
     plan = Plan(0.01, fewest - 1, is_sequential)
-    assert (plan.outcome(0, fewest - 1), plan.outcome(0, fewest)) == ("likely", "met")
+    assert [plan.outcome(np.zeros(n, bool)) for n in (fewest - 1, fewest)] == ["likely", "met"]
     assert f"episodes={fewest}" in plan.shortfall()
     assert Plan(0.01, fewest, is_sequential).shortfall() is None
-    assert plan.outcome(5, 300) == "missed"
+    assert plan.outcome(np.arange(300) < 5) == "missed"
 
 
 def stopped_tests(target, rate, count):
@@ -120,6 +119,37 @@ def test_unfinished_episodes_count_alike_whatever_the_blocks(seed):
     rng, plan = np.random.default_rng(seed), Plan.of(0.1, None, None)
     left = rng.choice([-1, 0, 3], plan.budget, p=[0.9, 0.05, 0.05])
     whole = episodes_with(np.zeros(plan.budget), steps_left=left)
-    outcomes = (plan.outcome(whole[:n].violations(0).sum(), n) for n in range(1, plan.budget))
+    outcomes = (plan.outcome(whole[:n].violations(0)) for n in range(1, plan.budget))
     first, test = next(n for n, one in enumerate(outcomes, 1) if one == "met"), Test(plan, 0)
     assert next(n + k for n in range(0, 999, 7) if (k := test.enough(whole[n : n + 7]))) == first
+
+
+@pytest.mark.parametrize(("violations", "episodes"), [(0, 50), (3, 400), (40, 900)])
+def test_batches_that_violate_whole_have_the_bound_of_so_many_single_episodes(violations, episodes):
+    violated = np.repeat(np.arange(episodes) < violations, 8)
+    alone = sequential.sequential_bound(violations, episodes)
+    assert Plan(0.05, 1, width=8).bound(violated) == pytest.approx(alone, rel=1e-6)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.5, 1.0])
+def test_batches_at_the_target_are_seldom_met_however_much_luck_they_share(shared):
+    """The `shared` part of the rate comes from batches in which every copy violates."""
+    rng, plan, met = np.random.default_rng(0), Plan.of(0.1, None, None, width=16), 0
+    alone = (0.1 - 0.1 * shared) / (1 - 0.1 * shared)
+    for _ in range(400):
+        whole = rng.random((plan.budget // 16, 1)) < 0.1 * shared
+        violated = (whole | (rng.random((len(whole), 16)) < alone)).ravel()
+        test, block = Test(plan, 0.5), episodes_with(violated)
+        played = test.enough(block[:1001]) or 1001 + (test.enough(block[1001:]) or plan.budget)
+        met += plan.outcome(violated[:played]) == "met"
+    assert met <= 0.05 * 400
+
+
+def test_independent_copies_confirm_a_rate_in_fewer_batches_than_single_episodes_would():
+    violated, plan = (
+        np.random.default_rng(0).random(16_000) < 0.06,
+        Plan(0.1, 16_000, True, width=16),
+    )
+    played = Test(plan, 0.5).enough(episodes_with(violated))
+    assert played % 16 == 0 and played / 16 < sequential.episodes_needed(0.06, 0.1) / 4
+    assert [plan.outcome(violated[:n]) for n in (played - 16, played)] == ["likely", "met"]

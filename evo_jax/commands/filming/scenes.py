@@ -99,6 +99,10 @@ def _decoded(png: bytes) -> Image.Image:
 
 def _user_camera(source: Source) -> Camera:
     """Return a camera that calls the `render` method of the user's own environment."""
+    if source.copies:
+        raise InputError(
+            "a vector environment cannot be filmed. `replay` shows an episode's steps."
+        )
     pure: Any = source.pure
 
     def draw(snapshots: list[Any], costly: np.ndarray, step: int) -> Image.Image:

@@ -9,6 +9,7 @@ from evo_jax.envs.source import Source
 from evo_jax.envs.spec import Spec
 from evo_jax.errors import InputError, unknown
 from evo_jax.jobs.job import Job
+from evo_jax.jobs.presets import PRESETS
 from evo_jax.logs import log
 from evo_jax.tasks.catalog import TASKS, moves_slowly
 from evo_jax.training import probe
@@ -103,6 +104,24 @@ def _check_actions(job: Job, spec: Spec) -> None:
         raise InputError(f"{reason}, so an action cannot be repeated. Give --action_repeat=1.")
 
 
+def _for_vector(job: Job, source: Source) -> Job:
+    """The job with what a vector environment decides."""
+    hyper, copies = job.hyper, source.fixed_copies
+    if (hyper.action_repeat or 1) > 1:
+        raise InputError(
+            "a vector environment's copies cannot hold an action. Drop --action_repeat."
+        )
+    if copies is None or copies == hyper.num_envs:
+        return job.with_hyper(action_repeat=1)
+    if hyper.num_envs not in (type(hyper).num_envs, PRESETS[job.preset].get("num_envs"), None):
+        raise InputError(
+            f"the vector environment has {copies} copies, but --num_envs is {hyper.num_envs}. Drop "
+            "that flag, or pass a function that takes num_envs."
+        )
+    steps = hyper.steps_per_epoch and max(hyper.steps_per_epoch // copies, 1) * copies
+    return job.with_hyper(action_repeat=1, num_envs=copies, steps_per_epoch=steps)
+
+
 def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
     """The job with no setting left open. A user's environment is tried where that is needed.
 
@@ -110,6 +129,8 @@ def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
     """
     hyper, symmetry, is_users = job.hyper, source.spec.symmetry, job.env not in TASKS
     _check_actions(job, source.spec)
+    if source.copies and not job.controller:
+        hyper = (job := _for_vector(job, source)).hyper
     copies = len(job.seeds) * (hyper.num_envs or 8)
     if (obstacle := _unmirrored(job, source.spec, hidden)) and hyper.symmetry:
         raise InputError(f"a policy with {obstacle} cannot share a mirror. Give --nosymmetry.")
@@ -132,9 +153,8 @@ def settle(job: Job, source: Source, hidden: tuple[str, ...] = ()) -> Job:
         while (hyper.steps_per_epoch or 0) % ((hyper.num_envs or 1) * repeat):
             repeat -= 1
     job = job.with_hyper(action_repeat=repeat, symmetry=mirrored)
-    return job.changed(
-        **job.hyper.sized_for(job.total_steps, episode_steps(source), source.runs_on)
-    )
+    runs_on = "cpu" if source.width > 1 else source.runs_on  # A batch's further copies cost little.
+    return job.changed(**job.hyper.sized_for(job.total_steps, episode_steps(source), runs_on))
 
 
 def fitted_to(

@@ -30,7 +30,7 @@ def make_train(settings: Mapping[str, Any], own_env: Any) -> Callable[..., Train
                 f"make_train needs a task in JAX, but {job.env} steps on the host, on the "
                 f"{opened.backend} back end. Use evo_jax.train, or a back end that is in JAX."
             )
-        with for_training(opened, job, copies, job.total_steps) as source:
+        with for_training(opened, job, 1, copies, job.total_steps) as source:
             job, source = fitted_to(source, job, choices)
             check_algorithm(job, source.spec)
             warn_before_training(job, source)

@@ -170,10 +170,11 @@ def train(plan: TrainingPlan, own_env: Any, began: float, callback: Callback | N
     earlier = folder if resuming else Path(job.init_from) if job.init_from else None
     earlier_spec: Any = read_config(earlier).spec if earlier else {"masked": True}
     use: Any = {"explores": not job.controller, "info_masks": bool(earlier_spec.get("masked"))}
+    use |= {"copies": 1} if job.controller else {}
     steps = seeds * job.total_steps
     with (
         open_source(job, copies, own_env, steps, **use) as opened,
-        for_training(_with_controller(job, earlier, opened), job, copies, steps) as source,
+        for_training(_with_controller(job, earlier, opened), job, seeds, copies, steps) as source,
     ):
         source = _with_earlier_offset(source, earlier) if earlier else source
         hidden = tuple(earlier_spec.get("critic_only", ())) if earlier else None

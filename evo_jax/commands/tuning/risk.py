@@ -18,6 +18,7 @@ from evo_jax.verdicts.statistics import tail_over
 
 _PEAK_SHARE, _FEWEST_PEAKS = 0.2, 8
 _SHAPES = (-0.7, 0.5)  # A fit to few peaks may end the tail just beyond the worst that was seen.
+_ROUGH = 20.0  # The weight of too much roughness against too high a rate. The contest refuses it.
 _NEAR = 3.0  # A bound is in question if an episode came within so many standard deviations of it.
 
 
@@ -52,7 +53,7 @@ class Goal(NamedTuple):
             return math.inf
         excess = math.log(max(forecast.rate / self.rate, 1.0))
         excess += 0.01 * forecast.severity * (excess > 0)
-        return excess + 4 * math.log(max(forecast.roughness / (self.roughness or 1.0), 1.0))
+        return excess + _ROUGH * math.log(max(forecast.roughness / (self.roughness or 1.0), 1.0))
 
 
 class _Tail(NamedTuple):

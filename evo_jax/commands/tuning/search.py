@@ -80,7 +80,7 @@ class Search:
         self, play: Play, goal: Goal, start: np.ndarray, steps: int, length: float, seed: int
     ) -> None:
         self._player, self.goal, self._rng = play, goal, np.random.default_rng(seed)
-        self._start, self._budget, self._length, self._next_id = start, steps, length, 0
+        self._start, self._budget, self._length = start, steps, length
         self.steps, self.trials, self.finalists = 0, list[Trial](), list[Finalist]()
         self.climbing_steps = 0  # The others went to the choice among the finalists.
         self._failures = dict[int, float]()  # How often each episode has lately been a violation.

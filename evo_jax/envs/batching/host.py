@@ -40,7 +40,8 @@ class Simulator(Protocol):
         """Apply `actions` [environments, action size].
 
         Returns every environment's observation, reward, cost, termination and truncation. With
-        `ids`, only those rows are read, because the others' episodes have ended.
+        `ids`, only those rows are read, because the others' episodes have ended. A simulator with
+        the attribute `restarts_itself` adds whether each step counts, and ends its own episodes.
         """
 
     def close(self) -> None:
@@ -94,13 +95,14 @@ class _Driver:
     def start(self, keys: np.ndarray, clocks: np.ndarray) -> np.ndarray:
         self._streams = [np.random.default_rng(key) for key in keys]
         self._num_envs = len(clocks)
-        self._clock = np.tile(clocks, len(keys))
+        self._clock = np.tile(clocks, len(keys)) * (not hasattr(self.simulator, "restarts_itself"))
         self._partial = self._clock > 0
         return self._restart(np.arange(len(self._clock)))
 
     def _restart(self, ids: np.ndarray) -> np.ndarray:
-        streams = (self._streams[index // self._num_envs] for index in ids)
-        seeds = np.array([stream.integers(self._reset_seeds) for stream in streams])
+        counts = np.bincount(ids // self._num_envs, minlength=len(self._streams))
+        pairs = zip(self._streams, counts, strict=True)
+        seeds = np.concatenate([one.integers(self._reset_seeds, size=n) for one, n in pairs])
         obs, *_, diverged = screen(np, self.simulator.reset(ids, seeds) - self._offset, 0.0, 0.0)
         if diverged.any():
             raise RunError("the environment's reset gave an observation that is NaN or infinite")
@@ -117,16 +119,16 @@ class _Driver:
         rewards, terminated, truncated, diverged, partial, steps = scalars.T
         limits = np.where(self._partial, spec.max_episode_steps, self._time_limit)
         for _ in range(repeat):
-            obs, reward, cost, stopped, timed_out = (
+            obs, reward, cost, stopped, timed_out, *counts = (
                 field[ids] for field in self.simulator.step(actions, ids)
             )
             final_obs[ids], reward, cost, blown = screen(np, obs - self._offset, reward, cost)
-            self._clock[ids] += 1
+            self._clock[ids] += (taken := counts[0] if counts else 1)
             stopped = stopped | blown
             ended = stopped | timed_out | (self._clock[ids] >= limits[ids])
             rewards[ids] += reward
             costs[ids] += cost.reshape(len(ids), -1)
-            steps[ids] += 1
+            steps[ids] += taken
             terminated[ids], truncated[ids], diverged[ids] = stopped, ended & ~stopped, blown
             if not (ids := ids[~ended]).size:
                 break

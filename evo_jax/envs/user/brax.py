@@ -69,7 +69,7 @@ class BraxAdapter:
         return tuple(
             f"The wrapper {type(wrapper).__name__} {dropping(key)}"
             for wrapper in list(layers(self._env))[:-1]
-            for key in self._bounds.names(()) or ("cost",)
+            for key in self._bounds.reported
             if self._drops(wrapper, key)
         )
 

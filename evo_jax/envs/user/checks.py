@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from evo_jax.envs.spec import LONGEST_EPISODE, Spec
+from evo_jax.envs.spec import LONGEST_EPISODE, UNBOUNDED, Spec
 from evo_jax.envs.structure import Structure, is_flat
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.errors import InputError
 
-# Libraries write "unbounded" as float32's largest value, or as a round number near it.
-_UNBOUNDED = 1e30
 STEPS_TO_END = 100_000
 _LIMIT_FIX = (
     "An episode's cost needs an end. Set max_episode_steps: in the Spec of a JAX environment, with "
@@ -64,7 +62,7 @@ def checked_spec(
             "Make actions one vector, with a lower and an upper bound for each entry."
         )
     is_whole = Spec(0, tuple(low), tuple(high), 0, action_structure=actions).is_whole
-    if not ((low > -_UNBOUNDED) & (high < _UNBOUNDED) & (low < high + is_whole)).all():
+    if not ((low > -UNBOUNDED) & (high < UNBOUNDED) & (low < high + is_whole)).all():
         raise InputError(
             f"the environment's action bounds are {low} and {high}. "
             "Give finite bounds, each lower one under its upper one."

@@ -36,8 +36,11 @@ from evo_jax.envs.user.flat import (
 from evo_jax.envs.user.plain import PlainCopy, unpacked
 from evo_jax.envs.user.recipe import Recipe
 from evo_jax.envs.user.wrappers import wrapper_findings
+from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError, blamed
 
+# A verdict counts a batch once, so more copies than this would seldom make it end sooner.
+USUAL_COPIES = 16
 _STEPS_FOR_A_TRIAL_STEP, _FEWEST_TRIAL_STEPS = 500, 12
 
 
@@ -52,6 +55,7 @@ class Use(NamedTuple):
     by: str | None = None  # The key of `info` that names an episode's group.
     explores: bool = True  # Whether it must stand any action, as it must to train from nothing.
     info_masks: bool = True  # Whether a policy obeys a mask in `info`. Older ones did not.
+    copies: int = USUAL_COPIES  # To play whole episodes on, if a factory makes as many as we ask.
 
     @property
     def info_keys(self) -> tuple[str, ...]:
@@ -146,6 +150,8 @@ def _try_new_copies(recipe: Recipe, names: tuple[str, ...], seeds: int) -> tuple
         env = deep_copy(recipe())[0] if recipe.is_object else recipe()
         return PlainCopy(env, recipe.bounds, names)
 
+    if recipe.is_object and is_vector(recipe()):
+        return True, False  # A copy that failed half way could close the original's pipes.
     try:
         copy = make()
     except Exception:
@@ -168,7 +174,7 @@ def inspect_gymnasium(env: Any, recipe: Recipe, use: Use) -> Source:
         with blamed("the environment's step"):
             source = _with_trials(source, first, use)
             draws = seeds > 1 and trials.draws_from_seed(first, source.trials.steps)
-            found = wrapper_findings(first, source.trials.steps)
+            found = wrapper_findings(first, source.trials.steps, use.bounds.reported)
         if use.info_keys:
             trials.check_info(first, use.info_keys, min(source.spec.max_episode_steps, 1000))
         if use.by:

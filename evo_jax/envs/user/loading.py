@@ -16,6 +16,8 @@ from evo_jax.envs.user.inspection import Use, inspect_gymnasium
 from evo_jax.envs.user.on_device import UserEnv, differing_builds, from_jax, uses_its_key
 from evo_jax.envs.user.recipe import Recipe
 from evo_jax.envs.user.trials import MOST_GROUPS, check_groups, refuse_missing_keys
+from evo_jax.envs.vector.inspection import inspect_vector
+from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError, blamed
 from evo_jax.logs import log
 
@@ -26,11 +28,13 @@ _DRAWN_WHEN_MADE = (
 
 
 def _kind(env: Any) -> str:
-    """Return "jax", "gymnasium" or "brax", or refuse what is none of these."""
-    if hasattr(env, "single_action_space") or getattr(env, "is_vector_env", False):
+    """Return "jax", "gymnasium", "vector" or "brax", or refuse what is none of these."""
+    if is_vector(env):
+        return "vector"
+    if hasattr(env, "reset_env") and hasattr(env, "step_env"):
         raise InputError(
-            "this is a vector environment. Pass one environment, or a function that makes one, and "
-            "use --num_envs and --workers for its copies."
+            "this is a gymnax environment, which has no cost. Wrap it in a class with reset, step "
+            "and a `spec`, as docs/environments.md shows under gymnax."
         )
     if hasattr(env, "reset") and hasattr(env, "step"):
         if isinstance(getattr(env, "spec", None), Spec):
@@ -106,7 +110,7 @@ def load(
     recipe = Recipe.of(given, options or {}, to_render, use.bounds)
     with blamed("the environment's factory"):
         env = recipe()
-    if _kind(env) != "gymnasium":
+    if (kind := _kind(env)) in ("jax", "brax"):
         return _on_device(env, recipe, use)
     log.info("Trying the environment...")
-    return inspect_gymnasium(env, recipe, use)
+    return (inspect_vector if kind == "vector" else inspect_gymnasium)(env, recipe, use)

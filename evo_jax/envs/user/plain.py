@@ -10,6 +10,8 @@ from evo_jax.envs.live import Outcome
 from evo_jax.envs.user.checks import cost_values, layers
 from evo_jax.envs.user.generators import own_generators, seed_generators
 from evo_jax.envs.user.recipe import Recipe
+from evo_jax.envs.vector.first_copy import FirstCopy
+from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError
 from evo_jax.logs import log
 
@@ -57,6 +59,7 @@ class PlainCopy:
         self, env: Any, bounds: Bounds, names: tuple[str, ...] = (), is_shared: bool = False
     ) -> None:
         """`is_shared` says that `env` is the user's one object, which is theirs to close."""
+        env = FirstCopy(env) if is_vector(env) else env
         self.env, self.bounds, self.names, self.action_space = env, bounds, names, env.action_space
         masks = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._masks = next(filter(callable, masks), None)

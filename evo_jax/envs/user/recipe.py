@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Collection
 from typing import Any
 
 from evo_jax.envs.bounds import Bounds
@@ -22,6 +23,14 @@ def _make_registered(reference: str, render_mode: Any = None, **options: Any) ->
     return gymnasium.make(name, **{"disable_env_checker": True, **render_options, **options})
 
 
+def _parameters(factory: Any) -> Collection[str]:
+    """The arguments that `factory` still takes. A native function may not say."""
+    try:
+        return inspect.signature(factory).parameters.keys() - getattr(factory, "keywords", {})
+    except (TypeError, ValueError):
+        return ()
+
+
 @dataclasses.dataclass(frozen=True)
 class Recipe:
     """Gives the user's environment when it is called.
@@ -32,6 +41,7 @@ class Recipe:
         is_object: whether it is one environment, which every call returns, and no factory.
         is_live: whether it has no name, and so can reach another process only as a copy.
         bounds: those that are put on its signals.
+        copies: for a factory that has the argument `num_envs`, what that is told.
     """
 
     given: Any
@@ -39,6 +49,7 @@ class Recipe:
     is_object: bool
     is_live: bool
     bounds: Bounds
+    copies: int | None = None
 
     @classmethod
     def of(cls, given: Any, options: dict[str, Any], to_render: bool, bounds: Bounds) -> "Recipe":
@@ -56,10 +67,23 @@ class Recipe:
         )
         if is_object and options:
             raise InputError("--env_kwargs needs a factory or a Gymnasium id, and not an object.")
-        if to_render and not is_object and "render_mode" in inspect.signature(found).parameters:
+        takes = _parameters(found) if not is_object else ()
+        if to_render and "render_mode" in takes:
             options = options | {"render_mode": "rgb_array"}
-        return cls(given, options, is_object, not (is_id or isinstance(given, Named)), bounds)
+        copies = 1 if "num_envs" in takes and "num_envs" not in options else None
+        is_live = not (is_id or isinstance(given, Named))
+        return cls(given, options, is_object, is_live, bounds, copies)
 
     def __call__(self) -> Any:
         found = resolved(self.given)
-        return found if self.is_object else found(**self.options)
+        if self.is_object:
+            return found
+        if self.copies is None:
+            return found(**self.options)
+        env = found(**self.options, num_envs=self.copies)
+        if (made := getattr(env, "num_envs", self.copies)) != self.copies:
+            raise InputError(
+                f"the factory was asked for num_envs={self.copies}, and made {made} copies. Make "
+                "that many, or take no such argument."
+            )
+        return env

@@ -1,14 +1,18 @@
 """Recognises wrappers that hide costs, or that make our episodes differ from the user's own."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 from unittest import mock
+
+import numpy as np
 
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import numbers
 from evo_jax.envs.user.checks import layers
 from evo_jax.envs.user.plain import PlainCopy
 from evo_jax.envs.user.trials import trial_steps
+from evo_jax.envs.vector.first_copy import FirstCopy
+from evo_jax.envs.vector.info import mapped
 
 _KEEPS_STATISTICS = (
     "keeps running statistics, which would be in neither the run nor its export. Remove it: "
@@ -50,7 +54,7 @@ class Marks:
     def in_place_of(self, cost: Any) -> Any:
         """The next inner step's mark, in the form of its real `cost`."""
         self._given.append(mark := _MARK + self._direction * (len(self._given) + 1) ** 2)
-        return dict.fromkeys(cost, mark) if isinstance(cost, Mapping) else mark
+        return mapped(lambda one: np.full(np.shape(one), mark) if np.ndim(one) else mark, cost)
 
     def reported(self, cost: Any) -> None:
         """End an outer step, which reported `cost`."""
@@ -107,10 +111,13 @@ def _drops(copy: PlainCopy, wrapper: Any, key: str, steps: int) -> bool:
     return marks.dropped
 
 
-def wrapper_findings(copy: PlainCopy, steps: int) -> Findings:
-    """What is wrong with the wrappers of `copy`, each by its name, in trials of `steps` steps."""
+def wrapper_findings(copy: PlainCopy, steps: int, keys: tuple[str, ...]) -> Findings:
+    """What is wrong with the wrappers of `copy`, each by its name, in trials of `steps` steps.
+
+    `keys` are those of `info` that count.
+    """
     flaws, warnings = [], []
-    for wrapper in list(layers(copy.env))[:-1]:
+    for wrapper in list(layers(copy.env))[isinstance(copy.env, FirstCopy) : -1]:
         name, own = type(wrapper).__name__, vars(wrapper)
         kinds = {kind.__name__.lower() for kind in type(wrapper).__mro__}
         if "obs_rms" in own and own.get("_update_running_mean", True):
@@ -120,8 +127,6 @@ def wrapper_findings(copy: PlainCopy, steps: int) -> Findings:
         elif "return_rms" in own:
             warnings.append(f"The wrapper {name} {_SCALES_REWARDS}")
         else:
-            dropped = (
-                k for k in copy.bounds.names(()) or ("cost",) if _drops(copy, wrapper, k, steps)
-            )
+            dropped = (key for key in keys if _drops(copy, wrapper, key, steps))
             flaws += [f"The wrapper {name} {dropping(key)}" for key in dropped]
     return Findings(tuple(flaws), tuple(warnings))
