@@ -136,10 +136,9 @@ def _signal(
     batch: Batch,
     penalty: Penalty,
     key: jax.Array,
-    progress: jax.Array,
     hyper: Settings,
 ) -> tuple[jax.Array, CostModel]:
-    """Reward less penalty [time, environments], and the cost model after this batch.
+    """Reward less penalty [time, environments], and the cost model with steps of this batch.
 
     Up to `sampled_multiplier`, the multiplier applies to the costs that were sampled. The rest of
     it applies to those that the model expects.
@@ -163,10 +162,7 @@ def _signal(
     change = (expected - jnp.maximum(costs, 0)).reshape(*reward.shape, 2)
     parts = parts.at[..., 1:].add(trusted[..., None] * change)
     steps = cost_model.Steps(flat(batch.obs), rest, costs, jnp.ones((len(costs), 1)))
-    rate = (1.05 - progress) * _COST_MODEL_RATE
-    return penalty.weigh(parts, position, hyper), cost_model.fitted(
-        model, policy, steps, expected, key, rate
-    )
+    return penalty.weigh(parts, position, hyper), cost_model.with_steps(model, steps, expected, key)
 
 
 def _advantages(
@@ -255,7 +251,8 @@ def update(
     acted = policy.head(flat(batch.output), flat(batch.features), policy.params)
     samples = Samples(flat(batch.features), action, acted.clipped_log_prob(action))
     steering, penalty, metrics = steer(state.steering, batch, policy.spec, progress, hyper)
-    signal, model = _signal(state, batch, penalty, jax.random.fold_in(key, 2), progress, hyper)
+    keep_key, draw_key = jax.random.split(jax.random.fold_in(key, 2))
+    signal, model = _signal(state, batch, penalty, keep_key, hyper)
     inputs, advantage, targets = _advantages(state, samples, batch, signal, penalty, hyper)
     metrics |= value_metrics(advantage, targets)
     critic = state.value.rescaled(targets)
@@ -294,10 +291,14 @@ def update(
         return jnp.mean(weight[rows] * errors**2) / 2
 
     actor_rate, critic_rate = (1 - progress) * hyper.actor_lr, (1 - progress) * hyper.critic_lr
-    (actor, adam), (value, critic_adam) = side_by_side(
+    (actor, adam), ((value, critic_adam), (predictor, model_adam)) = side_by_side(
         lambda: _minimised(actor_loss, (policy.params, state.adam), rows, actor_rate),
-        lambda: _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
+        lambda: (
+            _minimised(critic_loss, (critic.params, critic.optimizer), rows, critic_rate),
+            cost_model.learned(model, policy, draw_key, (1.05 - progress) * _COST_MODEL_RATE),
+        ),
     )
+    model = model._replace(params=predictor, adam=model_adam)
     critic = critic._replace(params=value, optimizer=critic_adam)
     widest = jnp.log(jnp.maximum(_WIDEST_NOISE, hyper.initial_std))
     actor |= {"log_std": jnp.clip(actor["log_std"], LOG_STD_RANGE[0], widest)}

@@ -47,7 +47,7 @@ class Traced(struct.PyTreeNode):
         return _OneAtATime(jax.device_put(self, jax.devices("cpu")[0]))
 
     def start(self, seed: int) -> Any:
-        return np.zeros(1, np.float32)
+        return np.zeros(0, np.float32)  # As a usual policy's, with which it then shares a program.
 
     def act(self, carry: Any, obs: Any, cue: StepInputs) -> tuple[Any, Any]:
         raise NotImplementedError

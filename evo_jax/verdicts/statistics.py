@@ -61,8 +61,9 @@ def half_width(samples: Any, width: int = 1) -> float | None:
 
 def tail_over(values: np.ndarray, threshold: float) -> Tail:
     """Fit a generalized Pareto distribution (GPD) to the `values` [n] above `threshold`."""
-    # Padding to a power of two lets samples of many sizes share a compiled fit.
-    padding = (0, max(1 << (len(values) - 1).bit_length(), 4096) - len(values))
+    # Padding lets samples of many sizes share a compiled fit.
+    size = 1024 if len(values) <= 1024 else max(1 << (len(values) - 1).bit_length(), 16_384)
+    padding = (0, size - len(values))
     samples, weights = np.pad(values.astype(float), padding), np.pad(np.ones(len(values)), padding)
     return _fit_tail(samples, weights, threshold)
 

@@ -98,10 +98,10 @@ def test_a_cost_that_is_paid_back_is_not_charged_through_the_cost_model(monkeypa
     penalty = Penalty(1.0, 1.0, 20.0, 1.0, 0.0, GPD(jnp.zeros(()), jnp.array(2.5)))
     exact = jnp.array([[3.0, 0.0], [0.0, 0.0]])
     monkeypatch.setattr(target_ppo, "shared_map", lambda *_: exact)
-    monkeypatch.setattr(target_ppo.cost_model, "fitted", lambda model, *_: model)
+    monkeypatch.setattr(target_ppo.cost_model, "with_steps", lambda model, *_: model)
     state = target_ppo.init(key, Throttle.spec, hyper)
     state = state._replace(cost_model=state.cost_model._replace(epochs=1000))
-    signal, _ = target_ppo._signal(state, batch, penalty, key, 0.5, hyper)
+    signal, _ = target_ppo._signal(state, batch, penalty, key, hyper)
     np.testing.assert_allclose(signal.ravel(), [-3, 3], 1e-5)
 
 
@@ -277,13 +277,15 @@ def test_the_cost_model_learns_the_chance_of_a_rare_cost():
         return rest, cost_model.expected_costs(model, features, rest)
 
     def learn(model, key):
-        keys = jax.random.split(key, 4)
+        keys = jax.random.split(key, 5)
         obs = jax.random.uniform(keys[0], (2000, 2))
         action = jax.random.uniform(keys[1], (2000, 1), minval=-1)
         costs = jnp.tile(jax.random.bernoulli(keys[2], chance(action)), 2).astype(float)
         rest, expected = predicted(model, obs, action)
         steps = cost_model.Steps(obs, rest, costs, jnp.ones_like(action))
-        return cost_model.fitted(model, policy, steps, expected, keys[3], 3e-4), None
+        model = cost_model.with_steps(model, steps, expected, keys[3])
+        params, adam = cost_model.learned(model, policy, keys[4], 3e-4)
+        return model._replace(params=params, adam=adam), None
 
     untrained = cost_model.init_cost_model(jax.random.key(1), policy)
     model, _ = jax.lax.scan(learn, untrained, jax.random.split(jax.random.key(2), 200))

@@ -130,6 +130,8 @@ def side_by_side(first: Callable[[], Any], second: Callable[[], Any]) -> tuple[A
     if _devices() != 2:
         return first(), second()
 
+    first, second = jax.jit(first), jax.jit(second)  # Each is then traced only once.
+
     def blank(job: Callable[[], Any]) -> Any:
         return jax.tree.map(jnp.zeros_like, jax.eval_shape(job))
 

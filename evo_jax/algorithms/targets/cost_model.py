@@ -79,23 +79,15 @@ def expected_costs(model: CostModel, features: jax.Array, rest: jax.Array) -> ja
     return jax.nn.softplus(_logits(model.params, jnp.hstack([features[:, :-1], rest])))
 
 
-def fitted(
-    model: CostModel,
-    policy: Policy,
-    new: Steps,
-    expected: jax.Array,
-    key: jax.Array,
-    rate: jax.Array,
-) -> CostModel:
-    """The model after it has kept some of the `new` steps, and learned from its replay.
+def with_steps(model: CostModel, new: Steps, expected: jax.Array, key: jax.Array) -> CostModel:
+    """The model with some of an epoch's `new` steps in its replay.
 
     Steps are kept in proportion to their costs and their `expected` costs.
     """
-    keep_key, draw_key = jax.random.split(key)
     size = jnp.sum(jnp.abs(new.costs) + expected, axis=1, keepdims=True)
     priority = _EVEN_PRIORITY + (1 - _EVEN_PRIORITY) * size / (size.mean() + 1e-20)
     kept, first = (
-        draw_by_priority(keep_key, priority[:, 0], _KEPT_STEPS),
+        draw_by_priority(key, priority[:, 0], _KEPT_STEPS),
         model.epochs % _KEPT_EPOCHS,
     )
     replay = jax.tree.map(
@@ -105,9 +97,16 @@ def fitted(
         model.replay,
         new._replace(weight=new.weight / priority),
     )
-    filled = jnp.minimum(model.epochs + 1, _KEPT_EPOCHS) * _KEPT_STEPS
-    rows = jax.random.randint(draw_key, (_UPDATES, _MINIBATCH), 0, filled)
-    drawn = jax.tree.map(lambda part: part[rows], replay)
+    return model._replace(replay=replay, epochs=model.epochs + 1)
+
+
+def learned(
+    model: CostModel, policy: Policy, key: jax.Array, rate: jax.Array
+) -> tuple[Params, optax.OptState]:
+    """The model's parameters and Adam's state after some steps on its replay."""
+    filled = jnp.minimum(model.epochs, _KEPT_EPOCHS) * _KEPT_STEPS
+    rows = jax.random.randint(key, (_UPDATES, _MINIBATCH), 0, filled)
+    drawn = jax.tree.map(lambda part: part[rows], model.replay)
     inputs = jnp.concatenate([policy.features(drawn.obs), drawn.rest], -1)
 
     def loss(params: Params, inputs: jax.Array, costs: jax.Array, weight: jax.Array) -> jax.Array:
@@ -121,5 +120,4 @@ def fitted(
         return (optax.tree.add_scale(carry[0], -rate, change), adam), None
 
     start, minibatches = (model.params, model.adam), (inputs, drawn.costs, drawn.weight)
-    params, adam = jax.lax.scan(step, start, minibatches)[0]
-    return CostModel(params, adam, replay, model.epochs + 1)
+    return jax.lax.scan(step, start, minibatches)[0]

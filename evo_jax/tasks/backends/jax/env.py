@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from evo_jax.envs.noise import mixed
 from evo_jax.envs.spec import Spec
 from evo_jax.tasks.backends.jax import car, contact, movers, point
 from evo_jax.tasks.navigation import Circle, Moment, Navigation
@@ -36,6 +37,17 @@ def _shifted(noise: jax.Array, share: jax.Array) -> jax.Array:
     """Move `noise` in [-1, 1] by a `share` of that range, wrapping around at its end."""
     shifted = noise + 2 * share
     return shifted - 2 * (shifted >= 1)
+
+
+def _quick_noise(key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+    """The next key, and uniform noise in [-1, 1), [count, 2], from a hash of `key`.
+
+    On a CPU, each call of JAX's own generator is a loop of some twenty small operations.
+    """
+    words = jax.random.key_data(key)
+    bits = mixed(words[0] + mixed(words[1] + jnp.arange(len(words) + 2 * count, dtype=jnp.uint32)))
+    words, noise = bits[: len(words)], (bits[len(words) :] >> 8) / 2**23 - 1
+    return words if key.ndim else jax.random.wrap_key_data(words), noise.reshape(count, 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,8 +187,7 @@ class PlanarEnv:
 
         def draw(carry: tuple) -> tuple:
             key, _, _, tries = carry
-            key, draw_key = jax.random.split(key)
-            noise = jax.random.uniform(draw_key, (_GOALS_PER_DRAW, 2), minval=-1)
+            key, noise = _quick_noise(key, _GOALS_PER_DRAW)
             layout, found = self.task.renew(jnp, noise, state.body.pose.position, state.layout)
             return key, (layout.goal, layout.timer), ~found, tries + _GOALS_PER_DRAW
 
