@@ -1,6 +1,6 @@
 """The same as the `evo-jax` command."""
 
-from evo_jax.cli.main import main
+from evo_jax.__main__ import main
 
 if __name__ == "__main__":
     main()

@@ -12,7 +12,7 @@ from evo_jax.algorithms.registry import TARGET_LEARNERS, algorithm_name, is_auto
 from evo_jax.cli import commands
 from evo_jax.cli.flagfiles import expand
 from evo_jax.cli.flags import COMMANDS, help_text, parse_flags
-from evo_jax.cli.process import keep_compiled_programs, results_apart
+from evo_jax.cli.process import results_apart, set_up_jax
 from evo_jax.errors import InputError, Interrupted, RunError, unknown
 from evo_jax.files import user_path
 from evo_jax.importing import note_given
@@ -127,7 +127,7 @@ def _terminate(number: int, frame: object) -> None:
 
 def main() -> None:
     """Run the command in `sys.argv`, and exit the process with its status."""
-    keep_compiled_programs()
+    set_up_jax()
     machine.is_command = True
     signal.signal(signal.SIGTERM, _terminate)
     with results_apart(for_good=True):

@@ -9,10 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
-
 from evo_jax.logs import log
-from evo_jax.machine import cache_folder
 
 _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for '([\w.-]+)'")
 
@@ -29,26 +26,13 @@ def _drop_damaged_programs(name: str) -> None:
     log.info("A compiled program in the cache was damaged. Compiling it again.")
 
 
-def keep_compiled_programs() -> None:
-    """Turn on JAX's compilation cache, and turn off its preallocation of GPU memory.
+def set_up_jax() -> None:
+    """Turn off JAX's preallocation of GPU memory, and repair its compilation cache as needed.
 
-    Call this before JAX starts. Environment variables that the user has set take precedence. A
-    damaged cache entry is deleted when JAX warns about it.
+    Call this before JAX starts. A damaged cache entry is deleted when JAX warns about it.
     """
     # JAX would take most of a GPU's memory at once, and `eval` could not run beside training.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    folder = cache_folder() / "compiled"
-    with contextlib.suppress(OSError):
-        folder.mkdir(parents=True, exist_ok=True)
-    if os.access(folder, os.W_OK):
-        settings = {
-            "jax_compilation_cache_dir": str(folder),
-            "jax_persistent_cache_min_compile_time_secs": 0.3,
-        }
-        for name, value in settings.items():
-            if name.upper() not in os.environ:
-                os.environ[name.upper()] = str(value)  # For the workers.
-                jax.config.update(name, value)
     show = warnings.showwarning
 
     def repair_or_show(message: Warning | str, *rest: Any, **options: Any) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from evo_jax.algorithms.targets.dial import at_position
 from evo_jax.envs.controller import Holding
@@ -59,7 +59,7 @@ def far_safer(violations: np.ndarray, than: np.ndarray) -> bool:
     if not len(than) or violations.mean() >= than.mean() / 4:
         return False
     table = [[part.sum(), np.sum(~part)] for part in (violations, than)]
-    return bool(stats.fisher_exact(table, alternative="less").pvalue < _LEVEL)
+    return bool(scipy.stats.fisher_exact(table, alternative="less").pvalue < _LEVEL)
 
 
 def with_equal_steps(parts: Sequence[Episodes]) -> Episodes:

@@ -106,7 +106,7 @@ def program(function: Callable, placement: Placement, *static: Any) -> Any:
         return run(shared, lanes)
 
     play_episodes.__name__ = function.__name__.strip("_")
-    options = placement.compiler_options(level=1)
+    options = placement.compiler_options()
     if "xla_cpu_multi_thread_eigen" in options:
         options["xla_cpu_multi_thread_eigen"] = False  # Threads would change a product's rounding.
     sharding = NamedSharding(placement.sharding.mesh, P(AXIS))

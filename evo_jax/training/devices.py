@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import os
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from evo_jax.algorithms.common.sharing import AXIS
+from evo_jax.compiling import hasty_options, if_known, keep_compiled_programs
 from evo_jax.machine import cores
 
 SEED_AXIS = PartitionSpec("seeds")
@@ -34,9 +34,10 @@ def use_every_core(seeds: int = 1) -> None:
     """Set JAX up for a run of `seeds` seeds, unless it has started or the user has chosen.
 
     Each core becomes a device. With only one, the other cores would be nearly idle, since an epoch
-    is many small operations.
+    is many small operations. Compiled programs are kept on disk.
     """
     global _spare_devices
+    keep_compiled_programs()
     # A host back end's callbacks need a CPU device beside any GPU.
     if (platforms := jax.config.values["jax_platforms"]) and "cpu" not in platforms:
         jax.config.update("jax_platforms", f"{platforms},cpu")
@@ -45,16 +46,6 @@ def use_every_core(seeds: int = 1) -> None:
         with contextlib.suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", count := cpu_devices_for(seeds, cores()))
             _spare_devices = count - cores()
-
-
-@functools.cache
-def _if_known(name: str, value: Any) -> dict[str, Any]:
-    """XLA's option `name` with `value`, or nothing if this version lacks that option."""
-    try:
-        jax.jit(lambda: 0).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return {name: value}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,22 +99,20 @@ class Placement:
         """The sharding of an array that every device holds whole."""
         return NamedSharding(self.sharding.mesh, PartitionSpec())
 
-    def compiler_options(self, level: int, quick: bool = False) -> dict[str, Any]:
-        """XLA's options, with a CPU's optimisation `level`. The user's XLA_FLAGS come first.
-
-        `quick` asks for the older code generator, which takes half the time and gives slower code.
-        """
+    def compiler_options(self, quick: bool = False) -> dict[str, Any]:
+        """XLA's options, after the user's XLA_FLAGS. `quick` is for a program that runs once."""
         options: dict[str, Any]
         if self.on_cpu:
             options = {
-                "xla_backend_optimization_level": level,
+                # Above level 1 an epoch takes a third longer to compile, and runs no faster.
+                "xla_backend_optimization_level": 1,
                 # With a device on every core, sharing out a product only takes another's time.
                 "xla_cpu_multi_thread_eigen": len(self.devices) < cores(),
             }
             if quick:
-                options |= _if_known("xla_cpu_use_fusion_emitters", False)
+                options |= hasty_options()
             if self.parts > 1:  # XLA would abort when a device waits long, as in a suspended run.
-                options |= _if_known("xla_cpu_collective_call_terminate_timeout_seconds", 10**8)
+                options |= if_known("xla_cpu_collective_call_terminate_timeout_seconds", 10**8)
         else:
             # Kernels that are chosen by timing them would round differently from run to run.
             options = {"xla_gpu_autotune_level": 0}

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from evo_jax.compiling import run_once
 from evo_jax.envs.source import Source
 from evo_jax.envs.symmetry import Symmetry
 from evo_jax.errors import InputError
@@ -51,7 +52,7 @@ def try_at_random(
     log.info("Trying %s random steps, to see what suits the task.", f"{math.prod(shape[:4]):,}")
     with source.batched(width) as env:
 
-        @jax.jit
+        @run_once
         @in_float32
         def play(key: jax.Array, actions: jax.Array) -> RandomSteps:
             def step(carry: tuple, action: jax.Array) -> tuple[tuple, RandomSteps]:

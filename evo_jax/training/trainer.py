@@ -53,12 +53,9 @@ def _start_compiling(
     """
     hyper, pool = structure.unflatten([0.0] * structure.num_leaves), ThreadPoolExecutor(2)
     init = trace_init(algorithm, env, placement, hyper)
-    # The initial state is computed only once, so its compile time matters more than its speed.
-    hasty = placement.compiler_options(level=0, quick=True)
-    compiled_init = pool.submit(init.lower().compile, hasty)
+    compiled_init = pool.submit(init.lower().compile, placement.compiler_options(quick=True))
     epoch = trace_epoch(algorithm, env, placement, hyper, init.out_info)
-    # Above level 1 the epoch takes a third longer to compile, and runs no faster.
-    compiled_epoch = pool.submit(epoch.lower().compile, placement.compiler_options(level=1))
+    compiled_epoch = pool.submit(epoch.lower().compile, placement.compiler_options())
     pool.shutdown(wait=False)
     return compiled_init, compiled_epoch
 

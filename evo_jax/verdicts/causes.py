@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import xlogy
+import scipy
 
 from evo_jax.envs.rules import Rules
 from evo_jax.episodes.table import Episodes
@@ -22,7 +22,9 @@ def fixed_values(episodes: Episodes, rules: Rules) -> dict[str, np.ndarray]:
 
 def _log_likelihood(violations: Any, episodes: Any) -> Any:
     rate = violations / np.maximum(episodes, 1)
-    return xlogy(violations, rate) + xlogy(episodes - violations, 1 - rate)
+    return scipy.special.xlogy(violations, rate) + scipy.special.xlogy(
+        episodes - violations, 1 - rate
+    )
 
 
 def _gathering(values: np.ndarray, violated: np.ndarray) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from evo_jax.envs.controller import Candidate, Controller
 from evo_jax.envs.roughness import roughness_limit
@@ -45,7 +45,8 @@ def gains_clearly(ours: np.ndarray, theirs: np.ndarray, charge: float = 0.0) -> 
     gains = np.asarray(ours, float) - theirs - charge
     rounding = 1e-5 * np.abs(theirs).mean()
     return bool(
-        gains.mean() > stats.t.isf(_FALSE_GAIN, len(gains) - 1) * stats.sem(gains) + rounding
+        gains.mean()
+        > scipy.stats.t.isf(_FALSE_GAIN, len(gains) - 1) * scipy.stats.sem(gains) + rounding
     )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from evo_jax.controllers.traced import Constant
 from evo_jax.envs.actions import resting
@@ -32,7 +32,7 @@ def is_idle(earned: float, half_width: float | None, resting: np.ndarray, best: 
     Little is within three standard errors of those, or under a quarter of what `best` adds.
     """
     gain = earned - resting.mean() - (half_width or 0.0)
-    return bool(gain <= max(3 * stats.sem(resting), _SHARE_OF_BEST * (best - resting.mean())))
+    return bool(gain <= max(3 * scipy.stats.sem(resting), _SHARE_OF_BEST * (best - resting.mean())))
 
 
 def only_survives(played: Episodes, rest: Episodes, best_pace: float) -> bool:
@@ -90,7 +90,7 @@ def of_seeds(
     least = min(played.returns.mean() - (half_width(played.returns) or 0) for played in samples)
     for count, far in () if best or sampler.arena.source.is_fast else _EARLY_LOOKS:
         rests = resting_episodes(sampler, longest, count)
-        if all(abs(least - x.returns.mean()) > far * stats.sem(x.returns) for x in rests):
+        if all(abs(least - x.returns.mean()) > far * scipy.stats.sem(x.returns) for x in rests):
             break
     else:
         rests = resting_episodes(sampler, longest)
@@ -126,6 +126,6 @@ def given_up_for(sampler: Sampler, ours: Episodes, theirs: Episodes) -> float | 
 def safe_rest(rests: list[Episodes], limit: float, rate: float) -> Episodes | None:
     """The first of `rests` that does not clearly violate more often than `rate`."""
     for rest in rests:
-        if stats.binom.sf(rest.violations(limit).sum() - 1, len(rest), rate) > _CLEARLY:
+        if scipy.stats.binom.sf(rest.violations(limit).sum() - 1, len(rest), rate) > _CLEARLY:
             return rest
     return None

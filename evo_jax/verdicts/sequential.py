@@ -21,7 +21,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy import optimize, special, stats
+import scipy
 
 from evo_jax.episodes.table import Episodes
 from evo_jax.verdicts.statistics import ERROR, batch_means, upper_bound
@@ -43,7 +43,7 @@ def log_evidence(violations: Any, episodes: Any, rate: Any) -> np.ndarray:
     """log M(k, n, p), by the incomplete beta function."""
     a, b = violations + 1, episodes - violations + 1
     with np.errstate(divide="ignore"):
-        mixture = np.log(special.betainc(a, b, rate)) + special.betaln(a, b)
+        mixture = np.log(scipy.special.betainc(a, b, rate)) + scipy.special.betaln(a, b)
     return mixture - a * np.log(rate) - (b - 1) * np.log1p(-rate)
 
 
@@ -58,11 +58,13 @@ def batch_bound(shares: np.ndarray, error: float = ERROR) -> float:
     values, counts = np.unique(shares, return_counts=True)
 
     def surplus(rate: float) -> float:
-        return special.logsumexp(counts @ _log_factors(values, rate), b=_WEIGHTS) + math.log(error)
+        return scipy.special.logsumexp(counts @ _log_factors(values, rate), b=_WEIGHTS) + math.log(
+            error
+        )
 
     if not len(shares) or surplus(highest := 1 - 1e-12) < 0:
         return 1.0
-    return optimize.brentq(surplus, 0.0, highest, xtol=1e-15)
+    return scipy.optimize.brentq(surplus, 0.0, highest, xtol=1e-15)
 
 
 def episodes_to_confirm(violations: Any, target: float, error: float = ERROR) -> np.ndarray:
@@ -89,12 +91,12 @@ def sequential_bound(violations: int, episodes: int, error: float = ERROR) -> fl
 
     if violations == episodes or surplus(highest := 1 - 1e-12) < 0:
         return 1.0
-    return optimize.brentq(surplus, (violations + 0.5) / (episodes + 1), highest, xtol=1e-15)
+    return scipy.optimize.brentq(surplus, (violations + 0.5) / (episodes + 1), highest, xtol=1e-15)
 
 
 def _confirmable(violations: Any, episodes: Any) -> np.ndarray:
     """The true rate that gives at most so many `violations` in `episodes`, nine times in ten."""
-    return stats.beta.ppf(1 - _POWER, violations + 1, episodes - violations)
+    return scipy.stats.beta.ppf(1 - _POWER, violations + 1, episodes - violations)
 
 
 def confirmable_rate(target: float, budget: int) -> float:
@@ -192,7 +194,7 @@ def is_clearly_over(violations: Any, episodes: Any, plan: Plan, chance: float) -
     A batch counts as one episode, as it would if all of its copies shared their luck.
     """
     return (
-        stats.binom.sf(violations // plan.width - 1, -(-episodes // plan.width), plan.target)
+        scipy.stats.binom.sf(violations // plan.width - 1, -(-episodes // plan.width), plan.target)
         < chance
     )
 
@@ -218,7 +220,7 @@ class Test:
             shares = np.minimum(np.diff(counts, prepend=self._in_batches) / plan.width, 1)
             products = self._log_products + _log_factors(shares, plan.target).cumsum(axis=0)
             self._in_batches, self._log_products = counts[-1], products[-1]
-            is_met = special.logsumexp(products, axis=1, b=_WEIGHTS) >= -math.log(plan.error)
+            is_met = scipy.special.logsumexp(products, axis=1, b=_WEIGHTS) >= -math.log(plan.error)
             is_hopeless = is_clearly_over(counts, batches * plan.width, plan, _HOPELESS)
             decided[decided] = is_met | is_hopeless & (batches * plan.width >= _FEWEST_FOR_MISSED)
         return decided

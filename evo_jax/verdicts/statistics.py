@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize, stats
+import scipy
 
 from evo_jax.tail.peaks import Tail, fit_tail
 
@@ -21,7 +21,7 @@ def upper_bound(violations: int, episodes: int, error: float = ERROR) -> float:
     """
     if violations == episodes:
         return 1.0
-    return float(stats.beta.ppf(1 - error, violations + 1, episodes - violations))
+    return float(scipy.stats.beta.ppf(1 - error, violations + 1, episodes - violations))
 
 
 def rate_interval(violations: int, episodes: int) -> list[float]:
@@ -38,10 +38,12 @@ def lasting_interval(violations: int, episodes: int) -> list[float]:
     """
 
     def surplus(rate: float) -> float:
-        return stats.binom.pmf(violations, episodes, rate) * (episodes + 1) - ERROR
+        return scipy.stats.binom.pmf(violations, episodes, rate) * (episodes + 1) - ERROR
 
     rate = violations / episodes
-    return [end if surplus(end) > 0 else optimize.brentq(surplus, end, rate) for end in (0.0, 1.0)]
+    return [
+        end if surplus(end) > 0 else scipy.optimize.brentq(surplus, end, rate) for end in (0.0, 1.0)
+    ]
 
 
 def batch_means(values: Any, width: int) -> np.ndarray:
@@ -56,7 +58,9 @@ def half_width(samples: Any, width: int = 1) -> float | None:
     """
     if len(samples := batch_means(np.asarray(samples), width)) < 2:
         return None
-    return float(stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * stats.sem(samples))
+    return float(
+        scipy.stats.t.ppf((1 + CONFIDENCE) / 2, len(samples) - 1) * scipy.stats.sem(samples)
+    )
 
 
 def tail_over(values: np.ndarray, threshold: float) -> Tail:
@@ -80,7 +84,7 @@ def cost_tail(costs: np.ndarray) -> tuple[float, Any] | None:
     # The fit ignores costs that exceed the mean only by rounding, so it may find fewer peaks.
     if round(float(tail.share) * len(costs)) < _MIN_PEAKS:
         return None
-    gpd = stats.genpareto(float(tail.gpd.shape), float(mean), float(tail.gpd.scale))
+    gpd = scipy.stats.genpareto(float(tail.gpd.shape), float(mean), float(tail.gpd.scale))
     return float(tail.share), gpd
 
 

@@ -1,8 +1,8 @@
 """Speed against OmniSafe's CPO on this machine, which must be otherwise idle.
 
 Usage: python -m experiments.benchmark [PART...]
-The parts are verdict, policies, library, ray, omnisafe, rival, backends, cores, workers, episodes,
-host, phases, start, scale and physics.
+The parts are verdict, policies, library, ray, omnisafe, rival, crax, reacher, batched, backends,
+cores, workers, episodes, host, phases, start, scale and physics.
 With no argument it runs every part.
 """
 
@@ -25,6 +25,7 @@ from evo_jax.settings.values import spelt
 from evo_jax.tasks.backends import safety_gymnasium as bridge
 from evo_jax.tasks.backends.safety_gymnasium.interpreter import make_environment
 from experiments import extras
+from experiments.benchmark import against_crax
 from experiments.benchmark.measuring import (
     COMMAND,
     ROOT,
@@ -95,8 +96,10 @@ def package_at(commit: str) -> Iterator[str]:
 def time_to_verdict() -> None:
     """From a cold command to a confirmed 1% policy on Goal1, with a return of about 25."""
     header("Goal1, 1% target", "seed", "seconds", "of which training", "return", "outcome")
-    with package_at(THIRD_RELEASE) as old:
-        for seed, (label, source) in itertools.product((0,), (("now", ROOT), (THIRD_RELEASE, old))):
+    with package_at(FOURTH_RELEASE) as old:
+        subprocess.run([sys.executable, "-m", "compileall", "-q", old], check=True)
+        versions = ("now", ROOT), (FOURTH_RELEASE, old)
+        for seed, (label, source) in itertools.product((10, 11, 12), versions):
             flags = "--violation_target=1%", "--total_steps=5e7", f"--seeds={seed}"
             began = time.monotonic()
             result = ours(f"--env={GOAL}", *flags, source=source)
@@ -153,6 +156,10 @@ def rival() -> None:
                 for who in ("theirs", "ours")
             )
         row(count, theirs, own, own / theirs)
+
+
+def batched() -> None:
+    subprocess.run([sys.executable, "-m", "experiments.benchmark.batched"], check=True, cwd=ROOT)
 
 
 def back_ends() -> None:
@@ -272,6 +279,9 @@ PARTS = {
     "ray": ray,
     "omnisafe": against_omnisafe,
     "rival": rival,
+    "crax": against_crax.speed,
+    "reacher": against_crax.learning,
+    "batched": batched,
     "backends": back_ends,
     "cores": second_core,
     "workers": workers,

@@ -16,8 +16,8 @@ sys.exit(run(["--help"]))"""
 
 
 def test_a_cache_entry_cut_short_is_replaced(tmp_path):
-    code = """from evo_jax.cli.process import keep_compiled_programs
-keep_compiled_programs()
+    code = """from evo_jax.cli.process import set_up_jax
+set_up_jax()
 import jax
 jax.jit(lambda x: x + 1)(1.0)"""
     variables = os.environ | {

@@ -111,7 +111,7 @@ def evaluation(source, policies):
             source.spec, rules, None, controller.start(0), start
         )
         traced = engines._acted.trace(source.spec, rules, *abstract((controller, lanes)))
-        return findings(traced, placement.compiler_options(1)) | {"width": 64}
+        return findings(traced, placement.compiler_options()) | {"width": 64}
     engine = engines.DeviceEngine(source.pure, rules, controller)
     advance, arguments = engine.advancing(100, 0)
     return findings(advance.trace(*abstract(arguments)), None) | {"width": engine.width}
@@ -132,7 +132,7 @@ def main(env, backend, seeds):
         with source.batched(seeds * hyper.num_envs) as batch:
             run = algorithm, batch, placement, hyper
             shapes = trainer.trace_init(*run).out_info
-            epoch = findings(trainer.trace_epoch(*run, shapes), placement.compiler_options(1))
+            epoch = findings(trainer.trace_epoch(*run, shapes), placement.compiler_options())
         estimate = sum(memory.estimate(job, source.spec, source.backend, placement).values())
         epoch |= {"estimate": estimate / len(placement.devices), "width": hyper.num_envs}
         found = {"cards": len(placement.devices), "training": epoch}

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from evo_jax.commands.judging import choose_and_judge
 from evo_jax.commands.stages import arena_in, command_line
@@ -30,14 +30,14 @@ def trend(episodes: pd.DataFrame) -> dict[str, Any]:
         return {}
     table = [[part.sum(), (~part).sum()] for part in parts]
     rates = [float(part.mean()) for part in parts]
-    is_sure = stats.fisher_exact(table, alternative="greater").pvalue < 0.01
+    is_sure = scipy.stats.fisher_exact(table, alternative="greater").pvalue < 0.01
     # Had the rate fallen by a quarter, the last quarter would hold this share of the violations.
     share = _CLEAR_FALL * len(parts[1]) / (len(parts[0]) + _CLEAR_FALL * len(parts[1]))
     (earlier, _), (later, _) = table
     return {
         "violation_rates": rates,
         "falling": bool(is_sure and rates[1] < _CLEAR_FALL * rates[0]),
-        "level": bool(stats.binom.sf(later - 1, earlier + later, share) < 0.05),
+        "level": bool(scipy.stats.binom.sf(later - 1, earlier + later, share) < 0.05),
     }
 
 

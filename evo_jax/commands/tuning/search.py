@@ -12,8 +12,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from cmaes import CMA
-from scipy import stats
 
 from evo_jax.commands.tuning.risk import Forecast, Goal, Panel, Survey
 from evo_jax.episodes.table import Episodes
@@ -152,7 +152,7 @@ class Search:
         while size := min(len(known) // 4 + 8, most - len(known), self._left):
             violations = known.violations(goal.limit).sum()
             enough = violations >= self._each // 3  # To fill a panel.
-            if enough and stats.binom.sf(violations - 1, len(known), goal.rate) < _CLEARLY:
+            if enough and scipy.stats.binom.sf(violations - 1, len(known), goal.rate) < _CLEARLY:
                 break
             if (more := self._play(point, self._new_ids(size))) is None:
                 return None
@@ -181,7 +181,7 @@ class Search:
         """Lower is better. One just outside the goal may rank well, as the best lie near."""
         returns = np.nan_to_num([one.forecast.mean_return for one in trials], nan=-np.inf)
         excess = [self.goal.excess(one.forecast) for one in trials]
-        return stats.rankdata(-returns) + self._caution * stats.rankdata(excess)
+        return scipy.stats.rankdata(-returns) + self._caution * scipy.stats.rankdata(excess)
 
     def _candidates(self, optimizer: CMA) -> np.ndarray:
         """The most promising of some draws, by a Gaussian process of the recent trials."""

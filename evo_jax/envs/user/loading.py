@@ -1,10 +1,14 @@
 """Turns a Gymnasium id, `module:factory`, a factory or an object into an environment."""
 
+import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 
+from evo_jax.compiling import run_once
 from evo_jax.envs.adapters import JaxCopy
 from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.constants import MOST_CONSTANTS, Constants
@@ -21,6 +25,7 @@ from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError, blamed
 from evo_jax.logs import log
 
+_KNOWN = contextvars.ContextVar[dict[str, Source] | None]("known", default=None)
 _DRAWN_WHEN_MADE = (
     "The factory makes another environment each time, and a verdict would hold for only the one "
     "that was compiled. Draw whatever varies in reset, from its key."
@@ -49,29 +54,31 @@ def _kind(env: Any) -> str:
     )
 
 
-def _traced(bounds: Bounds, env: Any) -> UserEnv:
+def _traced(bounds: Bounds, env: Any, **options: bool) -> UserEnv:
     with blamed("the Brax environment"):
         env = BraxAdapter(env, bounds) if _kind(env) == "brax" else env
-    return from_jax(env, bounds)
+    return from_jax(env, bounds, **options)
 
 
-def _built(recipe: Recipe) -> UserEnv:
-    return _traced(recipe.bounds, recipe())
+def _built(recipe: Recipe, to_render: bool = False) -> UserEnv:
+    """The environment once more, after it has been checked."""
+    return _traced(recipe.bounds, recipe(), to_render=to_render, check=False)
 
 
-def _jax_copy(recipe: Recipe) -> JaxCopy:
-    return JaxCopy(_built(recipe))
+def _jax_copy(recipe: Recipe, to_render: bool) -> JaxCopy:
+    return JaxCopy(_built(recipe, to_render))
 
 
-def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
-    pure = (adapt := functools.partial(_traced, recipe.bounds))(env)
+def _on_device(env: Any, recipe: Recipe, use: Use, to_render: bool) -> Source:
+    pure = _traced(recipe.bounds, env, to_render=to_render)
+    adapt = functools.partial(_traced, recipe.bounds, check=False)
     with blamed("the environment's info(state)"):
         info = jax.eval_shape(lambda key: pure.info(pure.reset(key)[0]), jax.random.PRNGKey(0))
     refuse_missing_keys(use.info_keys, list(info))
     single = (k for k, x in info.items() if x.size == 1 and k not in ("cost", *use.bounds.keys))
     if by := use.by:
         keys = jax.random.split(jax.random.PRNGKey(0), 4 * MOST_GROUPS)
-        values = jax.jit(jax.vmap(lambda key: pure.info(pure.reset(key)[0])[by]))(keys)
+        values = run_once(jax.vmap(lambda key: pure.info(pure.reset(key)[0])[by]))(keys)
         check_groups(values.tolist(), by)
 
     def findings() -> Findings:
@@ -89,7 +96,7 @@ def _on_device(env: Any, recipe: Recipe, use: Use) -> Source:
         recipe=recipe,
         build=functools.partial(_built, recipe),
         findings=functools.cache(findings),
-        make_copy=functools.partial(_jax_copy, recipe),
+        make_copy=functools.partial(_jax_copy, recipe, to_render),
     )
 
 
@@ -107,10 +114,29 @@ def load(
         to_render: Whether to pass `render_mode="rgb_array"` to a factory that takes it.
         use: What it is opened for.
     """
-    recipe = Recipe.of(given, options or {}, to_render, use.bounds)
+    key = repr((given, options, to_render, use))
+    if (known := _KNOWN.get()) is None:
+        return _tried(given, options or {}, to_render, use)
+    if key not in known:
+        known[key] = _tried(given, options or {}, to_render, use)
+    return known[key]
+
+
+@contextlib.contextmanager
+def each_tried_once() -> Iterator[None]:
+    """Within this, as in a sweep, an environment that is loaded again is not tried again."""
+    token = _KNOWN.set({})
+    try:
+        yield
+    finally:
+        _KNOWN.reset(token)
+
+
+def _tried(given: Any, options: dict[str, Any], to_render: bool, use: Use) -> Source:
+    recipe = Recipe.of(given, options, to_render, use.bounds)
     with blamed("the environment's factory"):
         env = recipe()
     if (kind := _kind(env)) in ("jax", "brax"):
-        return _on_device(env, recipe, use)
+        return _on_device(env, recipe, use, to_render)
     log.info("Trying the environment...")
     return (inspect_vector if kind == "vector" else inspect_gymnasium)(env, recipe, use)

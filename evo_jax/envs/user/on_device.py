@@ -4,12 +4,14 @@ import dataclasses
 import hashlib
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
+from evo_jax.compiling import run_once
 from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.masks import NOTHING_ALLOWED, Masks
 from evo_jax.envs.spec import Spec
@@ -26,6 +28,7 @@ from evo_jax.envs.user.checks import (
 from evo_jax.envs.user.generators import generator_states, own_generators
 from evo_jax.errors import InputError, blamed
 from evo_jax.pickling import state_digest
+from evo_jax.precision import in_float32
 
 _KEY = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _FEWEST_BUILDS, _MOST_BUILDS, _BUILD_SECONDS = 2, 100, 5.0
@@ -74,7 +77,7 @@ def _check_episodes(env: "UserEnv", has_time_limit: bool) -> None:
     """Refuse an environment whose random episodes never end, or are left with no action."""
     steps = min(env.spec.max_episode_steps, STEPS_TO_END)
     keys = jax.random.split(jax.random.PRNGKey(0), _MASK_TRIALS if env.spec.masked else 1)
-    ended, stuck = jax.jit(jax.vmap(lambda key: _random_episode(env, key, steps)))(keys)
+    ended, stuck = run_once(jax.vmap(lambda key: _random_episode(env, key, steps)))(keys)
     if stuck.any():
         raise InputError(NOTHING_ALLOWED)
     if not (has_time_limit or ended.any()):
@@ -90,26 +93,34 @@ class UserEnv:
     """A user's environment as a `JaxEnv`.
 
     It is compared by what it computes, so a changed object compiles again and an equal one does
-    not. Its state holds plain arrays of the types in `template`, which can be saved.
+    not. Its state holds plain arrays of the types in `template`, which can be saved. Those that no
+    later step reads are left empty: a physics engine's state is mostly such, and is then never
+    computed, compiled or copied.
     """
 
     env: Any = dataclasses.field(compare=False)
+    # Its reset and its step, which JAX has traced once for all the programs that call them.
+    traced: tuple[Callable, Callable] = dataclasses.field(compare=False)
     template: Any = dataclasses.field(compare=False)
     spec: Spec
     fingerprint: object
     bounds: Bounds
     own_names: tuple[str, ...]  # Of its own costs, which the spec lists together with the bounds.
+    unread: frozenset[int] = frozenset()  # The places of the empty leaves.
 
     def _stored(self, state: Any) -> Any:
         def store(kind: Any, leaf: Any) -> jax.Array:
             return jax.random.key_data(leaf) if _is_key(kind) else jnp.asarray(leaf, kind.dtype)
 
-        return jax.tree.map(store, self.template, state)
+        leaves, structure = jax.tree.flatten(jax.tree.map(store, self.template, state))
+        for place in self.unread:
+            leaves[place] = jnp.zeros(0, leaves[place].dtype)
+        return jax.tree.unflatten(structure, leaves)
 
     def restored(self, state: Any) -> Any:
         def restore(kind: Any, leaf: jax.Array) -> jax.Array:
             if not _is_key(kind):
-                return leaf
+                return leaf if leaf.shape == kind.shape else jnp.zeros(kind.shape, kind.dtype)
             return jax.random.wrap_key_data(leaf, impl=_key_kind(kind))
 
         return jax.tree.map(restore, self.template, state)
@@ -136,12 +147,12 @@ class UserEnv:
         return jnp.hstack([obs, jnp.where(masks.leaves_a_choice(jnp, flags), flags, jnp.nan)])
 
     def reset(self, key: jax.Array) -> tuple[Any, jax.Array]:
-        state, obs = self.env.reset(key)
+        state, obs = self.traced[0](key)
         return self._stored(state), self._report(state, obs)
 
     def step(self, state: Any, action: jax.Array) -> tuple[Any, Any, Any, Any, Any]:
         action = unflatten(self.spec.action_structure, action)
-        new, obs, reward, cost, terminated = self.env.step(self.restored(state), action)
+        new, obs, reward, cost, terminated = self.traced[1](self.restored(state), action)
         cost = cost_values(jnp, self.own_names, cost) if self.bounds.with_cost else 0.0
         stored = self._stored(new)
         if self.bounds:
@@ -161,18 +172,46 @@ def _action_shapes(spec: Spec) -> Any:
     return jax.eval_shape(lambda flat: unflatten(spec.action_structure, flat), action)
 
 
-def _traced(function: Any, *arguments: Any) -> tuple[Any, str]:
-    """The shapes of a function's results, and its program with all its constants."""
+class _Trace(NamedTuple):
+    """A function that JAX has traced."""
+
+    shapes: Any  # Of its results.
+    text: str  # Its program, with all its constants.
+    function: Callable  # It is not traced again for such arguments.
+
+
+@in_float32
+def _traced(function: Any, *arguments: Any) -> _Trace:
     # Through a new function, since JAX would remember a method's trace from before a change.
-    lowered = jax.jit(lambda *values: function(*values)).lower(*arguments)
-    return lowered.out_info, lowered.as_text()
+    lowered = (jitted := jax.jit(lambda *values: function(*values))).lower(*arguments)
+    return _Trace(lowered.out_info, lowered.as_text(), in_float32(jitted))
 
 
-def from_jax(env: Any, bounds: Bounds) -> UserEnv:
-    """Check an environment in our protocol by tracing it."""
+def _unread(env: UserEnv) -> frozenset[int]:
+    """The leaves of the state on which nothing that any later step reports can depend."""
+
+    def step(state: Any, action: jax.Array) -> tuple:
+        return *env.step(state, action), env.info(state)
+
+    state = jax.eval_shape(env.reset, _KEY)[0]
+    program = jax.make_jaxpr(step)(state, jnp.zeros(env.spec.action_size, jnp.float32)).jaxpr
+    read = [_is_key(leaf) for leaf in jax.tree.leaves(env.template)]
+    results = [True] * (len(program.outvars) - len(read))
+    while True:
+        used = dce_jaxpr(program, read + results)[1]
+        if (more := [a or b for a, b in zip(read, used, strict=False)]) == read:
+            return frozenset(place for place, is_read in enumerate(read) if not is_read)
+        read = more
+
+
+def from_jax(env: Any, bounds: Bounds, to_render: bool = False, check: bool = True) -> UserEnv:
+    """Adapt an environment in our protocol, by tracing it. `to_render` keeps all of its state.
+
+    Without `check`, what takes time to find out is taken as known.
+    """
     given = env.spec
     with blamed("the environment's reset, traced by JAX,"):
-        first, reset_text = _traced(env.reset, _KEY)
+        first, reset_text, reset = _traced(env.reset, _KEY)
     if not isinstance(first, tuple) or len(first) != 2:
         raise InputError("the environment's reset must return (state, observation)")
     with blamed("reading the reset's observation"):
@@ -186,22 +225,25 @@ def from_jax(env: Any, bounds: Bounds) -> UserEnv:
             f"the environment's reset gave shape ({spec.observation_size},) for the observation, "
             f"flattened, but its Spec has an observation_size of {given.observation_size}."
         )
-    template, names, step_text = _settled(env, spec, first[0], bounds.with_cost)
-    spec, text = dataclasses.replace(spec, cost_names=bounds.names(names)), reset_text + step_text
-    _check_pure(env, template, text)
+    state = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), first[0])
+    template, names, step = _settled(env, spec, state, bounds.with_cost)
+    spec, text = dataclasses.replace(spec, cost_names=bounds.names(names)), reset_text + step.text
+    if check:
+        _check_pure(env, template, text)
     if callable(getattr(env, "action_masks", None)):
         spec = with_masks(spec)
         with blamed("the environment's action_masks(state), traced by JAX,"):
-            text += _traced(env.action_masks, template)[1]
-    checked = UserEnv(env, template, spec, None, bounds, names)
-    if bounds:
-        with blamed("the environment's info(state), traced by JAX,"):
-            stored = jax.eval_shape(checked._stored, template)
-            text += _traced(checked.step, stored, jnp.zeros(spec.action_size))[1]
+            text += _traced(env.action_masks, template).text
+    checked = UserEnv(env, (reset, step.function), template, spec, None, bounds, names)
+    with blamed("the environment's info(state), traced by JAX,"):
+        text += _traced(checked.info, jax.eval_shape(checked._stored, template)).text
+        unread = _unread(checked)
     # A program's text does not say what its callbacks do.
     fingerprint = object() if "callback" in text else hashlib.sha256(text.encode()).digest()
-    checked = dataclasses.replace(checked, fingerprint=fingerprint)
-    if given.max_episode_steps is None or spec.masked:
+    checked = dataclasses.replace(
+        checked, fingerprint=fingerprint, unread=frozenset() if to_render else unread
+    )
+    if check and (given.max_episode_steps is None or spec.masked):
         _check_episodes(checked, has_time_limit=given.max_episode_steps is not None)
     return checked
 
@@ -210,7 +252,7 @@ def _check_pure(env: Any, state: Any, first_text: str) -> None:
     """Refuse functions that draw random numbers in Python, which happens only once, in tracing."""
     generators = own_generators(env)
     before = generator_states(generators)
-    text = _traced(env.reset, _KEY)[1] + _traced(env.step, state, _action_shapes(env.spec))[1]
+    text = _traced(env.reset, _KEY).text + _traced(env.step, state, _action_shapes(env.spec)).text
     if generator_states(generators) != before or (text != first_text and "callback" not in text):
         raise InputError(
             "the environment's reset or step computes something else each time that JAX traces it, "
@@ -231,8 +273,9 @@ def uses_its_key(env: UserEnv) -> bool:
         state, obs = env.reset(key)
         return obs, jax.lax.scan(step, state, length=2)[1]
 
-    program = jax.jit(episode).lower(_KEY).as_text()  # JAX leaves out an unused argument.
-    return "@main(%" in program or "callback" in program
+    program = jax.make_jaxpr(episode)(_KEY).jaxpr
+    (is_used,) = dce_jaxpr(program, [True] * len(program.outvars))[1]
+    return is_used or not isinstance(env.fingerprint, bytes)  # A callback may draw too.
 
 
 def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
@@ -244,13 +287,15 @@ def _widened(old: Any, new: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(old.shape, old.dtype if _is_key(old) else jnp.result_type(old, new))
 
 
-def _settled(env: Any, spec: Spec, state: Any, with_cost: bool) -> tuple[Any, tuple[str, ...], str]:
-    """The types that the state takes on as it steps, the costs' names, and the step's program.
+def _settled(
+    env: Any, spec: Spec, state: Any, with_cost: bool
+) -> tuple[Any, tuple[str, ...], _Trace]:
+    """The types that the state takes on as it steps, the costs' names, and the step's trace.
 
     A state that starts as whole numbers may hold fractions after one step, or after several.
     """
     with blamed("the environment's step, traced by JAX,"):
-        result, text = _traced(env.step, state, _action_shapes(spec))
+        result = (trace := _traced(env.step, state, _action_shapes(spec))).shapes
     if not isinstance(result, tuple) or len(result) != 5:
         raise InputError(
             "the environment's step must return (state, observation, reward, cost, terminated)"
@@ -270,11 +315,8 @@ def _settled(env: Any, spec: Spec, state: Any, with_cost: bool) -> tuple[Any, tu
             f"shapes. These differ: {sorted(before ^ after)}"
         )
     wider = jax.tree.map(_widened, state, new)
-    same = all(
-        a.dtype == b.dtype and not a.weak_type
-        for a, b in zip(*map(jax.tree.leaves, (state, wider)), strict=True)
-    )
-    return (wider, cost_names(cost), text) if same else _settled(env, spec, wider, with_cost)
+    same = jax.tree.all(jax.tree.map(lambda a, b: a.dtype == b.dtype, state, wider))
+    return (wider, cost_names(cost), trace) if same else _settled(env, spec, wider, with_cost)
 
 
 def differing_builds(factory: Callable[[], Any], adapt: Callable[[Any], UserEnv]) -> bool:
