@@ -199,6 +199,7 @@ class Run:
         out: str | Path | None = None,
         backend: str | None = None,
         env_kwargs: dict[str, Any] | None = None,
+        bounds: dict[str, tuple[float | None, float | None]] | None = None,
         bridge_python: str | None = None,
         max_episodes: int | None = None,
         workers: int | None = None,
@@ -209,6 +210,7 @@ class Run:
 
         This run must have trained a range of policies, as `target_ppo` does. With `backend` or
         `env_kwargs`, the choice and the verdict are for that simulator or that changed plant.
+        `bounds` gives other ends to the bounds that it trained with.
         Without `out`, the new run goes to a folder under `runs/`.
         """
         run = calibrate_quietly(
@@ -217,6 +219,7 @@ class Run:
             out,
             backend=backend,
             env_kwargs=env_kwargs,
+            bounds=bounds,
             bridge_python=bridge_python,
             max_episodes=max_episodes,
             workers=workers,
@@ -481,6 +484,11 @@ def calibrate_quietly(run: Run, violation_target: Any, out: str | Path | None, *
     if violation_target is None:
         raise InputError("calibrate needs --violation_target, such as --violation_target=1%")
     job = run._job_with(violation_target=violation_target, **given)
+    if new := (job.bounds or {}).keys() - (run._stored.job.bounds or {}).keys():
+        raise InputError(
+            f"this run did not learn to keep a bound on {min(new)}. Judge it with `eval --bounds`, "
+            "or train with that bound and --init_from."
+        )
     job = job.with_origin(generation=job.origin.generation + 1, calibrated_from=str(run.path))
     folder = asked_folder(out) or default_folder(job, Path.cwd())
 

@@ -163,3 +163,22 @@ def to_train(job, copies, env=None, steps=0):
         for_training(opened, job, 1, copies, steps) as source,
     ):
         yield source
+
+
+class Relay:
+    """The reward is the action of three steps before. Nothing reads `unused`."""
+
+    spec, traces = Spec(1, (-1.0,), (1.0,), 5), []
+
+    def reset(self, key):
+        state = dict.fromkeys(("first", "second", "third", "shown"), jnp.zeros(()))
+        return state | {"unused": jax.random.normal(key, (9,))}, jnp.zeros(1)
+
+    def step(self, state, action):
+        Relay.traces.append(action)
+        moved = {"first": action[0], "second": state["first"], "third": state["second"]}
+        new = moved | {"shown": 2 * action[0], "unused": state["unused"] + 1}
+        return new, jnp.zeros(1), state["third"], 0.0, False
+
+    def info(self, state):
+        return {"shown": state["shown"]}

@@ -139,6 +139,7 @@ COMMANDS = {
         {
             "violation_target": Flag("The share of episodes that may violate, such as 0.5%."),
             "out": Flag("The folder of the new run."),
+            "bounds": Flag("Other ends for the bounds that the run trained with."),
             "max_episodes": Flag("The budget of the verdict's sequential test."),
             **_ENVIRONMENT,
         },

@@ -203,6 +203,7 @@ def episodes() -> None:
     with on_cores(1):
         subprocess.run([*command, "device"], check=True, cwd=ROOT)
     subprocess.run([*command, "host"], check=True, cwd=ROOT)
+    subprocess.run([*command, "waits"], check=True, cwd=ROOT)
 
 
 def host_training() -> None:

@@ -1,6 +1,6 @@
 """Times `verify` against the plainest code that plays the same episodes.
 
-Usage: python -m experiments.benchmark.episodes device|host
+Usage: python -m experiments.benchmark.episodes device|host|waits
 """
 
 import json
@@ -10,6 +10,7 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +24,9 @@ from experiments.small.tuned import Edge
 
 _ROUNDS, _WIDTH = 3, 500
 _DEVICE_EPISODES, _HOST_EPISODES, _HOST_STEPS = 100_000, 2000, 50
+_OPTIONS: dict[str, Any] = {"seconds": 1e-3, "steps": _HOST_STEPS}
+_TEST = {"env": f"{slow.__name__}:make", "controller": f"{slow.__name__}:damp"}
+_TEST |= {"env_kwargs": json.dumps(_OPTIONS), "cost_limit": "40", "violation_target": "5%"}
 
 
 def _seconds(work: Callable[[], Any]) -> float:
@@ -81,34 +85,39 @@ def on_device() -> None:
         row((peaks[1] - peaks[0]) / (2 * 2 * _DEVICE_EPISODES))
 
 
+def _plain_loop(episodes: int) -> None:
+    env = slow.make(**_OPTIONS)
+    for seed in range(episodes):
+        obs, ended = env.reset(seed=seed)[0], False
+        while not ended:
+            obs, _, _, ended, _ = env.step(slow.damp(obs))
+
+
+def _command(*words: str, **flags: Any) -> float:
+    """The seconds that a whole command takes."""
+    command = [*COMMAND, *words, *(f"--{name}={value}" for name, value in flags.items())]
+    return _seconds(lambda: subprocess.run(command, check=True, capture_output=True, cwd=ROOT))
+
+
 def on_host() -> None:
     """A step of 1 ms. The verdict's time is the whole command's, with its start and its replays."""
-    options = {"seconds": 1e-3, "steps": _HOST_STEPS}
-
-    def plain_loop() -> None:
-        env = slow.make(**options)  # type: ignore[arg-type]
-        for seed in range(_HOST_EPISODES):
-            obs, ended = env.reset(seed=seed)[0], False
-            while not ended:
-                obs, _, _, ended, _ = env.step(slow.damp(obs))
-
-    def command(workers: int) -> float:
-        flags = {
-            "env": f"{slow.__name__}:make",
-            "env_kwargs": json.dumps(options),
-            "controller": f"{slow.__name__}:damp",
-            "cost_limit": 40,
-            "violation_target": 0.05,
-            "episodes": _HOST_EPISODES,
-            "workers": workers,
-        }
-        words = [*COMMAND, "verify", *(f"--{name}={value}" for name, value in flags.items())]
-        return _seconds(lambda: subprocess.run(words, check=True, capture_output=True, cwd=ROOT))
-
     header("plain loop, steps a second", "`verify`, as a share of that", "two workers against one")
-    plain, one, two = _seconds(plain_loop), command(1), command(2)
+    plain = _seconds(lambda: _plain_loop(_HOST_EPISODES))
+    one, two = (_command("verify", episodes=_HOST_EPISODES, workers=n, **_TEST) for n in (1, 2))
     row(_HOST_EPISODES * _HOST_STEPS / plain, f"{plain / one:.0%}", one / two)
 
 
+def waits() -> None:
+    """Whole commands on a step of 1 ms: `tune` with its default steps, and then `replay`."""
+    plain = 200 * _HOST_STEPS / _seconds(lambda: _plain_loop(200))
+    with tempfile.TemporaryDirectory() as folder:
+        flags = {"knobs": "gain=0.1:3", "out": folder, "workers": 1}
+        seconds = _command("tune", **_TEST | flags)
+        steps = sum(json.loads(Path(folder, "verdict.json").read_text())["steps"].values())
+        header("plain loop, steps a second", "`tune`, as a share of that", "`replay`, seconds")
+        replays = [_command("replay", folder, out=f"{folder}/worst.csv") for _ in range(3)]
+        row(plain, f"{steps / seconds / plain:.0%}", float(np.median(replays)))
+
+
 if __name__ == "__main__":
-    {"device": on_device, "host": on_host}[sys.argv[1]]()
+    {"device": on_device, "host": on_host, "waits": waits}[sys.argv[1]]()

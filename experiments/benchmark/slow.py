@@ -24,5 +24,5 @@ def make(seconds: float = 2e-3, steps: int = 200) -> gymnasium.Env:
     return _Slow(gymnasium.make("Pendulum-v1", max_episode_steps=steps), seconds)
 
 
-def damp(obs: np.ndarray) -> np.ndarray:
-    return np.clip(-obs[2:], -2, 2)
+def damp(obs: np.ndarray, gain: float = 1.0) -> np.ndarray:
+    return np.clip(-gain * obs[2:], -2, 2)

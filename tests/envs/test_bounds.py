@@ -184,6 +184,11 @@ def test_a_policy_learns_to_keep_its_bounds_and_is_judged_on_others(env, tmp_pat
     ]
     assert (again["level"]["high"], again["time"]["high"]) == (1, 9)
     assert evo_jax.report(run, tmp_path / "report").exists()
+    with pytest.raises(InputError, match="did not learn to keep a bound on time"):
+        run.calibrate(0.1, bounds={"time": (None, 9)}, out=tmp_path / "other")
+    looser = run.calibrate(0.1, bounds={"level": (None, 5)}, out=tmp_path / "looser")
+    assert looser.summary["verdict"]["bounds"]["level"]["high"] == 5
+    assert looser.summary["verdict"]["return"] > verdict["return"]
 
 
 @pytest.mark.slow

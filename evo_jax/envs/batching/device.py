@@ -11,6 +11,9 @@ from evo_jax.envs.batching.sparse import where_wanted
 from evo_jax.envs.protocol import JaxEnv, Spec, StagedEnv, Step, first_clocks, screen
 from evo_jax.violations import accumulate
 
+# A CPU takes about as long to reset fewer environments than this, unless it does so one by one.
+_SMALL_BATCH = 32
+
 
 class DeviceState(NamedTuple):
     """The state of a batch. Every array starts with the axes [seeds, environments]."""
@@ -36,7 +39,16 @@ class _Held(NamedTuple):
 
 
 def _over_batch(function: Any) -> Any:
-    return jax.vmap(jax.vmap(function))
+    """`function` for each of [seeds, environments]. Two nested `vmap`s take longer to trace."""
+
+    def over_batch(*arguments: Any) -> Any:
+        seeds, envs = jax.tree.leaves(arguments)[0].shape[:2]
+        rows = jax.tree.map(lambda x: x.reshape(seeds * envs, *x.shape[2:]), arguments)
+        return jax.tree.map(
+            lambda x: x.reshape(seeds, envs, *x.shape[1:]), jax.vmap(function)(*rows)
+        )
+
+    return over_batch
 
 
 def _select(mask: jax.Array, new: Any, old: Any) -> Any:
@@ -163,7 +175,8 @@ class DeviceEnv:
 
         old = held.inner, state.key, held.obs, jnp.zeros_like(done)
         if (starts := state.starts) is None:
-            new = self._where(lambda x: self._reset_one(x[1]), done, old, one_in=4)
+            one_in = 4 if isinstance(self.env, StagedEnv) else min(done.size // _SMALL_BATCH + 1, 4)
+            new = self._where(lambda x: self._reset_one(x[1]), done, old, one_in)
         else:
             new = _select(done, jax.tree.map(lambda x: x[:, :, 0], starts), old)
             starts = _select(done, jax.tree.map(lambda x: jnp.roll(x, -1, 2), starts), starts)
