@@ -28,12 +28,12 @@ def test_only_the_state_that_is_ever_read_is_kept_unless_it_is_rendered():
     assert whole.reset(jax.random.PRNGKey(0))[0]["unused"].size == 9
 
 
-def test_a_sweep_traces_a_step_twice_in_all_for_its_checks_and_its_runs(tmp_path):
+def test_a_step_is_traced_only_twice_for_the_checks_and_training_together(tmp_path):
     settings = {"env": "toys:Relay", "cost_limit": 1, "algo": "ppo", "hidden_sizes": [4]}
     settings |= {"total_steps": 20, "steps_per_epoch": 20, "num_envs": 2}
     Relay.traces.clear()
-    runs = evo_jax.sweep({"settings": settings, "grid": {"gamma": [0.5, 0.9]}}, tmp_path)
-    assert len(runs) == 2 and len(Relay.traces) == 2
+    evo_jax.train(out=tmp_path, **settings)
+    assert len(Relay.traces) == 2
 
 
 def test_python_uses_the_cache_on_disk_but_not_by_importing(tmp_path):

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 from evo_jax.commands.sweeps.grid import Cell, Sweep
-from evo_jax.envs.user.loading import each_tried_once
 from evo_jax.errors import InputError, RunError, require
 from evo_jax.files import read_json, take_lock, write_json, writing
 from evo_jax.logs import log
@@ -149,8 +148,7 @@ def run_all(sweep: Sweep, on_slurm: bool) -> dict[str, str]:
     """
     cells = [cell for cell in sweep.runs if cell.status != "done"]
     log.info("%d of %d runs are done already.", len(sweep.runs) - len(cells), len(sweep.runs))
-    with each_tried_once():
-        reasons = _on_slurm(sweep, cells) if on_slurm and cells else _run_sequentially(cells)
+    reasons = _on_slurm(sweep, cells) if on_slurm and cells else _run_sequentially(cells)
     return {cell.name: reason for cell, reason in zip(cells, reasons, strict=True) if reason}
 
 

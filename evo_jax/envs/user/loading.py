@@ -1,9 +1,6 @@
 """Turns a Gymnasium id, `module:factory`, a factory or an object into an environment."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -25,7 +22,6 @@ from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError, blamed
 from evo_jax.logs import log
 
-_KNOWN = contextvars.ContextVar[dict[str, Source] | None]("known", default=None)
 _DRAWN_WHEN_MADE = (
     "The factory makes another environment each time, and a verdict would hold for only the one "
     "that was compiled. Draw whatever varies in reset, from its key."
@@ -114,26 +110,7 @@ def load(
         to_render: Whether to pass `render_mode="rgb_array"` to a factory that takes it.
         use: What it is opened for.
     """
-    key = repr((given, options, to_render, use))
-    if (known := _KNOWN.get()) is None:
-        return _tried(given, options or {}, to_render, use)
-    if key not in known:
-        known[key] = _tried(given, options or {}, to_render, use)
-    return known[key]
-
-
-@contextlib.contextmanager
-def each_tried_once() -> Iterator[None]:
-    """Within this, as in a sweep, an environment that is loaded again is not tried again."""
-    token = _KNOWN.set({})
-    try:
-        yield
-    finally:
-        _KNOWN.reset(token)
-
-
-def _tried(given: Any, options: dict[str, Any], to_render: bool, use: Use) -> Source:
-    recipe = Recipe.of(given, options, to_render, use.bounds)
+    recipe = Recipe.of(given, options or {}, to_render, use.bounds)
     with blamed("the environment's factory"):
         env = recipe()
     if (kind := _kind(env)) in ("jax", "brax"):
