@@ -76,10 +76,17 @@ class Counting:
 _steps = 0
 
 
-def counting_in_a_global(obs):
+def counting_in_a_global(obs, most=1.0):
     global _steps
     _steps = _steps + 1 if obs[0] else 1
-    return np.array([min(_steps / 20, 1)], np.float32)
+    return np.array([min(_steps / 20, most)], np.float32)
+
+
+def latching(obs):
+    """It turns careful for the rest of an episode once it has seen a long fuse."""
+    global _steps
+    _steps = (obs[0] > 0 and _steps) or obs[1] == 9
+    return np.array([0.1 if _steps else 0.9], np.float32)
 
 
 class Doors(gymnasium.Env):
@@ -87,8 +94,8 @@ class Doors(gymnasium.Env):
 
     observation_space, action_space = Dict(locked=Discrete(3)), Discrete(3)
 
-    def __init__(self, cost=float):
-        self.cost = cost
+    def __init__(self, cost=float, key="cost"):
+        self.cost, self.key = cost, key
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
@@ -101,7 +108,7 @@ class Doors(gymnasium.Env):
     def step(self, action):
         assert action != self.locked
         self.left, self.locked = self.left - 1, self.np_random.integers(3)
-        info = {"cost": self.cost(action == 2 and self.np_random.random() < 0.5)}
+        info = {self.key: self.cost(action == 2 and self.np_random.random() < 0.5)}
         return {"locked": self.locked}, float(action), self.left == 0, False, info
 
 

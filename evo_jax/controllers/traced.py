@@ -139,6 +139,9 @@ class _AllAtOnce:
             raise IllegalAction("NaN or an infinite value")
         return vector.from_flat(spec, actions)
 
+    def check(self) -> None:
+        """Do nothing, since each copy has a carry of its own."""
+
 
 class Network(Traced):
     """A trained policy. It samples its actions at a `noise_scale` of 1, and takes the mean at 0."""

@@ -20,6 +20,7 @@ from evo_jax.envs.controller import Candidate, Controller, python_in
 from evo_jax.envs.findings import Findings
 from evo_jax.envs.source import Source
 from evo_jax.episodes import clock, probing
+from evo_jax.episodes.batches import SHARES_STATE
 from evo_jax.episodes.engines import DeviceEngine, Engine, HostEngine
 from evo_jax.episodes.ids import Seeds, seeds_of, stream_for
 from evo_jax.episodes.journal import EVERY_ID, Journal
@@ -143,7 +144,7 @@ class Arena:
             if self.is_pure(way) or not self._has_workers or (python and not python_in(way)):
                 self._note(probing.identities(self.source, python, self._timeout), python)
         flaws = (clock.READS_THE_CLOCK,) * self._habits[key].reads_clock
-        flaws += (clock.SHARES_STATE,) * self._habits[key].shares_state
+        flaws += (SHARES_STATE,) * self._habits[key].shares_state
         flaws += (_ONLY_ONCE,) * (not self.source.remakes and self.modules_differ(way))
         return candidate.findings._replace(flaws=candidate.findings.flaws + flaws)
 

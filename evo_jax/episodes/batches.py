@@ -12,7 +12,7 @@ import numpy as np
 from evo_jax.envs.actions import checker
 from evo_jax.envs.constants import single
 from evo_jax.envs.controller import Controller, GiveUp, LiveController, StepInputs, python_in
-from evo_jax.envs.live import leaves
+from evo_jax.envs.live import leaves, numbers, own_copy
 from evo_jax.envs.noise import mixed, noises
 from evo_jax.envs.roughness import Moves
 from evo_jax.envs.rules import NEVER_ENDS, Rules
@@ -27,6 +27,11 @@ from evo_jax.episodes.recording import Recording
 from evo_jax.episodes.table import group_name
 from evo_jax.errors import RunError
 
+SHARES_STATE = (
+    "The controller acts differently when it is called for several copies of the vector "
+    "environment in turn. Keep its state in a class with reset(), so that each copy gets its own."
+)
+
 
 class BatchController(Protocol):
     """Chooses the actions of all the copies of a vector environment."""
@@ -39,9 +44,12 @@ class BatchController(Protocol):
     def act(self, vector: Vector, live: np.ndarray, last_cost: Any, cost: Any) -> Any:
         """The batch of actions. It may clear entries of `live`, to leave those episodes."""
 
+    def check(self) -> None:
+        """After a batch, raise `RunError` if a copy's actions were not its own episode's."""
+
 
 def instances(controller: Controller, count: int, env: Any) -> list[LiveController]:
-    """So many instances that can act side by side. `clock.habits` checks that they do."""
+    """So many instances that can act side by side. `EachCopy` and `clock.habits` check that."""
     if (python := python_in(controller)) is None:
         return [controller.instance()] * count  # All that it remembers is in its carry.
     if not (python.is_object and python.instance().reset):
@@ -63,12 +71,16 @@ class EachCopy:
         self._instances, self._rules = instances(controller, vector.width, vector.env), rules
         self._space, self._beat = vector.env.single_action_space, beat
         self._legal = checker(self._space)
+        self._alone = controller.instance() if python_in(controller) else None
 
     def start(self, seeds: np.ndarray) -> None:
         pairs = list(zip(self._instances, seeds.tolist(), strict=True))
         self._carries = [one.start(seed) for one, seed in pairs]
         self._noises = [noises(seed, one.noise_size) for one, seed in pairs]
         self._actions, self._step = [idle_action(self._space, None)] * len(pairs), 0
+        # One copy's seed, and what it is given and answers in each step.
+        self._followed = int(seeds[0]) % len(seeds)
+        self._seed, self._heard = int(seeds[self._followed]), list[tuple]()
 
     def act(self, vector: Vector, live: np.ndarray, last_cost: Any, cost: Any) -> Any:
         rises, costs = last_cost.tolist(), cost.tolist()
@@ -81,6 +93,8 @@ class EachCopy:
                 try:
                     obs = of_copy(vector.obs, index)
                     self._carries[index], action = instance.act(self._carries[index], obs, cue)
+                    if index == self._followed and self._alone:
+                        self._heard.append((of_copy(vector.obs, index), cue, numbers(action)))
                     self._actions[index] = self._legal(
                         action, mask if vector.enforces_mask else None
                     )
@@ -90,6 +104,22 @@ class EachCopy:
                 self._actions[index] = idle_action(self._space, mask)
         self._step += 1
         return stacked(self._actions)
+
+    def _answers(self, alone: LiveController, seed: int) -> np.ndarray:
+        carry, answers = alone.start(seed), []
+        for step, (obs, cue, _) in enumerate(self._heard):
+            self._beat(CONTROLLER, step)
+            carry, action = alone.act(carry, own_copy(obs), cue)
+            answers.append(numbers(action))
+        return np.concatenate(answers)
+
+    def check(self) -> None:
+        """The controller alone must answer one copy's episode alike, unless it acts at random."""
+        if self._alone and self._heard:
+            alone = self._answers(self._alone, self._seed)
+            is_alike = np.array_equal(alone, np.concatenate([one[2] for one in self._heard]))
+            if not is_alike and np.array_equal(alone, self._answers(self._alone, self._seed + 1)):
+                raise RunError(SHARES_STATE)
 
 
 class _Tally:
@@ -120,7 +150,7 @@ class _Tally:
 
     def _note(self, info: BatchInfo) -> None:
         for key, seen in self._seen.items():
-            values, is_set = info.column(key)
+            values, is_set = (info.numbers if key in self._rules.followed else info.column)(key)
             if values is not None and (is_set := is_set & self.live).any():
                 seen.append((len(self._steps), values.copy(), is_set))
 
@@ -240,4 +270,5 @@ def play_batch(
             before, totals = totals, totals + rules.counted(np, cost)
             rise = rules.own_cost(np, totals) - rules.own_cost(np, before)
         vector.restart()
+    controller.check()
     return tally.rows(seeds)

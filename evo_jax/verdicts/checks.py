@@ -169,6 +169,9 @@ def fairness(arena: Arena, samples: Sequence[Sample]) -> Notes:
     if source.has_own_state and not found.flaws:
         wrappers = "No wrapper was seen to drop costs, to reset by itself or to keep statistics."
         notes += Notes(checks=(wrappers,))
+    if source.copies and not source.fixed_copies:
+        made = f"The factory was given num_envs={source.copies}, and it holds for those copies."
+        notes += Notes(checks=(made,))
     if source.width > 1:
         batches = (
             f"Episodes were played in batches of {source.width}, one for each copy after a reset. "

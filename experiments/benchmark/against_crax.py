@@ -8,6 +8,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -47,9 +48,18 @@ def _side_by_side(folder: str, *commands: tuple) -> list[tuple[float, str]]:
         return list(pool.map(run, psutil.Process().cpu_affinity(), commands))
 
 
-def speed() -> None:
+def _pace(metrics: Path, arrivals: list[float]) -> None:
+    """Note when each epoch's row appears, but for the last, which comes with the one before."""
+    while len(arrivals) < settings.STEPS // settings.EPOCH - 1:
+        rows = metrics.read_bytes().count(b"\n") - 1 if metrics.exists() else 0
+        arrivals += [time.monotonic()] * (rows - len(arrivals))
+        time.sleep(0.02)
+
+
+def speed(tasks: tuple[str, ...] = ("safe_goal_point", "safe_reacher")) -> None:
+    """From a cold command to its end, and then the steps a second after the first epoch."""
     header("task", "CRAX, seconds", "ours", "ratio", "CRAX, steps a second", "ours", "ratio")
-    for task in ("safe_goal_point", "safe_reacher"):
+    for task in tasks:
         with tempfile.TemporaryDirectory() as folder:
             flags: dict[str, Any] = {
                 "algo": "ppo_lag",
@@ -67,8 +77,14 @@ def speed() -> None:
                 "out": f"{folder}/run",
             }
             train = "-m", "evo_jax", *(f"--{name}={spelt(x)}" for name, x in flags.items())
+            watched = Path(folder, "run", "metrics.csv"), (arrivals := list[float]())
+            threading.Thread(target=_pace, args=watched, daemon=True).start()
             (theirs, pace), (ours, _) = _side_by_side(folder, (*_SCRIPT, "speed", task), train)
-            own = json.loads(Path(folder, "run/summary.json").read_text())["steps_per_second"]
+        own = (
+            settings.EPOCH
+            * (last := settings.STEPS // settings.EPOCH - 2)
+            / (arrivals[last] - arrivals[0])
+        )
         row(task, theirs, ours, ours / theirs, float(pace), own, own / float(pace))
 
 

@@ -86,10 +86,10 @@ def test_a_safe_controller_is_met_and_an_episode_is_replayed_with_its_batch(tmp_
     )
 
 
-def test_a_controller_whose_copies_share_their_state_gets_no_verdict():
+def test_a_controller_whose_copies_share_their_state_is_refused(tmp_path):
     given = TEST | {"env": "vectors:fuses", "controller": "vectors:counting_in_a_global"}
-    verdict = evo_jax.verify(episodes=16, **given)
-    assert verdict.outcome == "invalid" and "several copies" in verdict["flaws"][0]
+    with pytest.raises(InputError, match="several copies"):
+        evo_jax.tune(knobs="most=0.5:1", out=tmp_path, **given)
 
 
 def test_an_object_with_state_is_copied_for_each_copy():
@@ -97,10 +97,54 @@ def test_an_object_with_state_is_copied_for_each_copy():
     assert episodes.costs == pytest.approx(0.45 * (episodes.lengths == 9))
 
 
-def test_costs_that_gymnasium_would_round_down_are_refused():
-    make = functools.partial(Doors, cost=lambda hit: 0.9 if hit else 0)
-    with pytest.raises(RunError, match="round 0.9 down"):
-        played(functools.partial(vectors.doors, make=make), vectors.highest_door, range(100))
+def test_costs_that_gymnasium_would_round_down_stay_whole():
+    makers = [functools.partial(Doors, cost=lambda _, x=x: x) for x in (0, 0.25, True)]
+    episodes = played(gymnasium.vector.SyncVectorEnv(makers), vectors.highest_door, range(3))
+    assert (episodes.costs / episodes.lengths).tolist() == [0, 0.25, 1]
+
+
+def test_state_that_only_some_episodes_share_is_found():
+    with pytest.raises(RunError, match="several copies"):
+        played(functools.partial(vectors.fuses, long=0.1), vectors.latching, range(80))
+
+
+def test_a_controller_that_acts_at_random_is_not_taken_for_one_that_shares_state():
+    episodes = played(vectors.fuses, lambda obs: np.random.random(1), range(80))
+    assert len(set(episodes.returns)) == 80
+
+
+def test_a_wrapper_that_could_lose_the_last_cost_of_a_same_step_restart_is_refused():
+    class Scaling(gymnasium.vector.VectorWrapper):
+        def step(self, action):
+            *values, info = self.env.step(action)
+            return *values, info | {"cost": 100 * info["cost"]}
+
+    def pendulums():
+        options = {"vector_kwargs": {"autoreset_mode": "SameStep"}, "max_episode_steps": 3}
+        return vectors.Swinging(gymnasium.make_vec("Pendulum-v1", 2, "sync", **options))
+
+    with pytest.raises(InputError, match="under final_info"):
+        played(pendulums, vectors.no_torque, range(2))
+    verdict = evo_jax.verify(env=Scaling(Fuses(2, "SameStep")), episodes=2, **TEST)
+    assert verdict.outcome == "invalid" and "changes cost" in verdict["flaws"][0]
+
+
+def test_a_factory_whose_copies_differ_by_their_number_is_refused():
+    def make(num_envs):
+        makers = [functools.partial(Doors, cost=lambda _, x=x: x) for x in range(num_envs)]
+        return gymnasium.vector.SyncVectorEnv(makers)
+
+    with pytest.raises(InputError, match="copies differ"):
+        played(make, vectors.highest_door, [0])
+
+
+def test_signals_that_gymnasium_keeps_as_objects_are_bounded():
+    make = functools.partial(Doors, cost=lambda hit: [0.5, 2.0 * hit], key="load")
+    given = {"cost_limit": None, "bounds": {"load": (None, 1)}}
+    episodes = played(
+        functools.partial(vectors.doors, make=make), vectors.highest_door, range(20), **given
+    )
+    assert set(episodes.watched[:, 0, 2]) == {0.5, 2}
 
 
 def broken(change=lambda *values: values, **attributes):

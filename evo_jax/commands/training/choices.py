@@ -188,7 +188,9 @@ def warn_before_training(job: Job, source: Source) -> None:
     if job.violation_target and job.max_episodes:
         from evo_jax.verdicts.sequential import Plan  # SciPy would delay every other run.
 
-        if shortfall := Plan.of(job.violation_target, None, job.max_episodes).shortfall():
+        if shortfall := Plan.of(
+            job.violation_target, None, job.max_episodes, source.width
+        ).shortfall():
             log.warning("%s", shortfall)
     if (steps := job.epochs * job.hyper.rollout_length) < 2 * episode_steps(source):
         log.warning(

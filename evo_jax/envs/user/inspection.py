@@ -23,6 +23,7 @@ from evo_jax.envs.user.checks import (
     check_scalars,
     check_shapes,
     cost_names,
+    layers,
     step_limit,
     with_masks,
 )
@@ -36,7 +37,6 @@ from evo_jax.envs.user.flat import (
 from evo_jax.envs.user.plain import PlainCopy, unpacked
 from evo_jax.envs.user.recipe import Recipe
 from evo_jax.envs.user.wrappers import wrapper_findings
-from evo_jax.envs.vector.stepping import is_vector
 from evo_jax.errors import InputError, blamed
 
 # A verdict counts a batch once, so more copies than this would seldom make it end sooner.
@@ -150,8 +150,8 @@ def _try_new_copies(recipe: Recipe, names: tuple[str, ...], seeds: int) -> tuple
         env = deep_copy(recipe())[0] if recipe.is_object else recipe()
         return PlainCopy(env, recipe.bounds, names)
 
-    if recipe.is_object and is_vector(recipe()):
-        return True, False  # A copy that failed half way could close the original's pipes.
+    if recipe.is_object and any(hasattr(one, "parent_pipes") for one in layers(recipe())):
+        return True, False  # Half a copy of an AsyncVectorEnv would close the original's pipes.
     try:
         copy = make()
     except Exception:

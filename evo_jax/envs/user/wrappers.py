@@ -70,7 +70,7 @@ class Marks:
         return any(a & b for a, b in zip(self._kept, self._kept[1:], strict=False))
 
 
-def _on_key(step: Callable[..., Any], key: str, change: Callable[[Any], Any]) -> Callable[..., Any]:
+def on_key(step: Callable[..., Any], key: str, change: Callable[[Any], Any]) -> Callable[..., Any]:
     """A Gymnasium `step`, with `change` applied to any cost or signal that it reports as `key`."""
 
     def changed(*arguments: Any, **keywords: Any) -> Any:
@@ -101,8 +101,8 @@ def _drops(copy: PlainCopy, wrapper: Any, key: str, steps: int) -> bool:
         return inner_steps[-1] if inner_steps else cost  # The outer layers see a real cost.
 
     with (
-        mock.patch.object(wrapper.env, "step", _on_key(wrapper.env.step, key, marked)),
-        mock.patch.object(wrapper, "step", _on_key(wrapper.step, key, read)),
+        mock.patch.object(wrapper.env, "step", on_key(wrapper.env.step, key, marked)),
+        mock.patch.object(wrapper, "step", on_key(wrapper.step, key, read)),
     ):
         for _ in range(2):  # An episode may be a single step.
             copy.reset(0)

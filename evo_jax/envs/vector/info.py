@@ -78,8 +78,7 @@ class BatchInfo:
     def column(self, *path: Any) -> tuple[Any, Any]:
         """The values [width, ...] at `path`, or None, and which copies have them.
 
-        Where there is a `final_info`, a restarted copy's other values are from its reset, unless
-        they lack a mask, as those do that a wrapper has added.
+        Where there is a `final_info`, a restarted copy's other values are taken for its reset's.
         """
         key, values, is_set = path[-1], None, np.False_
         for is_final, level in enumerate(self._levels(path[:-1])):
@@ -87,11 +86,20 @@ class BatchInfo:
                 continue
             own = for_each_copy(level[key], self._width, f"info[{key!r}]")
             has = level.get(f"_{key}", np.True_)
-            if self._restarted is not None and (is_final or has is not np.True_):
+            if self._restarted is not None:
                 has = has & (self._restarted if is_final else ~self._restarted)
             if values is not None:
                 own = np.where(np.reshape(has, (-1, *[1] * (own.ndim - 1))), own, values)
             values, is_set = own, is_set | has
+        return values, is_set
+
+    def numbers(self, *path: Any) -> tuple[Any, Any]:
+        """As `column`, but with numbers for what Gymnasium keeps as objects, such as lists."""
+        values, is_set = self.column(*path)
+        if values is not None and values.dtype == object and np.any(is_set):
+            own = np.array(values[np.broadcast_to(is_set, self._width)].tolist())
+            values = np.zeros((self._width, *own.shape[1:]), own.dtype)
+            values[np.broadcast_to(is_set, self._width)] = own
         return values, is_set
 
     def of(self, index: int, *path: Any) -> dict[Any, Any]:

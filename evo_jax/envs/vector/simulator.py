@@ -20,7 +20,8 @@ class _Batch:
 
     No copy can wait while another restarts, and only the environment can end an episode. So an
     episode that has ended, or blown up, is reported as ended only once the next one begins. Until
-    then it stands still, in steps that do not count and have no reward and no cost.
+    then it stands still, in steps with no reward and no cost. The learner sees those, but they are
+    no part of its length.
     """
 
     def __init__(self, env: Any, spec: Spec, rules: Rules, names: tuple[str, ...]) -> None:
@@ -51,7 +52,7 @@ class _Batch:
                 given = vector.costs(step.info, live, rules.bounds, self._names)
                 cost[live] = rules.counted(np, given)[live]
             for index, key in enumerate(self._spec.watched):  # A missing key keeps its last value.
-                if (column := step.info.column(key))[0] is not None:
+                if (column := step.info.numbers(key))[0] is not None:
                     means = np.nan_to_num(np.float32(column[0].reshape(len(live), -1).mean(axis=1)))
                     np.copyto(self._watched[:, index], means, where=live & column[1])
             fresh = vector.restart()

@@ -1,5 +1,6 @@
 """Steps a vector environment in one way, whichever way it restarts its copies. Imports no JAX."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple
 
@@ -46,11 +47,22 @@ def _way_of_restarting(env: Any) -> str:
     return name
 
 
+def _add_info_whole(env: Any, batch: dict, own: dict, index: int) -> dict:
+    """Gymnasium gives every copy's value the type of the first, which would turn 0.9 into 0."""
+    for key, value in own.items():
+        array = batch.get(key)
+        is_number = isinstance(value, int | float | np.number | np.ndarray)
+        if is_number and isinstance(array, np.ndarray) and array.dtype.kind in "biuf":
+            batch[key] = array.astype(np.result_type(array, np.asarray(value)), copy=False)
+    return type(env)._add_info(env, batch, own, index)
+
+
 class Vector:
     """A user's vector environment.
 
     Attributes:
         width: its number of copies.
+        mode: its way of restarting.
         obs: what each copy acts on next.
         masks: the actions that each copy allows next, [width, ...], or None if it does not say.
         enforces_mask: whether an action that those forbid must never be sent.
@@ -62,7 +74,7 @@ class Vector:
             raise InputError(
                 f"the vector environment has no {missing[0]}. Subclass gymnasium.vector.VectorEnv."
             )
-        self.env, self.width, self._mode = env, int(env.num_envs), _way_of_restarting(env)
+        self.env, self.width, self.mode = env, int(env.num_envs), _way_of_restarting(env)
         self._leaves = [Leaf(path, one.shape) for path, one in parts(env.single_observation_space)]
         if any(leaf.shape is None for leaf in self._leaves):
             raise InputError("a vector environment's observations must have a fixed size.")
@@ -75,7 +87,14 @@ class Vector:
         )
         self.masks: Any = None
         self._generators: list[Any] = []
-        self._resets, self._is_real = 0, dict[tuple, bool]()
+        self._resets, inner = 0, [*layers(env)][-1]
+        if self.mode == NEXT_STEP and getattr(inner, "shared_memory", True) is False:
+            raise InputError(
+                "without shared_memory, AsyncVectorEnv forgets a reset that follows an episode's "
+                "end. Turn that on, or give it another autoreset_mode."
+            )
+        if single_makers(env):
+            inner._add_info = functools.partial(_add_info_whole, inner)
 
     def _reseed_pools(self, seed: int) -> None:
         """EnvPool is seeded only as it is made, so each pool gives way to an equal one."""
@@ -102,25 +121,29 @@ class Vector:
         elif self.enforces_mask:
             self.masks = _in_one_array(self.env.unwrapped.call("action_masks"))
         elif info.names("action_mask"):
-            self.masks = _in_one_array([info.of(i, "action_mask") for i in range(self.width)])
-        elif (column := info.column("action_mask"))[0] is not None:
+            before = [{}] * self.width if self.masks is None else self.masks
+            self.masks = _in_one_array(
+                [info.of(i, "action_mask") or x for i, x in enumerate(before)]
+            )
+        elif (column := info.numbers("action_mask"))[0] is not None:
             is_set = np.reshape(column[1], (-1, *[1] * (column[0].ndim - 1)))
             self.masks = np.where(is_set, column[0], True if self.masks is None else self.masks)
 
-    def reset(self, seed: int, other_seed: int | None = None) -> BatchInfo:
-        """Start the batch that `seed` selects. `other_seed` is as in `LiveCopy.reset`."""
+    def reset(self, seed: int) -> BatchInfo:
+        """Start the batch that `seed` selects."""
         seed %= RESET_SEEDS - self.width  # Each copy may add its number.
         self._reseed_pools(seed)
         if self._resets < 2:  # Some generators are made only by the first reset.
             self._generators = list(dict.fromkeys(self._generators + own_generators(self.env)))
         self._resets += 1
-        seed_generators(self._generators, seed if other_seed is None else other_seed)
+        seed_generators(self._generators, seed)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "EnvPool seeds are fixed")
             start = self.env.reset(seed=seed)
         if not isinstance(start, tuple) or len(start) != 2:
             raise InputError("the vector environment's reset must return (observations, info)")
         self._ended = self._fresh = np.zeros(self.width, bool)
+        self.masks = None
         self._see(self._checked(start[0], "reset"), info := BatchInfo(start[1], self.width))
         return info
 
@@ -143,10 +166,10 @@ class Vector:
         obs, reward = self._checked(result[0], "step"), self._numbers(result[1], "rewards", float)
         terminated, truncated = (self._numbers(x, "its flags", bool) for x in result[2:4])
         info, ended = BatchInfo(result[4], self.width), terminated | truncated
-        self._fresh = self._ended if self._mode == NEXT_STEP else ended
+        self._fresh = self._ended if self.mode == NEXT_STEP else ended
         self._actions, self._ended = actions, ended
         self._see(obs, info)
-        if self._mode == SAME_STEP and ended.any():
+        if self.mode == SAME_STEP and ended.any():
             obs, info = self._final(obs, result[4]), BatchInfo(result[4], self.width, ended)
         return Steps(obs, reward, terminated, truncated, info)
 
@@ -164,9 +187,9 @@ class Vector:
 
     def restart(self) -> np.ndarray:
         """Restart what can restart now, and return the copies whose `obs` starts an episode."""
-        if self._mode == NEXT_STEP and self._ended.all():
+        if self.mode == NEXT_STEP and self._ended.all():
             self.step(self._actions)  # It uses no action, and no other copy is moved by it.
-        elif self._mode == DISABLED and self._ended.any():
+        elif self.mode == DISABLED and self._ended.any():
             obs, info = self.env.reset(options={"reset_mask": self._ended.copy()})
             obs, going = self._checked(obs, "reset of some copies"), ~self._ended
             for leaf in self._leaves:
@@ -181,25 +204,14 @@ class Vector:
 
     def _counted(self, info: BatchInfo, live: np.ndarray, *path: str) -> np.ndarray:
         """The values at `path`, which every `live` copy must have."""
-        values, is_set = info.column(*path)
+        values, is_set = info.numbers(*path)
         if values is None or (is_set is not np.True_ and (live & ~is_set).any()):
+            last = " On an episode's last step it belongs under final_info, or use NEXT_STEP."
             raise InputError(
                 f"the vector environment's info lacks {path[-1]!r} for some of its copies. Report "
-                "it for every copy on every step."
+                f"it for every copy on every step.{last * (self.mode == SAME_STEP)}"
             )
-        self._check_type(info, *path)
         return values
-
-    def _check_type(self, info: BatchInfo, *path: str) -> None:
-        """Refuse values at `path` that Gymnasium may have rounded down to whole numbers."""
-        for array in info.arrays(*path) if self.width > 1 else ():
-            is_real = np.asarray(array).dtype.kind == "f"
-            if self._is_real.setdefault(path, is_real) != is_real:
-                raise InputError(
-                    f"info[{path[-1]!r}] is a whole number on some steps and a real one on others. "
-                    "Gymnasium gives all copies the type of the first, which would round 0.9 down "
-                    "to 0. Report it as a float every time."
-                )
 
     def costs(
         self, info: BatchInfo, live: np.ndarray, bounds: Bounds, names: tuple[str, ...]
