@@ -69,7 +69,7 @@ CASES: dict[str, dict[str, Any]] = {
     "Dam, from nothing": _small("held_out:Dam") | {"algo": "target_ppo"},
     "Service, timid": _small("discrete:Service", "service"),
 }
-_FIVE = {"seeds": range(10, 15), "violation_target": 0.01}
+_FIVE = {"seeds": range(15, 20), "violation_target": 0.01}
 _HEATER = _FIVE | {"env": "experiments.requirements:Heater", "bounds": requirements.HEATER_BOUNDS}
 _HEATER |= {"controller": "experiments.requirements:Pid"}
 _PID = {"knobs": "kp=2:30,ti=40:400,td=0:30", "total_steps": 1.5e5}

@@ -57,7 +57,7 @@ def _pace(metrics: Path, arrivals: list[float]) -> None:
 
 
 def speed(tasks: tuple[str, ...] = ("safe_goal_point", "safe_reacher")) -> None:
-    """From a cold command to its end, and then the steps a second after the first epoch."""
+    """From a cold command to its end, and then the steps a second once it is under way."""
     header("task", "CRAX, seconds", "ours", "ratio", "CRAX, steps a second", "ours", "ratio")
     for task in tasks:
         with tempfile.TemporaryDirectory() as folder:
@@ -80,11 +80,8 @@ def speed(tasks: tuple[str, ...] = ("safe_goal_point", "safe_reacher")) -> None:
             watched = Path(folder, "run", "metrics.csv"), (arrivals := list[float]())
             threading.Thread(target=_pace, args=watched, daemon=True).start()
             (theirs, pace), (ours, _) = _side_by_side(folder, (*_SCRIPT, "speed", task), train)
-        own = (
-            settings.EPOCH
-            * (last := settings.STEPS // settings.EPOCH - 2)
-            / (arrivals[last] - arrivals[0])
-        )
+        later = arrivals[1 : settings.STEPS // settings.EPOCH - 1]
+        own = settings.EPOCH * (len(later) - 1) / (later[-1] - later[0])
         row(task, theirs, ours, ours / theirs, float(pace), own, own / float(pace))
 
 

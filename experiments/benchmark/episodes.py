@@ -10,7 +10,6 @@ import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -111,11 +110,12 @@ def waits() -> None:
     """Whole commands on a step of 1 ms: `tune` with its default steps, and then `replay`."""
     plain = 200 * _HOST_STEPS / _seconds(lambda: _plain_loop(200))
     with tempfile.TemporaryDirectory() as folder:
-        flags = {"knobs": "gain=0.1:3", "out": folder, "workers": 1}
+        flags = {"knobs": "gain=0.1:3", "out": f"{folder}/tuned", "workers": "1"}
+        flags["env_kwargs"] = json.dumps(_OPTIONS | {"tally": f"{folder}/steps"})
         seconds = _command("tune", **_TEST | flags)
-        steps = sum(json.loads(Path(folder, "verdict.json").read_text())["steps"].values())
+        steps = np.loadtxt(f"{folder}/steps").sum()
         header("plain loop, steps a second", "`tune`, as a share of that", "`replay`, seconds")
-        replays = [_command("replay", folder, out=f"{folder}/worst.csv") for _ in range(3)]
+        replays = [_command("replay", flags["out"], out=f"{folder}/worst.csv") for _ in range(3)]
         row(plain, f"{steps / seconds / plain:.0%}", float(np.median(replays)))
 
 

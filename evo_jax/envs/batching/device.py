@@ -11,9 +11,6 @@ from evo_jax.envs.batching.sparse import where_wanted
 from evo_jax.envs.protocol import JaxEnv, Spec, StagedEnv, Step, first_clocks, screen
 from evo_jax.violations import accumulate
 
-# A CPU takes about as long to reset fewer environments than this, unless it does so one by one.
-_SMALL_BATCH = 32
-
 
 class DeviceState(NamedTuple):
     """The state of a batch. Every array starts with the axes [seeds, environments]."""
@@ -175,8 +172,7 @@ class DeviceEnv:
 
         old = held.inner, state.key, held.obs, jnp.zeros_like(done)
         if (starts := state.starts) is None:
-            one_in = 4 if isinstance(self.env, StagedEnv) else min(done.size // _SMALL_BATCH + 1, 4)
-            new = self._where(lambda x: self._reset_one(x[1]), done, old, one_in)
+            new = self._where(lambda x: self._reset_one(x[1]), done, old, one_in=4)
         else:
             new = _select(done, jax.tree.map(lambda x: x[:, :, 0], starts), old)
             starts = _select(done, jax.tree.map(lambda x: jnp.roll(x, -1, 2), starts), starts)
