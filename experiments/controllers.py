@@ -69,11 +69,12 @@ CASES: dict[str, dict[str, Any]] = {
     "Dam, from nothing": _small("held_out:Dam") | {"algo": "target_ppo"},
     "Service, timid": _small("discrete:Service", "service"),
 }
-_FIVE = {"seeds": range(15, 20), "violation_target": 0.01}
+_FIVE = {"seeds": range(10, 15), "violation_target": 0.01}
+_LATER = {"seeds": range(15, 20)}  # The seeds before these led to a change in the search.
 _HEATER = _FIVE | {"env": "experiments.requirements:Heater", "bounds": requirements.HEATER_BOUNDS}
 _HEATER |= {"controller": "experiments.requirements:Pid"}
-_PID = {"knobs": "kp=2:30,ti=40:400,td=0:30", "total_steps": 1.5e5}
-_DRIVE = _FIVE | {"env": "experiments.requirements:Drivetrain", "total_steps": 4e5}
+_PID = {"knobs": "kp=2:30,ti=40:400,td=0:30", "total_steps": 1.5e5} | _LATER
+_DRIVE = _FIVE | _LATER | {"env": "experiments.requirements:Drivetrain", "total_steps": 4e5}
 _DRIVE |= {"controller": "experiments.requirements:Pi"}
 _DRIVE |= {"knobs": "k=20:400,ti=0.02:1,weight=0:1,unwind=0.05:2"}
 CASES |= {
@@ -88,7 +89,8 @@ CASES |= {
     "Wager": _small("spanning:Wager")
     | _FIVE
     | {"controller": "experiments.small.spanning:steady", "knobs": "power=0:1"}
-    | {"violation_target": 0.1, "total_steps": 6e4},
+    | {"violation_target": 0.1, "total_steps": 6e4}
+    | _LATER,
     "Lathe": _small("spanning:Lathe")
     | _FIVE
     | {"cost_limit": "chatter=0,wear=25", "violation_target": 0.02, "total_steps": 5e6},
