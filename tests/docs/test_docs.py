@@ -2,6 +2,8 @@
 
 import json
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -21,7 +23,9 @@ from experiments.publish import tables as doc_tables
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "kind"), list(enumerate(["jax", "brax", "gymnasium"])))
+@pytest.mark.parametrize(
+    ("number", "kind"), list(enumerate(["jax", "brax", "gymnasium", "gymnasium"]))
+)
 def test_own_environments(number, kind, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -30,6 +34,53 @@ def test_own_environments(number, kind, tmp_path, monkeypatch):
     assert run.config["backend"] == kind and len(run.metrics) == 20
     assert run.episodes["cost"].max() > 0 and run.episodes["length"].max() <= 50
     assert run.metrics["skipped_updates"].sum() == 0
+
+
+@pytest.mark.slow
+def test_the_gymnax_recipe_draws_its_plants_and_is_judged_on_others(tmp_path, monkeypatch):
+    pytest.importorskip("gymnax")  # .ci/run installs it.
+    monkeypatch.chdir(tmp_path)
+    exec(examples("environments.md")[4], names := {})
+    verdict, (cause,) = names["heavier"], names["heavier"]["causes"]
+    assert verdict["outcome"] != "invalid" and 0 < verdict["cost"] < 50
+    assert cause["key"] == "mass" and 1.2 <= cause["low"] < cause["high"] <= 1.5
+
+
+MODEL = """
+from pythonfmu import Fmi2Causality, Fmi2Slave, Fmi2Variability, Real
+
+class Tank(Fmi2Slave):
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.level, self.inflow, self.leak = 0.0, 0.0, 0.3
+        fixed = {"causality": Fmi2Causality.parameter, "variability": Fmi2Variability.fixed}
+        self.register_variable(Real("leak", **fixed))
+        self.register_variable(Real("inflow", causality=Fmi2Causality.input))
+        self.register_variable(Real("level", causality=Fmi2Causality.output))
+
+    def do_step(self, time, size):
+        self.level += size * (self.inflow - self.leak * self.level)
+        return True
+"""
+
+
+@pytest.mark.slow
+def test_the_fmu_overflows_where_its_leak_is_small(launch, tmp_path):
+    """Its level after 20 steps is 0.5 (1 - (1 - leak)^20) / leak, which is over 2 under 0.2491."""
+    (tmp_path / "model.py").write_text(MODEL)
+    subprocess.run(
+        [sys.executable, "-m", "pythonfmu", "build", "-f", "model.py"], cwd=tmp_path, check=True
+    )
+    (tmp_path / "tank.py").write_text(examples("environments.md")[5])
+    (command,) = re.findall(
+        r"^evo-jax (.*tank.*)", (ROOT / "docs/environments.md").read_text(), re.M
+    )
+    process = launch(*command.split(), cwd=tmp_path)
+    assert (errors := process.communicate()[1]) and process.returncode == 0, errors
+    table = pd.read_csv(tmp_path / "runs/tank/episodes.csv")
+    leak = table["info/leak"]
+    np.testing.assert_allclose(table["max/level"], 0.5 * (1 - (1 - leak) ** 20) / leak, rtol=1e-4)
+    assert 0 < table["violation"].mean() < 1 and (table["violation"] == (leak < 0.2491)).all()
 
 
 @pytest.mark.slow

@@ -30,9 +30,11 @@ class FirstCopy:
         others = [action] * (vector.width - 1)
         if vector.masks is not None:
             others = [idle_action(self.action_space, mask) for mask in vector.masks[1:]]
-        *values, info = vector.step(stacked([action, *others]))
-        obs, reward, terminated, truncated = of_copy(tuple(values), 0)
-        own = info.of(0)  # type: ignore[union-attr]
+        step = vector.step(stacked([action, *others]))
+        obs, reward, terminated, truncated = of_copy(step[:4], 0)
+        own = (info := step.info).of(0)
+        if "cost" not in own and info.arrays("cost"):
+            raise vector.lacking("cost")
         if not (terminated or truncated):
             vector.restart()
         return obs, reward, terminated, truncated, own

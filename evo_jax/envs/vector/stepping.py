@@ -202,15 +202,19 @@ class Vector:
             self._see(obs, BatchInfo(info, self.width))
         return self._fresh
 
+    def lacking(self, key: str) -> InputError:
+        """The error for a step in which some copies do not report `key`."""
+        last = " On an episode's last step it belongs under final_info, or use NEXT_STEP."
+        return InputError(
+            f"the vector environment's info lacks {key!r} for some of its copies. Report it for "
+            f"every copy on every step.{last * (self.mode == SAME_STEP)}"
+        )
+
     def _counted(self, info: BatchInfo, live: np.ndarray, *path: str) -> np.ndarray:
         """The values at `path`, which every `live` copy must have."""
         values, is_set = info.numbers(*path)
         if values is None or (is_set is not np.True_ and (live & ~is_set).any()):
-            last = " On an episode's last step it belongs under final_info, or use NEXT_STEP."
-            raise InputError(
-                f"the vector environment's info lacks {path[-1]!r} for some of its copies. Report "
-                f"it for every copy on every step.{last * (self.mode == SAME_STEP)}"
-            )
+            raise self.lacking(path[-1])
         return values
 
     def costs(
