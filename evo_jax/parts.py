@@ -1,4 +1,4 @@
-"""The public parts that your own algorithm builds on. docs/parts.md describes each."""
+"""The public parts that your own algorithm builds on. docs/algorithms.md describes each."""
 
 from evo_jax.algorithms.common.batch import Batch
 from evo_jax.algorithms.common.multiplier import Multiplier, init_multiplier

@@ -1,4 +1,4 @@
-"""Gymnasium's Hopper with limits on falling, speed and torque, as docs/limits.md describes it."""
+"""Gymnasium's Hopper with limits on falling, speed and torque, as docs/policies.md describes."""
 
 from typing import Any
 

@@ -188,8 +188,8 @@ def tables() -> Iterator[tuple[str, str, str]]:
     learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
     yield page, "few_steps", markdown(recorded("few_steps"), learners)
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
-    yield "limits.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
-    yield "limits.md", "hopper", markdown(recorded("hopper"), _HOPPER)
+    yield "policies.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
+    yield "policies.md", "hopper", markdown(recorded("hopper"), _HOPPER)
     ablations = pd.read_csv(ROOT / "experiments" / "ablations.csv")
     yield page, "ablations", markdown(ablations, _ablated(ablations["task"].unique()), "without")
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)

@@ -136,7 +136,7 @@ def test_the_example_network_builds():
 
 
 def test_every_public_part_is_in_the_reference():
-    page = (ROOT / "docs" / "parts.md").read_text()
+    page = (ROOT / "docs" / "algorithms.md").read_text()
     assert all(f"`{name}" in page and getattr(parts, name) for name in parts.__all__)
 
 
