@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import subprocess
@@ -7,10 +8,17 @@ from pathlib import Path
 import pytest
 
 # Tests wait on compilation, not on running. Set before JAX loads, and inherited by subprocesses.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["JAX_PLATFORMS"] = "cpu"
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    hasty = "--xla_backend_optimization_level=0"
+    # XLA's older code generator takes half the time, but a version without it aborts on its flag.
+    os.environ["XLA_FLAGS"] = f"{hasty} --xla_cpu_use_fusion_emitters=false"
+    starting = [sys.executable, "-c", "import jax; jax.devices()"]
+    if subprocess.run(starting, capture_output=True, check=False).returncode:
+        os.environ["XLA_FLAGS"] = hasty
 os.environ["PYTHONPATH"] = str(Path(__file__).parent)
+gc.set_threshold(50_000, 20, 100)  # As the command line does.
 
 
 @pytest.fixture(scope="session", autouse=True)
