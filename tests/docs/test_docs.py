@@ -146,6 +146,30 @@ def test_the_docs_tables_are_those_of_the_recorded_results():
         assert f"<!-- {name} -->\n{table}\n" in (ROOT / "docs" / page).read_text()
 
 
+def rows_after(text, line):
+    """The rows of the first table after `line`, each by its columns' names."""
+    table = re.search(r"^(\|.*\n)+", text[text.index(line) :], re.MULTILINE)[0]
+    names, _, *rows = ([x.strip() for x in row.split("|")[1:-1]] for row in table.splitlines())
+    return [dict(zip(names, row, strict=True)) for row in rows]
+
+
+def test_the_readme_has_the_figures_of_the_results():
+    page = (ROOT / "docs" / "results.md").read_text()
+
+    def on_goal(name, **cells):
+        wanted = (cells | {"task": "PointGoal1"}).items()
+        (row,) = (row for row in rows_after(page, f"<!-- {name} -->") if wanted <= row.items())
+        row = {"steps": "1e7"} | row  # The page's steps, where a table gives none.
+        return {column: row[column] for column in ("steps", "return", "violations")}
+
+    rows = rows_after((ROOT / "README.md").read_text(), "## EVO beside CPO")
+    assert {row.pop("algorithm"): row for row in rows} == {
+        "CPO": on_goal("fast", algorithm="`cpo`"),
+        "EVO": on_goal("fast", algorithm="`evo`"),
+        "EVO, asked for at most 5%": on_goal("evo_targets", target="5%"),
+    }
+
+
 def test_the_reference_is_current():
     assert reference.PAGE.read_text() == reference.page()
 
