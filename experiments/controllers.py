@@ -8,12 +8,14 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import pandas as pd
 
 import evo_jax
+from evo_jax.commands.tuning import risk
 from experiments import requirements
 from experiments.small import discrete, held_out, tuned
 
@@ -59,6 +61,8 @@ CASES: dict[str, dict[str, Any]] = {
     | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}}
     | {"total_steps": 1.5e5},
     "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5},
+    "motor, at any roughness": _MOTOR
+    | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5, "max_roughness": "none"},
     "motor, once tuned": _MOTOR | {"controller": "motor-10", "total_steps": 1e5},
     "mountain car": _plant("mountain_car", "pump_energy", 0) | {"total_steps": 2e5},
     "Edge, timid": _small("tuned:Edge", "edge", level=0.7),
@@ -80,6 +84,7 @@ _DRIVE |= {"knobs": "k=20:400,ti=0.02:1,weight=0:1,unwind=0.05:2"}
 CASES |= {
     "Heater": _HEATER | _PID,
     "Heater, rarely": _HEATER | _PID | {"violation_target": 0.001},
+    "Heater, rarely, by counts": _HEATER | _PID | {"violation_target": 0.001, "gpd": False},
     "Heater, corrected": _HEATER | {"correction": 0.2, "total_steps": 2e5},
     "Drivetrain": _DRIVE | {"bounds": requirements.DRIVETRAIN_BOUNDS},
     "Drivetrain, as a cost": _DRIVE | {"env_kwargs": {"as_cost": True}, "cost_limit": 0},
@@ -121,8 +126,10 @@ def results(folder: Path, case: str) -> Iterator[dict[str, Any]]:
     seeds = settings.pop("seeds", _SEEDS)
     stem = case.replace(", ", "-").replace(" ", "_")
     if "knobs" in settings:
+        fit = risk._Tail.of if settings.pop("gpd", True) else lambda _: None
         for seed in seeds:
-            verdict = evo_jax.tune(out=folder / f"{stem}-{seed}", episode_seed=seed, **settings)
+            with mock.patch.object(risk._Tail, "of", fit):
+                verdict = evo_jax.tune(out=folder / f"{stem}-{seed}", episode_seed=seed, **settings)
             found = {"how": "tune", "steps": settings["total_steps"]}
             yield {"seed": seed} | found | _row(verdict, 0)
         return
