@@ -81,7 +81,7 @@ def test_the_extrapolation_recovers_an_exponential_tail():
 
 
 def test_a_cost_equal_to_the_limit_is_no_violation():
-    figures = figures_of(episodes_with([25, 25, 25, 26]), Rules(1), 25.0, statistics.upper_bound)
+    figures = figures_of(episodes_with([25, 25, 25, 26]), Rules(1), 25.0, Plan(None, 4).bound)
     assert figures.violation_rate == 0.25 and figures.gpd_extrapolation is None
 
 

@@ -28,12 +28,13 @@ def test_only_the_state_that_is_ever_read_is_kept_unless_it_is_rendered():
     assert whole.reset(jax.random.PRNGKey(0))[0]["unused"].size == 9
 
 
-def test_a_step_is_traced_only_twice_for_the_checks_and_training_together(tmp_path):
+def test_all_the_checks_of_a_step_trace_it_twice_and_training_once(tmp_path):
+    """The second trace shows whether it computes the same each time."""
     settings = {"env": "toys:Relay", "cost_limit": 1, "algo": "ppo", "hidden_sizes": [4]}
     settings |= {"total_steps": 20, "steps_per_epoch": 20, "num_envs": 2}
     Relay.traces.clear()
     evo_jax.train(out=tmp_path, **settings)
-    assert len(Relay.traces) == 2
+    assert len(Relay.traces) == 3
 
 
 def test_python_uses_the_cache_on_disk_but_not_by_importing(tmp_path):

@@ -99,7 +99,7 @@ class UserEnv:
     """
 
     env: Any = dataclasses.field(compare=False)
-    # Its reset and its step, which JAX has traced once for all the programs that call them.
+    # Its reset and its step, jitted, so that the checks that call them share one trace.
     traced: tuple[Callable, Callable] = dataclasses.field(compare=False)
     template: Any = dataclasses.field(compare=False)
     spec: Spec

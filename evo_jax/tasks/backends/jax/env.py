@@ -46,7 +46,7 @@ def _quick_noise(key: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
     """
     words = jax.random.key_data(key)
     bits = mixed(words[0] + mixed(words[1] + jnp.arange(len(words) + 2 * count, dtype=jnp.uint32)))
-    words, noise = bits[: len(words)], (bits[len(words) :] >> 8) / 2**23 - 1
+    words, noise = bits[: len(words)], (bits[len(words) :] >> 8).astype(float) / 2**23 - 1
     return words if key.ndim else jax.random.wrap_key_data(words), noise.reshape(count, 2)
 
 
