@@ -49,7 +49,8 @@ def choose_positions(
     assert plan.target is not None
     episodes, limit = choice_episodes(job, arena.source, episode_steps(run)), job.hyper.cost_limit
     log.info("Choosing from the range of policies, on about %s episodes a seed.", f"{episodes:,}")
-    rest = idling.safe_rest(rests, limit, plan.target)
+    # A correction has its controller to beat, and the contest asks whether it gives up the task.
+    rest = None if arena.source.controller else idling.safe_rest(rests, limit, plan.target)
     on = fairest_copies(arena, arena.sampling(at_position(run.trained_policy(None), 0.0)))
     most = AIMED_SHARE * run.spec.max_roughness if run.spec.max_roughness < 1 else 1.0
     trained, rounds = [run.trained_policy(seed) for seed in job.seeds], itertools.count()

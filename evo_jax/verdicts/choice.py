@@ -107,6 +107,10 @@ def best_position(
     counted = np.where(counted >= _MANY, counted + caution * np.sqrt(counted), 1e-30)
     cautious = np.maximum(log_rate + caution * doubt, np.log(counted / among))
     order = np.argsort(x)
+    if caution >= _CAUTION:  # Nor is an untried position beside a clear miss settled for.
+        misses = np.where((violations >= _MANY) & (violations > 2 * target * episodes), 1.0, 0.0)
+        is_beside = np.interp(_CANDIDATES, x[order], misses[order]) > 1e-9
+        cautious[is_beside] = np.maximum(cautious[is_beside], np.log(2 * target))
     roughness = np.array([one.roughness.mean() for one in tried.values()])
     if (smooth := np.interp(_CANDIDATES, x[order], roughness[order]) <= 1).any():
         cautious[~smooth] = np.inf
