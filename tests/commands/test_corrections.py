@@ -38,7 +38,9 @@ def test_a_timid_or_an_unsafe_controller_is_improved(opening, reason, tmp_path):
 
 @pytest.mark.slow
 def test_a_discrete_controller_is_followed_at_first_and_then_overruled(tmp_path):
-    run = evo_jax.train(env=Gamble, controller=timid, out=tmp_path, **SMALL | {"total_steps": 2e5})
+    """One set of choices violates in 8.3% of episodes, which the usual budget may not confirm."""
+    settings = SMALL | {"total_steps": 2e5, "max_episodes": 40_000}
+    run = evo_jax.train(env=Gamble, controller=timid, out=tmp_path, **settings)
     verdict, theirs = run.summary["verdict"], 4 * Gamble.GAIN[:, 0].mean()
     assert theirs < run.metrics["return"][0] < 1.4 * theirs
     assert verdict["outcome"] == "met" and verdict["return"] > 2.5 * verdict["against"]["return"]
