@@ -125,6 +125,7 @@ def test_a_run_is_calibrated_to_other_targets_and_plants(tmp_path):
     before = contents(run.path)
     stricter = run.calibrate(0.02, out=tmp_path / "stricter")
     windier = run.calibrate(0.2, env_kwargs={"strength": 1.1}, out=tmp_path / "windier")
+    outcomes = []
     for one, best in (
         (run, best_return(0.2)),
         (stricter, best_return(0.02)),
@@ -132,7 +133,9 @@ def test_a_run_is_calibrated_to_other_targets_and_plants(tmp_path):
     ):
         verdict = one.summary["verdict"]
         assert all(0.9 * best < seed["return"] < best for seed in verdict["mean_action"]["seeds"])
-        assert verdict["outcome"] == "met"
+        outcomes += [seed["outcome"] for seed in verdict["seeds"]]
+        assert all(seed["violation_rate"] < 1.1 * verdict["target"] for seed in verdict["seeds"])
+    assert outcomes.count("met") >= 11  # Of 12. The choice aims to be confirmed nine times in ten.
     assert contents(run.path) == before and stricter.config["violation_target"] == 0.02
     again = evo_jax.load(stricter.path, env=Gusty).evaluate(2000, deterministic=True)
     assert again["violation_rate"] < 0.02 < run.evaluate(2000, deterministic=True)["violation_rate"]
