@@ -208,6 +208,7 @@ def test_the_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_study_notebook_runs_in_its_short_form(tmp_path, monkeypatch):
     monkeypatch.setenv("EVO_JAX_NOTEBOOK_STEPS", "4000")
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # Importing EnvPool sets it, which hides plots.
     small = "'env': 'toys:Throttle', 'cost_limit': 5, 'steps_per_epoch': 400, 'num_envs': 10"
     task = r"\"env\": \"SafetyPointGoal1-v0\", \"preset\": \"fast\""
     assert run_notebook("study.ipynb", tmp_path, [(task, small)]) == 2
