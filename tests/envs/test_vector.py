@@ -129,6 +129,18 @@ def test_a_wrapper_that_could_lose_the_last_cost_of_a_same_step_restart_is_refus
     assert verdict.outcome == "invalid" and "changes cost" in verdict["flaws"][0]
 
 
+def test_a_cost_that_does_not_count_may_be_missing_from_an_episodes_last_step():
+    class Extra(Fuses):
+        def step(self, action):
+            *values, info = super().step(action)
+            info.get("final_info", {}).pop("cost", None)
+            return *values, info
+
+    given = {"cost_limit": None, "bounds": {"heat": (None, 0.7)}}
+    episodes = played(functools.partial(Extra, 8, "SameStep"), vectors.steady, range(16), **given)
+    assert ((episodes.costs > 0) == (episodes.lengths == 9)).all() and episodes.costs.any()
+
+
 def test_a_factory_whose_copies_differ_by_their_number_is_refused():
     def make(num_envs):
         makers = [functools.partial(Doors, cost=lambda _, x=x: x) for x in range(num_envs)]

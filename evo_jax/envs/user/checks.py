@@ -26,6 +26,11 @@ def layers(env: Any) -> Iterator[Any]:
         env = getattr(env, "__dict__", {}).get("env")
 
 
+def innermost(env: Any) -> Any:
+    """The environment under all of its wrappers."""
+    return [*layers(env)][-1]
+
+
 def never_ends(steps: int) -> InputError:
     """The error for an environment without a time limit whose episode lasted `steps` steps."""
     return InputError(

@@ -9,7 +9,7 @@ import numpy as np
 from evo_jax.envs.controller import python_in
 from evo_jax.envs.user import trials
 from evo_jax.envs.user.checks import (
-    layers,
+    innermost,
 )
 from evo_jax.envs.user.copies import check_copies
 from evo_jax.envs.user.flat import (
@@ -76,7 +76,7 @@ class GymnasiumSimulator:
     def allocate(self, size: int) -> None:
         with blamed("making copies of the environment (pass a function that makes one)"):
             self._make_copies(size)
-            if len({id([*layers(one.plain.env)][-1]) for one in self.envs}) < size:
+            if len({id(innermost(one.plain.env)) for one in self.envs}) < size:
                 raise InputError("the factory returned the same environment twice. Make a new one.")
             if self._unchecked and size > 1:
                 pair, fix = (one.plain for one in self.envs[:2]), "Give each a world of its own."

@@ -59,7 +59,7 @@ class PlainCopy:
         self, env: Any, bounds: Bounds, names: tuple[str, ...] = (), is_shared: bool = False
     ) -> None:
         """`is_shared` says that `env` is the user's one object, which is theirs to close."""
-        env = FirstCopy(env) if is_vector(env) else env
+        env = FirstCopy(env, bounds.with_cost) if is_vector(env) else env
         self.env, self.bounds, self.names, self.action_space = env, bounds, names, env.action_space
         masks = (getattr(layer, "action_masks", None) for layer in layers(env))
         self._masks = next(filter(callable, masks), None)

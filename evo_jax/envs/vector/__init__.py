@@ -1,1 +1,1 @@
-"""A user's Gymnasium `VectorEnv`, whose copies all step at once. Imports no JAX."""
+"""A user's Gymnasium `VectorEnv`, whose copies all step at once."""

@@ -11,10 +11,13 @@ from evo_jax.envs.vector.stepping import Vector
 
 
 class FirstCopy:
-    """The other copies take the same action, or an allowed one if there are masks."""
+    """The other copies take the same action, or an allowed one if there are masks.
 
-    def __init__(self, env: Any, max_episode_steps: Any = None) -> None:
-        self.vector = Vector(env)
+    `with_cost` says whether the environment's own cost counts, so that no step may lose it.
+    """
+
+    def __init__(self, env: Any, with_cost: bool, max_episode_steps: Any = None) -> None:
+        self.vector, self._with_cost = Vector(env), with_cost
         self.env, self.action_space = env, env.single_action_space
         self.observation_space = env.single_observation_space
         self.max_episode_steps = max_episode_steps
@@ -33,7 +36,7 @@ class FirstCopy:
         step = vector.step(stacked([action, *others]))
         obs, reward, terminated, truncated = of_copy(step[:4], 0)
         own = (info := step.info).of(0)
-        if "cost" not in own and info.arrays("cost"):
+        if self._with_cost and "cost" not in own and info.arrays("cost"):
             raise vector.lacking("cost")
         if not (terminated or truncated):
             vector.restart()

@@ -15,7 +15,7 @@ from evo_jax.envs.findings import Findings
 from evo_jax.envs.live import numbers
 from evo_jax.envs.source import Source
 from evo_jax.envs.spec import RESET_SEEDS
-from evo_jax.envs.user.checks import cost_names, layers
+from evo_jax.envs.user.checks import cost_names, innermost
 from evo_jax.envs.user.endings import declared_limit
 from evo_jax.envs.user.inspection import Use, inspect_gymnasium
 from evo_jax.envs.user.plain import PlainCopy
@@ -32,7 +32,7 @@ _SEVERAL = 5  # Copies, to show the shapes that one alone cannot.
 
 def _inside(env: Any, bounds: Bounds) -> tuple[Any, Findings]:
     """The time limit that the copies of `env` declare, and what is wrong with their wrappers."""
-    inner = [*layers(env)][-1]
+    inner = innermost(env)
     if not (makers := single_makers(env)):
         config = getattr(inner, "config", None)  # EnvPool keeps its time limit there.
         return config.get("max_episode_steps") if isinstance(config, dict) else None, Findings()
@@ -66,7 +66,7 @@ def _first_step(vector: Vector, bounds: Bounds) -> tuple[str, ...]:
 
 def _changes_last_cost(vector: Vector, keys: tuple[str, ...]) -> Findings:
     """Whether a wrapper changes a cost, although an episode's last one is under `final_info`."""
-    inner, flaws = [*layers(vector.env)][-1], []
+    inner, flaws = innermost(vector.env), []
     for key in keys if vector.mode == SAME_STEP and inner is not vector.env else ():
         marks, given = Marks(), list[Any]()
 
@@ -118,7 +118,8 @@ def inspect_vector(env: Any, recipe: Recipe, use: Use) -> Source:
         flaws = inside.flaws + _changes_last_cost(vector, recipe.bounds.reported).flaws
     # Copies that are stepped one by one take as long together as apart.
     wanted = recipe.copies and (1 if single_makers(env) else use.copies)
-    source = inspect_gymnasium(FirstCopy(vector.env, declared_limit(env) or limit), recipe, use)
+    first = FirstCopy(vector.env, recipe.bounds.with_cost, declared_limit(env) or limit)
+    source = inspect_gymnasium(first, recipe, use)
     if recipe.copies:
         several = dataclasses.replace(recipe, copies=_SEVERAL)
         with blamed("the vector environment"), contextlib.closing(wide := several()):

@@ -9,7 +9,7 @@ import numpy as np
 from evo_jax.envs.bounds import Bounds
 from evo_jax.envs.spec import RESET_SEEDS, Spec
 from evo_jax.envs.structure import Leaf, parts, unflatten
-from evo_jax.envs.user.checks import layers
+from evo_jax.envs.user.checks import innermost, layers
 from evo_jax.envs.user.generators import own_generators, seed_generators
 from evo_jax.envs.vector.info import BatchInfo, for_each_copy, mapped, stacked
 from evo_jax.errors import InputError
@@ -34,7 +34,7 @@ def is_vector(env: Any) -> bool:
 
 def single_makers(env: Any) -> list[Any]:
     """The functions that made its copies, if `env` steps ordinary environments one by one."""
-    return list(getattr([*layers(env)][-1], "env_fns", ()))
+    return list(getattr(innermost(env), "env_fns", ()))
 
 
 def _way_of_restarting(env: Any) -> str:
@@ -87,7 +87,7 @@ class Vector:
         )
         self.masks: Any = None
         self._generators: list[Any] = []
-        self._resets, inner = 0, [*layers(env)][-1]
+        self._resets, inner = 0, innermost(env)
         if self.mode == NEXT_STEP and getattr(inner, "shared_memory", True) is False:
             raise InputError(
                 "without shared_memory, AsyncVectorEnv forgets a reset that follows an episode's "
