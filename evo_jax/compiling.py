@@ -47,6 +47,12 @@ def hasty_options() -> dict[str, Any]:
     return {"xla_backend_optimization_level": 0} | if_known("xla_cpu_use_fusion_emitters", False)
 
 
+def unless_chosen(options: dict[str, Any]) -> dict[str, Any]:
+    """`options` without those that the user has set in XLA_FLAGS."""
+    chosen = os.environ.get("XLA_FLAGS", "")
+    return {name: value for name, value in options.items() if name not in chosen}
+
+
 def run_once(function: Callable) -> Callable:
     """`jax.jit(function)`, compiled in haste."""
-    return jax.jit(function, compiler_options=hasty_options())
+    return jax.jit(function, compiler_options=unless_chosen(hasty_options()))

@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from evo_jax.algorithms.common.sharing import AXIS
-from evo_jax.compiling import hasty_options, if_known, keep_compiled_programs
+from evo_jax.compiling import hasty_options, if_known, keep_compiled_programs, unless_chosen
 from evo_jax.machine import cores
 
 SEED_AXIS = PartitionSpec("seeds")
@@ -116,8 +116,7 @@ class Placement:
         else:
             # Kernels that are chosen by timing them would round differently from run to run.
             options = {"xla_gpu_autotune_level": 0}
-        chosen = os.environ.get("XLA_FLAGS", "")
-        return {name: value for name, value in options.items() if name not in chosen}
+        return unless_chosen(options)
 
     def shard(self, function: Any, shared_arguments: int) -> Any:
         """Run `function` on each device's part of the seeds, its first argument's axis."""
