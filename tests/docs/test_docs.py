@@ -98,7 +98,10 @@ def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
         for name in ("thermostat", "tuned", "evidence")
     )
     corrected = evo_jax.load("runs/corrected").summary["verdict"]
-    assert first["outcome"] == "missed" and pd.read_csv("runs/worst.csv")["cost"].sum() > 2
+    assert first["outcome"] == "missed" and first["causes"][0]["key"] == "strength"
+    # Without noise, a step from 90 degrees passes 100 only if the strength is over 120.
+    assert 115 < first["causes"][0]["low"] < 125 and first["causes"][0]["clear"]
+    assert pd.read_csv("runs/worst.csv")["info/heat"].max() > 100
     assert tuned["outcome"] == corrected["outcome"] == exported["outcome"] == "met"
     assert tuned["seeds"][0]["delivered"] == "tuned"
     assert corrected["seeds"][0]["delivered"] == "correction"
@@ -106,6 +109,7 @@ def test_the_tutorial_runs_as_written(cli, tmp_path, monkeypatch):
     arguments = "const float *obs, const float *noise, const float *controller_action, float *"
     assert f"heater_act({arguments}action)" in Path("runs/heater.h").read_text()
     assert Path("runs/evidence/index.html").exists()
+    assert cli("replay", "runs/corrected", "--out=runs/eased.csv")[0] == 0
 
 
 @pytest.mark.slow
