@@ -66,6 +66,7 @@ def test_the_manuals_variant_constrains_the_mean_beyond_that_quantile():
     _, metrics = updated(algorithm=names["CvarEvo"](), nu_init=0.2)
     beyond = COSTS[np.quantile(COSTS, np.mean(COSTS.mean() >= COSTS) + 0.2) < COSTS]
     assert metrics["risk_boundary"] == pytest.approx(beyond.mean(), rel=0.07)
+    assert metrics["margin"] == pytest.approx(beyond.mean() - COSTS.mean(), rel=0.15)
 
 
 def test_a_larger_nu_always_asks_for_a_larger_margin():

@@ -227,7 +227,7 @@ def improve(
 ) -> tuple[State, Metrics]:
     """Take CPO's step (8), which keeps `boundary` in place of the mean cost under the limit."""
     state, metrics = cpo.improve(state, estimates, boundary, progress, hyper)
-    return state, metrics | {"risk_boundary": boundary}
+    return state, metrics | {"risk_boundary": boundary, "margin": boundary - estimates.mean_cost}
 
 
 def update(
