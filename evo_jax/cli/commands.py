@@ -78,7 +78,7 @@ def tune(out: str | None = None, resume: bool = False, **given: Any) -> int:
         verdict = api.tune(out=out, resume=resume, **given)
     print(json.dumps(dict(verdict)) if as_json else verdict)
     folder = shlex.quote(out or str(verdict.path))
-    log.info("Wrote %s, with index.html, search.png and verdict.json.", folder)
+    log.info("Wrote %s, with tuned.json, index.html, search.png and verdict.json.", folder)
     log.info("`verify` and `train` take it as --controller=%s.", folder)
     return NOT_MET if require_met and verdict.outcome != "met" else 0
 

@@ -175,7 +175,10 @@ class Verification:
         count = sum(len(episodes) for *_, episodes in parts)
         again = command_line(self.command, "--resume", out=folder, ray=self._request.test.ray)
         finished = f"{count:,} finished" if self.command == "verify" else "finished"
-        return f"The {finished} episodes are kept. To go on: {again}"
+        return (
+            f"The {finished} episodes are kept. If you edit your code, start again with another "
+            f"--out. To go on: {again}"
+        )
 
     def run(self) -> Verdict:
         """Play and judge. Without a folder, one is made only to keep an unfinished test."""

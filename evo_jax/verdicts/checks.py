@@ -31,7 +31,7 @@ _NOT_REPEATED = (
     "Some episodes came out differently when they were played again from the same seed. So the "
     "test was also taken with a new copy of the environment and of the controller for every "
     "episode, and the less favourable result stands. To be spared that, draw all randomness from "
-    "the reset's seed, and let nothing carry over from one episode to the next."
+    "the reset's seed, and clear all state in the environment's and the controller's reset()."
 )
 _NOT_THE_CALLERS = (
     "Your program's own objects or modules differ from what a worker gets, since workers import "

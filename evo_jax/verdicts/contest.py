@@ -161,8 +161,8 @@ def contest(
     rates = [one.violations(limit).mean() for one in (theirs, ours)]
     return Result(
         True,
-        f"the controller misses the target. On the episodes of their comparison, it violated in "
-        f"{rates[0]:.2%} and this result in {rates[1]:.2%}",
+        f"the controller misses the target. On the {len(ours):,} episodes of their comparison, it "
+        f"violated in {rates[0]:.2%} and this result in {rates[1]:.2%}",
     )
 
 

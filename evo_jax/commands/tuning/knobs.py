@@ -125,7 +125,7 @@ class Family:
     @property
     def described(self) -> str:
         """The knobs, and how each is searched."""
-        kinds = {True: "whole", False: "real"}
+        kinds = {True: "integers only", False: "real"}
         return ", ".join(
             f"{one.name} ({kinds[one.whole]}{', on a log scale' * one.is_logarithmic})"
             for one in self.knobs

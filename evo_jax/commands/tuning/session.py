@@ -123,7 +123,7 @@ class _Tuning(Verification):
             False,
         )
         episodes = int(steps / length)
-        log.info("Turning %s, on about %s episodes.", family.described, f"{episodes:,}")
+        log.info("Tuning %s, on about %s episodes.", family.described, f"{episodes:,}")
         with counter("Searching", episodes, "episodes", at_most=True) as bar:
 
             def play(point: np.ndarray | None, ids: Sequence[int]) -> Episodes | None:
