@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from controlled import HostValve
+from format_5 import Kiln
 from mixed import Workshop
 from toys import FIXTURES, Steady, examples
 
@@ -141,6 +142,30 @@ def test_version_4_folders_of_verify_and_tune_replay_and_the_tuned_controller_ac
     tuned = json.loads((FIXTURES / "tuned_v4" / "verdict.json").read_text())
     again = evo_jax.verify(controller=FIXTURES / "tuned_v4", episodes=3, workers=1)
     assert again["return"] == pytest.approx(tuned["return"]) != tuned["against"]["return"]
+
+
+@pytest.mark.parametrize("name", ["evo", "correction"])
+def test_a_version_5_run_opens_acts_replays_and_resumes(name, tmp_path):
+    for stored in (f"run_v5_{name}", "tuned_v5"):  # The correction names the tuned folder.
+        shutil.copytree(FIXTURES / stored, tmp_path / stored)
+    folder = tmp_path / f"run_v5_{name}"
+    run, expected = evo_jax.load(folder), json.loads((FIXTURES / "run_v5.json").read_text())[name]
+    np.testing.assert_allclose(rewards(run.controller(), Kiln()), expected, atol=1e-5)
+    assert not evo_jax.replay(folder).attrs["differences"]
+    before, steps = run.episodes, run.config["total_steps"] + run.config["steps_per_epoch"]
+    longer = evo_jax.train(out=folder, resume=True, total_steps=steps)
+    pd.testing.assert_frame_equal(longer.episodes[: len(before)], before)
+    assert longer.summary["steps"] == steps and not longer.metrics["skipped_updates"].any()
+
+
+def test_version_5_folders_of_verify_and_tune_replay_and_keep_their_bounds():
+    for name in ("verdict_v5", "tuned_v5"):
+        assert not evo_jax.replay(FIXTURES / name).attrs["differences"]
+    tuned = json.loads((FIXTURES / "tuned_v5" / "verdict.json").read_text())
+    again = evo_jax.verify(controller=FIXTURES / "tuned_v5", episodes=tuned["episodes"], workers=1)
+    assert again["return"] == pytest.approx(tuned["return"], rel=0.03)
+    assert again["return"] > 1.2 * tuned["against"]["return"]
+    assert again["bounds"]["heat"]["high"] == 1
 
 
 def test_a_sweep_goes_on_in_the_folder_and_with_the_learner_that_its_run_began_with(tmp_path):
