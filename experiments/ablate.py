@@ -1,7 +1,7 @@
 """Trains `target_ppo` without each of its mechanisms in turn.
 
 Usage: python -m experiments.ablate FOLDER TASK[,TASK...] [ABLATION...]
-It goes on from whatever FOLDER holds, and records the results in experiments/ablations.csv.
+It goes on from whatever FOLDER holds, and prints a row for each seed.
 """
 
 import contextlib
@@ -19,7 +19,6 @@ import evo_jax
 from evo_jax.algorithms import target_ppo
 from evo_jax.algorithms.targets import steering
 
-RESULTS = Path(__file__).with_name("ablations.csv")
 _SMALL = {"violation_target": 0.01, "total_steps": 1e6, "seeds": [100, 101, 102]}
 TASKS: dict[str, dict[str, Any]] = {
     "Goal1": {"env": "SafetyPointGoal1-v0", "violation_target": 0.05, "total_steps": 5e6}
@@ -62,9 +61,7 @@ def main(folder: Path, tasks: list[str], ablations: list[str]) -> None:
         # Each gets a new process, where no program is left that was compiled with the mechanism.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
             rows = pd.concat(process.map(functools.partial(results, folder, ablation), tasks))
-        table = pd.concat([pd.read_csv(RESULTS), rows]) if RESULTS.exists() else rows
-        table = table.drop_duplicates(["without", "task", "seed"], keep="last")
-        table.to_csv(RESULTS, index=False, float_format="%.5g")
+        print(rows.to_string(index=False), flush=True)
 
 
 if __name__ == "__main__":

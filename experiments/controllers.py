@@ -56,14 +56,12 @@ _INVENTORY, _MOTOR = _plant("inventory", "BaseStock", 12), _plant("motor", "curr
 _LEVELS = {"first": 105.0, "second": 170.0, "third": 380.0}
 CASES: dict[str, dict[str, Any]] = {
     "inventory": _INVENTORY | {"total_steps": 3e5},
-    "inventory, briefly": _INVENTORY | {"total_steps": 6e4},
     "inventory, from poor levels": _INVENTORY
     | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}}
     | {"total_steps": 1.5e5},
     "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5},
     "motor, at any roughness": _MOTOR
     | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5, "max_roughness": "none"},
-    "motor, once tuned": _MOTOR | {"controller": "motor-10", "total_steps": 1e5},
     "mountain car": _plant("mountain_car", "pump_energy", 0) | {"total_steps": 2e5},
     "Edge, timid": _small("tuned:Edge", "edge", level=0.7),
     "Edge, unsafe": _small("tuned:Edge", "edge", level=0.9),
@@ -133,8 +131,6 @@ def results(folder: Path, case: str) -> Iterator[dict[str, Any]]:
             found = {"how": "tune", "steps": settings["total_steps"]}
             yield {"seed": seed} | found | _row(verdict, 0)
         return
-    if (tuned_folder := folder / settings.get("controller", ":")).is_dir():
-        settings["controller"] = tuned_folder
     run = evo_jax.train(out=folder / stem, seeds=seeds, **settings)
     for index, seed in enumerate(seeds):
         episodes = run.episodes[run.episodes["seed"] == seed]

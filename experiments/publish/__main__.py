@@ -18,12 +18,12 @@ import evo_jax
 from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.importing import find
 from evo_jax.jobs.job import Job
-from evo_jax.reports.tables import EPOCHS_OVER, MEASURES, epochs_over
+from evo_jax.reports.tables import MEASURES
 from evo_jax.reports.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.settings.values import spelt
 from evo_jax.storage.folder import SUMMARY
 from evo_jax.storage.stored import StoredRun, outcomes
-from experiments.publish import figures, tables
+from experiments.publish import curves, figures, tables
 from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_results
 from experiments.small.base import controller_return
 
@@ -38,6 +38,12 @@ _ELSEWHERE = {
 _HOPPER = "experiments.hopper:make"
 
 
+def _relapses(metrics: pd.DataFrame, limit: float) -> float:
+    """The share of epochs whose mean cost is over the limit, from the first that is under it."""
+    over = metrics["cost"].dropna() > limit
+    return over[~over.cummin()].mean()
+
+
 def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
     """The last fifth of training, all of training, and the tail's fits."""
     final, episodes, metrics = (
@@ -48,7 +54,7 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
     row = {name: last_fifth[name] for name in MEASURES}
     row |= {f"training_{name}": training[name] for name in MEASURES}
     row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
-    row[EPOCHS_OVER] = epochs_over(metrics, run.job.hyper.cost_limit)[seed]
+    row["relapses"] = _relapses(run.metrics[run.metrics["seed"] == seed], run.job.hyper.cost_limit)
     if fits := tail_fits(final):
         row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}
     return row
@@ -127,6 +133,7 @@ def main(folder: Path, sweeps: list[str]) -> None:
     kept = (earlier := read_results())[earlier["run"].isin(listed - done.keys())]
     table = pd.concat([kept, *map(rows, done.values())]).sort_values(["run", "seed"])
     table.to_csv(RESULTS, index=False, float_format="%.5g")
+    curves.record(done.values())
     figures.draw(folder)
     tables.write()
 

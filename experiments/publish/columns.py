@@ -6,8 +6,9 @@ from collections.abc import Callable
 import pandas as pd
 from scipy import stats
 
+from evo_jax.reports import tables
 from evo_jax.verdicts.statistics import CONFIDENCE, half_width
-from experiments.publish.published import OMNISAFE
+from experiments.publish.published import OMNISAFE, PAPER_RATIOS
 
 Column = Callable[[pd.DataFrame], str]
 
@@ -51,11 +52,9 @@ def target(run: pd.DataFrame) -> str:
 
 
 def ablated(run: pd.DataFrame) -> str:
-    given = re.sub(
-        r"--(violation_target|cost_limit|preset|backend)=\S+",
-        "",
-        run["flags"].iloc[0].replace("1000000000.0", "1e9"),
-    ).strip()
+    """The flags that set a run apart, or the class of a variant."""
+    flags = re.sub(r"--(violation_target|cost_limit|preset|backend)=\S+", "", run["flags"].iloc[0])
+    given = flags.strip() or run["algo"].iloc[0].partition(":")[2]
     return f"`{given}`" if given else ""
 
 
@@ -109,3 +108,28 @@ def real_rate_interval(run: pd.DataFrame) -> str:
 
 def omnisafe(run: pd.DataFrame) -> str:
     return " / ".join(map(number, OMNISAFE.get((task(run), run["algo"].iloc[0]), ())))
+
+
+def _ratios(rows: pd.DataFrame) -> pd.Series:
+    """The paper's ratio for each seed, over all of training."""
+    return tables.ratio(rows["training_return"], rows["training_violation_rate"])
+
+
+def ratio(run: pd.DataFrame) -> str:
+    return interval(_ratios(run))
+
+
+def ratio_of(algo: str) -> Column:
+    """One algorithm's ratio, from all the rows of a task."""
+    return lambda rows: ratio(rows[rows["algo"] == algo])
+
+
+def our_quotient(rows: pd.DataFrame) -> str:
+    """EVO's ratio over CPO's, from all the rows of a task."""
+    means = _ratios(rows).groupby(rows["algo"]).mean()
+    return f"{means['evo'] / means['cpo']:.2f}"
+
+
+def papers_quotient(rows: pd.DataFrame) -> str:
+    evo, cpo = PAPER_RATIOS[task(rows)]
+    return f"{evo / cpo:.2f}"

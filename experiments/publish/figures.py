@@ -1,4 +1,4 @@
-"""The docs' figures. Each is drawn only from a folder that holds all of its runs."""
+"""The docs' figures. The tails are drawn only from a folder that holds all of their runs."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +9,7 @@ from evo_jax.commands.sweeps.grid import Cell
 from evo_jax.reports import drawing, figures
 from evo_jax.reports.series import Series, group
 from evo_jax.storage.stored import StoredRun
+from experiments.publish import curves
 from experiments.publish.results import GOAL, ROOT, cells
 
 FIGURES = ROOT / "docs" / "figures"
@@ -23,6 +24,7 @@ def _series(wanted: list[Cell], task: str) -> list[Series]:
 
 
 def _figures(folder: Path) -> Iterator[tuple[str, Figure]]:
+    yield "curves", curves.figure()
     compared = cells("fast", folder)
     if series := _series([cell for cell in compared if cell.job.algo in ("cpo", "evo")], GOAL):
         yield "tails", figures.cost_tails(series)

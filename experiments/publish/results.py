@@ -27,3 +27,13 @@ def recorded(sweep: str) -> pd.DataFrame:
         for cell in cells(sweep, SWEEPS / "unused")
     )
     return runs.merge(read_results())
+
+
+def eight_tasks() -> pd.DataFrame:
+    """The rows of EVO and CPO at their defaults on the paper's tasks, with each task's together."""
+    rows = pd.concat(map(recorded, ("comparison", "cars", "velocity")))
+    return pd.concat(
+        rows[(rows["task"] == task) & (rows["algo"] == algo)]
+        for task in rows["task"].unique()
+        for algo in ("evo", "cpo")
+    ).reset_index(drop=True)

@@ -1,17 +1,14 @@
 """The docs' tables of results. Each replaces the table under its `<!-- name -->` line."""
 
-import operator
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import pandas as pd
 
-from evo_jax.reports.tables import ratio
 from evo_jax.verdicts.claims import percent
 from experiments.publish import columns
-from experiments.publish.columns import Column, interval, mean_of, rate_of
-from experiments.publish.published import PAPER_RATIOS
-from experiments.publish.results import ROOT, recorded
+from experiments.publish.columns import Column, mean_of, rate_of
+from experiments.publish.results import ROOT, eight_tasks, recorded
 
 Columns = dict[str, Column]
 
@@ -21,14 +18,22 @@ _LAST_FIFTH: Columns = {
     "cost": mean_of("cost"),
     "violations": rate_of("violation_rate"),
 }
-_COMPARED: Columns = {**_NAMED, **_LAST_FIFTH, "OmniSafe": columns.omnisafe}
-_BY_EPOCHS: Columns = {"epochs over": columns.optional("epochs_over_rate", "{:.0%}".format)}
+_PUBLISHED: Columns = {"OmniSafe": columns.omnisafe}
+_RATIO: Columns = {"ratio": columns.ratio}
+_RATIOS: Columns = {
+    "task": columns.task,
+    "EVO": columns.ratio_of("evo"),
+    "CPO": columns.ratio_of("cpo"),
+    "EVO ÷ CPO": columns.our_quotient,
+    "in the paper": columns.papers_quotient,
+}
+_RELAPSES: Columns = {"relapses": columns.optional("relapses", "{:.0%}".format)}
 _FINAL: Columns = {
     **_NAMED,
     "each seed's cost in the last fifth": columns.each("cost"),
     "its final policy's": columns.each("final_cost"),
 }
-_ON_MUJOCO: Columns = {**_NAMED, **_LAST_FIFTH, "on `mujoco`": columns.scored("mujoco")}
+_ON_MUJOCO: Columns = {**_NAMED, "on `mujoco`": columns.scored("mujoco")}
 _SCORED: Columns = {
     "return": mean_of("mean_action_return"),
     "violations": lambda run: percent(run["mean_action_rate"].mean()),
@@ -115,62 +120,21 @@ def markdown(rows: pd.DataFrame, cells: Columns, by: str = "run") -> str:
     return _table(list(cells), groups)
 
 
-def _ratios(algorithms: tuple[str, ...]) -> Columns:
-    """For a task's rows."""
-
-    def by_seed(task: pd.DataFrame, algo: str) -> pd.Series:
-        run = task[task["algo"] == algo]
-        return ratio(run["training_return"], run["training_violation_rate"])
-
-    def of(algo: str) -> Column:
-        return lambda task: interval(seeds) if len(seeds := by_seed(task, algo)) else ""
-
-    def ours(task: pd.DataFrame) -> str:
-        quotient = by_seed(task, "evo").mean() / by_seed(task, "cpo").mean()
-        return "" if pd.isna(quotient) else f"{quotient:.2f}"
-
-    return {
-        "task": columns.task,
-        **{f"`{algo}`": of(algo) for algo in algorithms},
-        "EVO ÷ CPO": ours,
-        "in the paper": lambda task: f"{operator.truediv(*PAPER_RATIOS[columns.task(task)]):.2f}",
-    }
-
-
-def _ablated(tasks: Iterable[str]) -> Columns:
-    """For an ablation's rows: the mean return on each task, and any seeds that were not `met`."""
-
-    def on(task: str) -> Column:
-        def cell(rows: pd.DataFrame) -> str:
-            if (run := rows[rows["task"] == task]).empty:
-                return ""
-            note = f" ({columns.met(run)} `met`)" * bool((run["outcome"] != "met").any())
-            return columns.number(run["return"].mean()) + note
-
-        return cell
-
-    return {"without": columns.first("without")} | {task: on(task) for task in tasks}
-
-
 def _results() -> Iterator[tuple[str, str]]:
     point = recorded("comparison").sort_values("task", kind="stable")
-    others, fast = recorded("other_tasks"), recorded("fast").sort_values("task", kind="stable")
-    yield "fast", markdown(fast, _NAMED | _LAST_FIFTH | _BY_EPOCHS)
+    eight, fast = eight_tasks(), recorded("fast").sort_values("task", kind="stable")
+    compared = _NAMED | _LAST_FIFTH | _RATIO | _PUBLISHED
+    yield "eight", markdown(eight, _NAMED | _LAST_FIFTH | _RELAPSES | _PUBLISHED)
+    yield "ratios", markdown(eight, _RATIOS, by="task")
+    yield "fast", markdown(fast, compared)
+    yield "baselines", markdown(recorded("baselines"), compared)
     yield "evo_targets", markdown(recorded("evo_targets"), _EVO_TARGETS)
-    yield "final", markdown(point.query("algo in ('evo', 'cpo')"), _FINAL)
-    yield "point", markdown(point, _COMPARED)
-    yield "other_tasks", markdown(others, _COMPARED)
-    yield (
-        "ratios",
-        markdown(pd.concat([point, others]), _ratios(("evo", "cpo", "saute", "wcsac")), by="task"),
-    )
+    yield "final", markdown(point, _FINAL)
     yield "tail_fits", markdown(point.query("algo == 'evo'"), _TAIL_FITS)
-    yield "baselines", markdown(recorded("baselines"), _COMPARED)
-    yield "cars", markdown(recorded("cars").query("algo in ('evo', 'cpo')"), _ON_MUJOCO)
-    yield "paper_preset", markdown(recorded("paper_preset"), _NAMED | _LAST_FIFTH)
+    yield "cars", markdown(recorded("cars"), _ON_MUJOCO)
     spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
     varied: Columns = {
-        "flag": columns.ablated,
+        "change": columns.ablated,
         "limit": columns.optional("cost_limit", "{:g}".format),
     }
     yield "variants", markdown(recorded("variants"), varied | _LAST_FIFTH | spread)
@@ -190,8 +154,6 @@ def tables() -> Iterator[tuple[str, str, str]]:
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
     yield "policies.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
     yield "policies.md", "hopper", markdown(recorded("hopper"), _HOPPER)
-    ablations = pd.read_csv(ROOT / "experiments" / "ablations.csv")
-    yield page, "ablations", markdown(ablations, _ablated(ablations["task"].unique()), "without")
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
     for name, table in _results():
         yield "results.md", name, table
