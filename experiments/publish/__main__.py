@@ -38,7 +38,7 @@ _ELSEWHERE = {
 _HOPPER = "experiments.hopper:make"
 
 
-def _relapses(metrics: pd.DataFrame, limit: float) -> float:
+def relapses(metrics: pd.DataFrame, limit: float) -> float:
     """The share of epochs whose mean cost is over the limit, from the first that is under it."""
     over = metrics["cost"].dropna() > limit
     return over[~over.cummin()].mean()
@@ -54,7 +54,7 @@ def seed_figures(run: StoredRun, seed: int) -> dict[str, Any]:
     row = {name: last_fifth[name] for name in MEASURES}
     row |= {f"training_{name}": training[name] for name in MEASURES}
     row |= {f"{name}_sd": metrics[name].std() for name in FIT_COLUMNS if name in metrics}
-    row["relapses"] = _relapses(run.metrics[run.metrics["seed"] == seed], run.job.hyper.cost_limit)
+    row["relapses"] = relapses(run.metrics[run.metrics["seed"] == seed], run.job.hyper.cost_limit)
     if fits := tail_fits(final):
         row |= {f"ks_{model.lower()}": fits.distance(model) for model in fits.models}
     return row

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from experiments.publish import columns
+from experiments.publish.__main__ import relapses
 
 
 def test_an_interval_is_students():
@@ -16,3 +17,14 @@ def test_an_interval_is_students():
 @pytest.mark.parametrize(("steps", "text"), [(10**7, "1e7"), (1_500_000, "1.5e6")])
 def test_steps_keep_their_digits(steps, text):
     assert columns.steps(pd.DataFrame({"steps": [steps]})) == text
+
+
+def test_relapses_count_from_the_first_epoch_within_the_limit():
+    costs = [90, 40, None, 25, 26, None, 10, 10]  # No episode ended in two of the epochs.
+    assert relapses(pd.DataFrame({"cost": costs}), 25) == 1 / 4
+
+
+def test_the_quotient_divides_the_means_of_the_seeds_ratios():
+    rows = {"algo": ["evo", "evo", "cpo"], "training_return": [10, 30, 20]}
+    rows["training_violation_rate"] = [0.09, 0.09, 0.39]  # The ratios are 100, 300 and 50.
+    assert columns.our_quotient(pd.DataFrame(rows)) == "4.00"
