@@ -147,7 +147,8 @@ def test_every_public_part_is_in_the_reference():
 def test_the_docs_tables_are_those_of_the_recorded_results():
     for page, name, table in doc_tables.tables():
         assert table.count("\n") > 2
-        assert f"<!-- {name} -->\n{table}\n" in (ROOT / "docs" / page).read_text()
+        text = (ROOT / "docs" / page).read_text() + "\n"  # A table may end its page.
+        assert f"<!-- {name} -->\n{table}\n" in text
 
 
 def rows_after(text, line):
