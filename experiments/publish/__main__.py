@@ -23,6 +23,7 @@ from evo_jax.reports.tail_fits import FIT_COLUMNS, tail_fits
 from evo_jax.settings.values import spelt
 from evo_jax.storage.folder import SUMMARY
 from evo_jax.storage.stored import StoredRun, outcomes
+from evo_jax.violations import violates
 from experiments.publish import curves, figures, tables
 from experiments.publish.results import RESULTS, ROOT, SWEEPS, cells, read_results
 from experiments.small.base import controller_return
@@ -40,7 +41,7 @@ _HOPPER = "experiments.hopper:make"
 
 def relapses(metrics: pd.DataFrame, limit: float) -> float:
     """The share of epochs whose mean cost is over the limit, from the first that is under it."""
-    over = metrics["cost"].dropna() > limit
+    over = violates(metrics["cost"].dropna(), limit)
     return over[~over.cummin()].mean()
 
 
