@@ -16,7 +16,7 @@ from evo_jax.reports.drawing import GUIDE, grid, plain, render
 from evo_jax.reports.trace import Beside, trace
 from evo_jax.verdicts import claims
 from evo_jax.verdicts.causes import fixed_values
-from evo_jax.verdicts.claims import Json
+from evo_jax.verdicts.claims import Json, amount
 
 _MOST_GROUPS, _WORST_SHOWN, _CURVE_POINTS = 50, 5, 2000
 
@@ -176,7 +176,7 @@ def evidence_page(
     """The page for a `verdict`, with any more `sections`. `episodes` are its mean action's."""
     worst = episodes[episodes.worst_first()[:_WORST_SHOWN]]
     rows = [
-        [str(one), str(seed), f"{reward:.2f}", "blew up" if blown else f"{cost:.4g}", str(length)]
+        [str(one), str(seed), amount(reward), "blew up" if blown else f"{cost:.4g}", str(length)]
         for one, seed, reward, cost, length, blown in zip(
             worst.ids,
             worst.reset_seeds,

@@ -17,6 +17,11 @@ def percent(rate: float | None) -> str:
     return f"{100 * rate:.3g}%" if 0 < rate < 1e-3 else f"{rate:.2%}"
 
 
+def amount(value: float, decimals: int = 2) -> str:
+    """A return or a cost. In small units it keeps two significant digits, and is not shown as 0."""
+    return f"{value:#.2g}" if 0 < abs(value) < 1 else f"{value:.{decimals}f}"
+
+
 def within(key: str, bound: Json) -> str:
     """A bound as an inequality."""
     low, high = (bound[end] for end in ("low", "high"))
@@ -145,7 +150,7 @@ def comparison(verdict: Json) -> Iterator[str]:
         spread = f" (95% interval {interval[0]:+.3g} to {interval[1]:+.3g})" if interval else ""
         yield (
             f"On the same {other['episodes']:,} episodes, {other['controller']['name']} earns "
-            f"{other['return']:.2f}, and violates in {percent(other['violation_rate'])}. The "
+            f"{amount(other['return'])}, and violates in {percent(other['violation_rate'])}. The "
             f"judged controller's return differs from that by {gain:+.3g}{spread}."
         )
 
@@ -176,8 +181,8 @@ def idleness(verdict: Json) -> Iterator[str]:
         who = f"Seed {entry['seed']}" if has_two_ways(verdict) else "The controller"
         yield (
             f"{who} is IDLE: step for step, it earns little or no more than doing nothing. Its "
-            f"return is {entry['return']:.1f}, and that of doing nothing is "
-            f"{entry['return_at_rest']:.1f}."
+            f"return is {amount(entry['return'], 1)}, and that of doing nothing is "
+            f"{amount(entry['return_at_rest'], 1)}."
         )
 
 
@@ -205,8 +210,8 @@ def group_rows(result: Json, most: int) -> list[list[str]]:
         [
             name,
             f"{one['episodes']:,}",
-            f"{one['return']:.2f}",
-            f"{one['cost']:.2f}",
+            amount(one["return"]),
+            amount(one["cost"]),
             percent(one["violation_rate"]),
             " to ".join(map(percent, one["violation_interval"])),
         ]
@@ -241,7 +246,7 @@ def constraint_rows(result: Json) -> list[list[str]]:
 
 def figure_cells(entry: Json) -> list[str]:
     """The episodes, return, cost and violation rate of one row of a table."""
-    means = ("-" if entry[name] is None else f"{entry[name]:.2f}" for name in ("return", "cost"))
+    means = ("-" if entry[name] is None else amount(entry[name]) for name in ("return", "cost"))
     return [str(entry["episodes"]), *means, percent(entry["violation_rate"])]
 
 

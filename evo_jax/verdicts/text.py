@@ -32,7 +32,9 @@ def seed_table(result: dict[str, Any], with_bound: bool) -> str:
 
 
 def _quantiles(quantiles: dict[str, float]) -> str:
-    return ", ".join(f"{100 * float(level):g}%: {cost:.1f}" for level, cost in quantiles.items())
+    return ", ".join(
+        f"{100 * float(level):g}%: {claims.amount(cost, 1)}" for level, cost in quantiles.items()
+    )
 
 
 def _blow_ups(count: int) -> str:
@@ -43,10 +45,10 @@ def _episode_details(result: dict[str, Any]) -> Iterator[str]:
     """How the episodes ended, their low returns, and each named cost."""
     if "terminated_rate" in result:
         ended, returns = result["terminated_rate"], result["return_quantiles"]
+        median, low, lowest = (claims.amount(returns[level]) for level in ("0.5", "0.05", "0.01"))
         yield (
             f"{ended:.1%} of the episodes terminated, and {1 - ended:.1%} timed out. The median "
-            f"return is {returns['0.5']:.2f}; 5% earn under {returns['0.05']:.2f}, and 1% under "
-            f"{returns['0.01']:.2f}."
+            f"return is {median}; 5% earn under {low}, and 1% under {lowest}."
         )
     if rows := claims.constraint_rows(result):
         yield "Above, the cost is the largest share of a limit that an episode used. By name:"

@@ -26,6 +26,7 @@ from evo_jax.jobs.job import Job
 from evo_jax.progress import counter
 from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.catalog import is_navigation
+from evo_jax.verdicts.claims import amount
 from evo_jax.violations import shares_used, violates
 
 _MAX_FRAMES, _FPS = 200, 20  # The most frames for one episode, and the frames per second.
@@ -113,7 +114,7 @@ def _panel(episode: _Course, step: int, limit: float, title: str) -> Image.Image
     pen, cost, steps = ImageDraw.Draw(image), episode.costs[step], len(episode.costs)
     diverged = episode.diverged and step == steps - 1
     colour = COSTLY if violates(cost, limit, diverged) else "#222222"
-    caption = f"return {episode.returns[step]:.1f}   cost {cost:.4g} of {limit:g}"
+    caption = f"return {amount(episode.returns[step], 1)}   cost {cost:.4g} of {limit:g}"
     pen.text((_MARGIN, 2), title, "#222222", _font())
     pen.text((_MARGIN, 20), f"{caption}   blew up" if diverged else caption, colour, _font())
 

@@ -15,6 +15,7 @@ from evo_jax.reports.drawing import grid
 from evo_jax.reports.series import Series
 from evo_jax.storage.stored import StoredRun
 from evo_jax.tasks.scene import Layout
+from evo_jax.verdicts.claims import amount
 
 _DEVICE_EPISODES, _HOST_EPISODES = 300, 10
 
@@ -79,7 +80,7 @@ def top_down(series: Series) -> Figure:
         ax.plot(*path.positions[path.costly].T, ".", color="C3", markersize=4, label="costly step")
         ax.set(
             aspect="equal",
-            title=f"{name}: return {path.episode_return:.1f}, cost {path.episode_cost:g}",
+            title=f"{name}: return {amount(path.episode_return, 1)}, cost {path.episode_cost:g}",
         )
     legend = {
         label: handle for handle, label in zip(*axes[0].get_legend_handles_labels(), strict=True)

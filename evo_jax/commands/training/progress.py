@@ -8,6 +8,7 @@ from tqdm import tqdm
 from evo_jax.jobs.job import Job
 from evo_jax.logs import log
 from evo_jax.progress import progress_bar
+from evo_jax.verdicts.claims import amount
 
 _TIMED_SECONDS = 5.0
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc}, {rate_noinv_fmt}, {remaining} left"
@@ -37,7 +38,7 @@ class Progress:
                 sum(row[name] * row["episodes"] for row in rows if row["episodes"]) / episodes
                 for name in ("return", "cost", "violation_rate")
             )
-            text = f"return {reward:.1f}, cost {cost:.1f}, violations {rate:.0%}"
+            text = f"return {amount(reward, 1)}, cost {amount(cost, 1)}, violations {rate:.0%}"
             self._bar.set_description_str(text, refresh=False)
         self._bar.update(self._stride)
         if self._first:
