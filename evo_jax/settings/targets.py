@@ -50,7 +50,7 @@ class DialSettings(CommonSettings):
     tail_model: str = setting(
         "none",
         Choice("tail model", ("gpd", "quantile", "none")),
-        "Onset of the penalty: gpd to fit it to the costs, or none to start it at the limit.",
+        "Onset of the penalty: gpd to fit it to the costs, or none for a fixed one.",
     )
     steps_per_epoch: int = setting(None, COUNT, "Steps in an epoch. Default: chosen for the task.")
     num_envs: int = setting(None, COUNT, "Parallel environments. Default: chosen for the task.")

@@ -2,7 +2,7 @@
 
 A multiplier on cost alone lowers the mean, and never teaches a policy to spend its budget and
 stop. The tail's part therefore charges the rise of a potential Φ(C) of the episode's cost so far,
-which is 0 under the limit and rises with slope 1 beyond it. A fitted GPD can round that corner.
+which is 0 well under the limit and rises with slope 1 beyond it. A GPD can round that corner.
 """
 
 from typing import NamedTuple
@@ -26,12 +26,10 @@ class Penalty(NamedTuple):
     episode_steps: jax.Array  # The mean length of an episode.
     linear: jax.Array  # The multiplier on all cost.
     tail: jax.Array  # The multiplier on the rise of Φ.
-    shape: GPD | None  # Under the limit, Φ's slope is its chance to exceed the headroom.
+    shape: GPD  # Under the limit, Φ's slope is its chance to exceed the headroom.
 
     def potential(self, cost: jax.Array, limit: float) -> jax.Array:
-        """Φ at an episode's `cost` so far: E[max(cost + X - limit, 0)], for X from any `shape`."""
-        if self.shape is None:
-            return jnp.maximum(cost - limit, 0.0)
+        """Φ at an episode's `cost` so far: E[max(cost + X - limit, 0)], for X from `shape`."""
         headroom, (xi, sigma) = jnp.maximum(limit - cost, 0.0), self.shape
         beyond = (sigma + xi * headroom) / (1 - xi) * (1 - self.shape.cdf(headroom))
         return beyond + jnp.maximum(cost - limit, 0.0)

@@ -27,7 +27,8 @@ _NEAR = 3.0  # A rate up to so many times the target is near it.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
 _MOST_PAID = 3.0
-_FITTED_SCALE = (0.03, 0.15)  # The range of the GPD's scale, as a share of the limit.
+# The scale of the penalty's onset, as a share of the limit: for rare targets, and if fitted.
+_RARE_SCALE, _FITTED_SCALE = 0.1, (0.03, 0.15)
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
 
 
@@ -128,11 +129,13 @@ def _error(
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
 
 
-def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD | None]:
-    """The newest peaks, and any distribution that shapes the penalty under the limit."""
+def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD]:
+    """The newest peaks, and the distribution that shapes the penalty under the limit."""
     limit = jnp.maximum(hyper.cost_limit, 1e-30)
     if hyper.tail_model == "none":
-        return peaks, None
+        # Under a rare target there are too few violations to learn from, so near misses pay too.
+        scale = _RARE_SCALE * jnp.minimum(rarity(hyper) - 1, 1.0) * limit
+        return peaks, GPD(jnp.zeros(()), jnp.maximum(scale, 1e-30))
     excess = flat(batch.finished * (batch.episode_cost - _THRESHOLD * limit))
     rows, count = newest(excess > 0, _PEAKS)
     fit = fit_gpd(peaks := push(peaks, excess[rows], count))
