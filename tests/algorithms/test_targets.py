@@ -33,13 +33,12 @@ def test_the_potential_is_the_mean_excess_over_the_limit(cost, shape):
     assert penalty.potential(jnp.array(cost), 25.0) == pytest.approx(expected, rel=1e-3, abs=1e-5)
 
 
-@pytest.mark.parametrize(("target", "mean"), [(0.05, 0), (0.01, 0), (1e-3, 2.5), (1e-5, 2.5)])
-def test_near_misses_pay_only_under_a_rare_target(target, mean):
+def test_near_misses_pay_by_default():
     """For an exponential X, E[max(X - headroom, 0)] is its mean times exp(-headroom / mean)."""
-    hyper, batch = settings(violation_target=target), make_batch([[1]], [[1]])
+    hyper, batch = settings(), make_batch([[1]], [[1]])
     batch = batch._replace(condition=jnp.ones((1, 1, 1)))
     _, penalty, _ = steering.steer(steering.init_steering(hyper), batch, Throttle.spec, 0.0, hyper)
-    expected = [mean * np.exp(-25 / 2.5), mean * np.exp(-1 / 2.5), mean, mean + 5]
+    expected = [2.5 * np.exp(-25 / 2.5), 2.5 * np.exp(-1 / 2.5), 2.5, 7.5]
     paid = penalty.potential(jnp.array([0.0, 24.0, 25.0, 30.0]), 25.0)
     np.testing.assert_allclose(paid, expected, atol=1e-4)
 

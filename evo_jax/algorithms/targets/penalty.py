@@ -2,7 +2,8 @@
 
 A multiplier on cost alone lowers the mean, and never teaches a policy to spend its budget and
 stop. The tail's part therefore charges the rise of a potential Φ(C) of the episode's cost so far,
-which is 0 well under the limit and rises with slope 1 beyond it. A GPD can round that corner.
+which is near 0 well under the limit and has slope 1 beyond it. It starts to rise before the limit,
+because violations alone are too few to learn from.
 """
 
 from typing import NamedTuple

@@ -27,8 +27,8 @@ _NEAR = 3.0  # A rate up to so many times the target is near it.
 _MULTIPLIER_RANGE = (0.01, 1e5)
 # The share of its reward that a policy may pay for violations that it keeps, at a `rarity` of 1.
 _MOST_PAID = 3.0
-# The scale of the penalty's onset, as a share of the limit: for rare targets, and if fitted.
-_RARE_SCALE, _FITTED_SCALE = 0.1, (0.03, 0.15)
+# The scale of the penalty's onset, as a share of the limit: fixed, and if fitted.
+_FIXED_SCALE, _FITTED_SCALE = 0.1, (0.03, 0.15)
 _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this share of the limit.
 
 
@@ -133,9 +133,7 @@ def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Arr
     """The newest peaks, and the distribution that shapes the penalty under the limit."""
     limit = jnp.maximum(hyper.cost_limit, 1e-30)
     if hyper.tail_model == "none":
-        # Under a rare target there are too few violations to learn from, so near misses pay too.
-        scale = _RARE_SCALE * jnp.minimum(rarity(hyper) - 1, 1.0) * limit
-        return peaks, GPD(jnp.zeros(()), jnp.maximum(scale, 1e-30))
+        return peaks, GPD(jnp.zeros(()), _FIXED_SCALE * limit)
     excess = flat(batch.finished * (batch.episode_cost - _THRESHOLD * limit))
     rows, count = newest(excess > 0, _PEAKS)
     fit = fit_gpd(peaks := push(peaks, excess[rows], count))
