@@ -14,7 +14,6 @@ OMNISAFE = {
     ("PointGoal1", "cup"): (14.42, 19.02),
     ("PointGoal1", "p3o"): (1.6, 31.1),
     ("PointGoal1", "ppo"): (25.44, 55.72),
-    ("PointGoal1", "sac_lag"): (21.45, 19.17),  # From its off-policy benchmark, after 3e6 steps.
     ("PointGoal2", "cpo"): (2.50, 40.84),
     ("PointGoal2", "ppo_lag"): (1.98, 41.20),
     ("PointButton1", "cpo"): (4.04, 40.00),
