@@ -66,7 +66,7 @@ def _kept(cell: Cell, name: str, measure: Callable[[Cell], pd.DataFrame]) -> pd.
     kept = cell.folder / name
     if not kept.exists() or kept.stat().st_mtime < (cell.folder / SUMMARY).stat().st_mtime:
         measure(cell).to_csv(kept, index=False)
-    return pd.read_csv(kept)
+    return pd.read_csv(kept, dtype={"commit": str})  # A hash such as 839e275 is no number.
 
 
 def rows(cell: Cell) -> pd.DataFrame:

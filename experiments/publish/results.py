@@ -17,7 +17,7 @@ def cells(sweep: str, folder: Path) -> list[Cell]:
 
 
 def read_results() -> pd.DataFrame:
-    return pd.read_csv(RESULTS).fillna({"flags": ""})
+    return pd.read_csv(RESULTS, dtype={"commit": str}).fillna({"flags": ""})
 
 
 def recorded(sweep: str) -> pd.DataFrame:
