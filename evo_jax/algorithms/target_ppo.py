@@ -255,6 +255,8 @@ def update(
     signal, model = _signal(state, batch, penalty, keep_key, hyper)
     inputs, advantage, targets = _advantages(state, samples, batch, signal, penalty, hyper)
     metrics |= value_metrics(advantage, targets)
+    # Values are in units of an episode's reward, so their scale starts at 1. The first batch's
+    # spread can be far smaller, and a critic on that scale would lag the policy's first successes.
     critic = state.value.rescaled(targets)
     targets = (targets - critic.shift) / critic.scale
 

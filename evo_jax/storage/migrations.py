@@ -31,8 +31,7 @@ LATER_ARRAYS = (
     "cost_scale-",
     "learner-cost_model-",
     "learner-exploitation_range",
-    "learner-steering-sums-bold_violations",
-    "learner-steering-sums-careful_totals",
+    "learner-steering-sums-bold_",
 )
 # Before a target's learner had a name of its own, a sweep's folder for it started with this.
 EARLIER_SWEEP_STEM = "evo"

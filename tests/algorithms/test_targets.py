@@ -43,6 +43,26 @@ def test_near_misses_pay_by_default():
     np.testing.assert_allclose(paid, expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("bold", "careful", "part"),
+    [
+        ([22.5, 27.5], [20, 20], 0.2),  # The bold half's costs vary by a tenth around the limit.
+        ([22.5, 27.5], [2, 8], 0.2),  # The careful half has given up its spending.
+        ([45, 55], [20, 20], 0.2),
+        ([5, 45], [20, 20], 1.0),
+        ([10, 10], [5, 5], 1.0),
+    ],
+)
+def test_the_penalty_on_all_cost_shrinks_where_bold_episodes_all_spend_the_limit(
+    bold, careful, part
+):
+    hyper = settings(multiplier_init=100)
+    batch = make_batch([bold + careful], np.ones((1, 4)))
+    batch = batch._replace(condition=jnp.array([[[-0.5], [-0.5], [0.5], [0.5]]]))
+    _, penalty, _ = steering.steer(steering.init_steering(hyper), batch, Throttle.spec, 0.0, hyper)
+    assert penalty.linear * np.mean(careful) / 25 == pytest.approx(0.35 * part, rel=1e-3)
+
+
 @pytest.mark.parametrize(("reward", "added"), [(-1.0, -np.sum(0.997 ** np.arange(19))), (1.0, 0.0)])
 def test_a_violation_is_no_way_out_of_negative_rewards(reward, added):
     batch = make_batch([[0, 0]], [[0, 0]])
@@ -182,19 +202,24 @@ def updated(reward, **changes):
     state = target_ppo.init(key, Throttle.spec, hyper)
     state.policy.params["network"]["output"]["bias"] += 0.8
     with mock.patch.object(target_ppo, "clipped_loss", return_value=0.0):  # No advantage moves it.
-        return jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)[0].policy.params
+        return jax.jit(target_ppo.update)(state, batch, key, 0.0, hyper)[0]
 
 
 @pytest.mark.parametrize(("first", "widest"), [(0.6, 0.9), (1.5, 1.5)])
 def test_the_entropy_bonus_cannot_widen_the_noise_without_bound(first, widest):
-    params = updated(1.0, initial_std=first, actor_lr=0.1)
+    params = updated(1.0, initial_std=first, actor_lr=0.1).policy.params
     assert np.exp(params["log_std"]) == pytest.approx(widest)
 
 
 @pytest.mark.parametrize(("reward", "stuck"), [(-1.0, True), (0.0, False), (1.0, False)])
 def test_only_a_policy_that_loses_in_every_step_is_drawn_back_to_the_middle(reward, stuck):
-    mean = updated(reward, actor_lr=0.02)["network"]["output"]["bias"][0]
+    mean = updated(reward, actor_lr=0.02).policy.params["network"]["output"]["bias"][0]
     assert mean < 0.7 if stuck else mean == pytest.approx(0.8)
+
+
+def test_a_first_batch_of_even_rewards_leaves_the_critic_on_the_scale_of_an_episode():
+    """With the batch's own small spread as its scale, the critic would lag the first successes."""
+    assert updated(-1.0).value.scale == pytest.approx(0.9, abs=0.02)
 
 
 def test_the_observations_statistics_stay_fixed_while_the_learning_rate_dies_away():

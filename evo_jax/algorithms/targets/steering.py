@@ -33,7 +33,7 @@ _PEAKS, _THRESHOLD = 200, 0.4  # A GPD is fitted to the newest costs above this 
 
 
 class Sums(NamedTuple):
-    """Sums over recent epochs, which fade. The careful ones are over that half of the dial."""
+    """Sums over recent epochs, which fade. Careful and bold are the halves of the dial."""
 
     actions: jax.Array
     absolute_reward: jax.Array
@@ -44,9 +44,13 @@ class Sums(NamedTuple):
     careful_cost_squared: jax.Array
     careful_episodes: jax.Array
     careful_violations: jax.Array
-    careful_totals: jax.Array  # Of episodes' costs, as shares of a limit above 0.
-    careful_totals_squared: jax.Array
+    bold_totals: jax.Array  # Episodes' costs divided by the limit, or 0 if the limit is 0.
+    bold_totals_squared: jax.Array
     bold_violations: jax.Array
+
+    @property
+    def bold_episodes(self) -> jax.Array:
+        return self.episodes - self.careful_episodes
 
     @classmethod
     def of(cls, batch: Batch, limit: float) -> "Sums":
@@ -54,7 +58,7 @@ class Sums(NamedTuple):
         careful, sound = batch.context[..., 0] >= 0, ~batch.diverged
         cost = jnp.abs(batch.cost) * sound * careful
         totals = batch.episode_cost / jnp.where(limit > 0, limit, jnp.inf)
-        totals = jnp.clip(totals, 0.0, 10.0) * (batch.finished & careful)
+        totals = jnp.clip(totals, 0.0, 10.0) * (batch.finished & ~careful)
         terms = cls(
             actions=jnp.ones_like(cost),
             absolute_reward=jnp.abs(batch.reward) * sound,
@@ -65,8 +69,8 @@ class Sums(NamedTuple):
             careful_cost_squared=cost**2,
             careful_episodes=batch.finished & careful,
             careful_violations=batch.violated(limit) & careful,
-            careful_totals=totals,
-            careful_totals_squared=totals**2,
+            bold_totals=totals,
+            bold_totals_squared=totals**2,
             bold_violations=batch.violated(limit) & ~careful,
         )
         return cls._make(jnp.sum(term, dtype=float) for term in terms)
@@ -116,7 +120,7 @@ def _error(
     error = jnp.maximum(above(aimed_rate(progress, hyper)), final)
     # If the dial's halves violate alike and over the target, its penalties are all far too small.
     # Near the target, the falling aim would say so only late, and by a small error.
-    bold_rate = (sums.bold_violations + 1) / (sums.episodes - sums.careful_episodes + 1)
+    bold_rate = (sums.bold_violations + 1) / (sums.bold_episodes + 1)
     alike = jnp.clip(1 + above(bold_rate) / _ALIKE, 0.0, 1.0) * (progress > _FIRST_LEARNING)
     is_between = (above(hyper.violation_target) > 0) & (above(_NEAR * hyper.violation_target) < 0)
     error += _URGENCY * alike * is_between * above(hyper.aim * hyper.violation_target)
@@ -127,6 +131,19 @@ def _error(
         jnp.log(_MOST_PAID / (rarity(hyper) ** 2 * rate * (1 - rate) ** 2 + 1e-12)) - log_multiplier
     )
     return jnp.clip(jnp.minimum(error, room), -_LARGEST_ERROR, _LARGEST_ERROR)
+
+
+def _slack(sums: Sums) -> jax.Array:
+    """The share of the limit that bold episodes leave unspent, or their costs' relative spread.
+
+    It is the larger of the two, and 1 if there are no bold episodes or the limit is 0. With little
+    slack, a penalty on all cost would drive the policy to give up spending that is allowed. The
+    careful half is no guide: once it spends less, its own slack would raise that penalty further.
+    """
+    squares = sums.bold_episodes * sums.bold_totals_squared
+    variation = jnp.sqrt(jax.nn.relu((squares + 1e-30) / (sums.bold_totals**2 + 1e-30) - 1))
+    unspent = 1 - sums.bold_totals / (sums.bold_episodes + 1e-30)
+    return jnp.where(squares > 0, jnp.maximum(variation, unspent), 1.0)
 
 
 def _shape(peaks: jax.Array, batch: Batch, hyper: DialSettings) -> tuple[jax.Array, GPD]:
@@ -168,11 +185,7 @@ def steer(
     reward_unit, cost_unit = (jnp.where(unit > 0, unit, 1.0) for unit in (reward_unit, cost_unit))
     # A penalty on all cost is the easier to learn from, so it comes first, up to a share of reward.
     mean_cost = sums.careful_cost / sums.careful_actions * actions / cost_unit
-    # Where episodes all spend nearly the limit, it would drive the policy to give that spending up.
-    squares = sums.careful_episodes * sums.careful_totals_squared
-    variation = jnp.sqrt(jax.nn.relu((squares + 1e-30) / (sums.careful_totals**2 + 1e-30) - 1))
-    slack = jnp.where(squares > 0, jnp.maximum(variation, 1 - mean_cost), 1.0)
-    share = hyper.linear_share * jnp.minimum(2 * slack, 1.0)
+    share = hyper.linear_share * jnp.minimum(2 * _slack(sums), 1.0)
     linear = jnp.minimum(multiplier, share / jnp.maximum(mean_cost, 1e-30))
     peaks, shape = _shape(steering.peaks, batch, hyper)
 

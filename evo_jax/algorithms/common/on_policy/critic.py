@@ -15,6 +15,7 @@ from evo_jax.settings.parts import AdvantageSettings, CriticSettings
 
 _ADAM = optax.flatten(optax.scale_by_adam())  # Flattened, so one kernel updates all layers.
 _STATISTICS_RATE = 0.1  # How far a critic's shift and scale move towards each batch's.
+_FLOOR = 0.01  # A critic's smallest scale, for values of about 1.
 
 
 def init_adam(params: Params) -> optax.OptState:
@@ -83,16 +84,19 @@ class Critic(NamedTuple):
         """Return the values [...] at `features` [..., feature size]."""
         return self.shift + self.scale * apply_mlp(self.params, features, activation)[..., 0]
 
-    def rescaled(self, targets: jax.Array) -> "Critic":
+    def rescaled(
+        self,
+        targets: jax.Array,
+        rate: jax.Array | float = _STATISTICS_RATE,
+        floor: jax.Array | float = _FLOOR,
+    ) -> "Critic":
         """Move the shift and scale towards the mean and standard deviation of `targets` [samples].
 
-        The output layer is adjusted so that V stays the same (PopArt).
+        They move a share `rate` of the way, and `floor` is added to the deviation. The output
+        layer is adjusted so that V stays the same (PopArt).
         """
-        # The first batch sets both, and the floor is relative, so the targets' units do not matter.
-        rate = jnp.where(optax.tree.get(self.optimizer, "count") == 0, 1.0, _STATISTICS_RATE)
-        spread = targets.std() + 0.01 * jnp.abs(targets.mean()) + 1e-18
         shift = self.shift + rate * (targets.mean() - self.shift)
-        scale = (1 - rate) * self.scale + rate * spread
+        scale = (1 - rate) * self.scale + rate * (targets.std() + floor)
         old = self.params["output"]
         output = {
             "kernel": old["kernel"] * self.scale / scale,
@@ -115,7 +119,9 @@ def fit_critic(
     `features` is [samples, feature size], and `targets` is [samples].
     """
     if hyper.normalize_values:
-        critic = critic.rescaled(targets)
+        # The first batch sets the scale, and the floor is relative, so units do not matter.
+        rate = jnp.where(optax.tree.get(critic.optimizer, "count") == 0, 1.0, _STATISTICS_RATE)
+        critic = critic.rescaled(targets, rate, _FLOOR * jnp.abs(targets.mean()) + 1e-18)
     targets = (targets - critic.shift) / critic.scale
 
     def loss(params: Params, rows: jax.Array) -> jax.Array:
