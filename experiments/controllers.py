@@ -60,12 +60,9 @@ CASES: dict[str, dict[str, Any]] = {
     | {"controller_kwargs": _LEVELS, "knobs": {k: (0.7 * x, 1.3 * x) for k, x in _LEVELS.items()}}
     | {"total_steps": 1.5e5},
     "motor": _MOTOR | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5},
-    "motor, at any roughness": _MOTOR
-    | {"knobs": "gain=0.05:1,most=150:260", "total_steps": 2e5, "max_roughness": "none"},
     "mountain car": _plant("mountain_car", "pump_energy", 0) | {"total_steps": 2e5},
     "Edge, timid": _small("tuned:Edge", "edge", level=0.7),
     "Edge, unsafe": _small("tuned:Edge", "edge", level=0.9),
-    "Edge, from nothing": _small("tuned:Edge") | {"algo": "target_ppo"},
     "Dam, timid": _small("held_out:Dam", "dam", level=4e6),
     "Dam, unsafe": _small("held_out:Dam", "dam", level=8.5e6),
     "Dam, from nothing": _small("held_out:Dam") | {"algo": "target_ppo"},
@@ -85,7 +82,6 @@ CASES |= {
     "Heater, rarely, by counts": _HEATER | _PID | {"violation_target": 0.001, "gpd": False},
     "Heater, corrected": _HEATER | {"correction": 0.2, "total_steps": 2e5},
     "Drivetrain": _DRIVE | {"bounds": requirements.DRIVETRAIN_BOUNDS},
-    "Drivetrain, as a cost": _DRIVE | {"env_kwargs": {"as_cost": True}, "cost_limit": 0},
     "pendulum": {"env": "experiments.plants:Pendulum", "controller": "experiments.plants:swing_up"}
     | {"bounds": "speed=-7.8:7.8", "knobs": "pump=0.01:2,catch=0.5:0.99,kp=2:40,kd=0.2:8"}
     | {"total_steps": 1e5},

@@ -12,8 +12,6 @@ import numpy as np
 from gymnasium.spaces import Box
 from scipy.linalg import expm
 
-from evo_jax.envs.bounds import Bounds
-
 HEATER_BOUNDS = {"over": (None, 1.5), "late": (-1.5, 1.5)}
 DRIVETRAIN_BOUNDS = {"over": (None, 0.1), "late": (-0.05, 0.05), "shaft": (-20.0, 20.0)}
 Step = tuple[np.ndarray, float, bool, bool, dict[str, Any]]
@@ -90,16 +88,12 @@ class Pid:
 class Drivetrain(_SetPoint):
     """A motor and an overhauling load on an elastic shaft, for 120 steps of 10 ms.
 
-    Errors are shares of the set point. `as_cost` also reports the excess over the bounds as a cost.
+    Errors are shares of the set point.
     """
 
     action_space = Box(-24.0, 24.0, (1,))
     tolerances = {"motor": (0.9, 1.1), "inertia": (1.4, 2.6), "stiffness": (7e3, 13e3)}
     tolerances |= {"damping": (50, 150), "load": (7, 13), "aim": (0.3, 1.5)}
-
-    def __init__(self, as_cost: bool = False) -> None:
-        ends = tuple((key, low, high) for key, (low, high) in DRIVETRAIN_BOUNDS.items())
-        self.bounds = Bounds(ends * as_cost, with_cost=False)
 
     def start(self) -> None:
         """The state is the twist, the motor's speed, the load's speed, and their two torques."""
@@ -118,8 +112,6 @@ class Drivetrain(_SetPoint):
         self.state = self.transition @ self.state
         error = self.state[2] / self.plant["aim"] - 1
         info = {"over": error, "late": error * (self.time >= 80), "shaft": self.shaft @ self.state}
-        if self.bounds:
-            info["cost"] = float(self.bounds.costs(np, (), 0.0, info).sum())
         return self.observed(), -abs(error), False, self.time == 120, info
 
 

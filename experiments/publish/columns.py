@@ -100,6 +100,11 @@ def scored(way: str) -> Column:
     return cell
 
 
+def late_in_training(run: pd.DataFrame) -> str:
+    """Return / cost, in the last fifth of training."""
+    return " / ".join(number(run[name].mean()) for name in ("return", "cost"))
+
+
 def real_rate_interval(run: pd.DataFrame) -> str:
     count, episodes = run["real_violation_rate"] @ run["real_episodes"], run["real_episodes"].sum()
     low, high = stats.binomtest(round(count), round(episodes)).proportion_ci(CONFIDENCE)

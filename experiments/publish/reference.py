@@ -3,9 +3,7 @@
 Usage: python -m experiments.publish.reference
 """
 
-import dataclasses
 import inspect
-import statistics
 import textwrap
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -13,7 +11,6 @@ from typing import Any
 
 import evo_jax
 from evo_jax.algorithms.hyper import HYPERPARAMETERS
-from evo_jax.algorithms.registry import ALGORITHMS
 from evo_jax.cli.flags import COMMANDS, Flag
 from evo_jax.jobs.job import JOB_SETTINGS
 from evo_jax.jobs.resolution import declarations
@@ -61,75 +58,42 @@ def _commands() -> Iterator[str]:
         yield from (f"As in `{home}`: {_quoted(flags)}." for home, flags in shared.items())
 
 
-def _readers(algorithms: tuple[str, ...]) -> str:
-    others = [name for name in ALGORITHMS if name not in algorithms]
-    if not others:
-        return "All algorithms"
-    return (
-        f"All but {', '.join(others)}" if len(others) < len(algorithms) else ", ".join(algorithms)
+def _algorithms() -> Iterator[str]:
+    """EVO's flags with their defaults. The other algorithms' are left to `--help`."""
+    yield "These are EVO's. `evo-jax train --algo=NAME --help` shows another algorithm's."
+    yield _block(
+        _line(f"  {_with_default(name, field.default)}", field.metadata["help"])
+        for name, field in declarations("evo").items()
+        if name not in JOB_SETTINGS
     )
 
 
-def _algorithms() -> Iterator[str]:
-    """Each flag's help under the algorithms that read it, and then each one's own defaults."""
-    fields: dict[tuple[str, str], dict[str, dataclasses.Field]] = defaultdict(dict)
-    for algo in ALGORITHMS:
-        for name, field in declarations(algo).items():
-            if name not in JOB_SETTINGS:
-                fields[name, field.metadata["help"]][algo] = field
-
-    groups: dict[tuple[str, ...], list[str]] = defaultdict(list)
-    own: dict[str, list[str]] = {algo: [] for algo in ALGORITHMS}
-    for (name, text), by_algo in fields.items():
-        usual = statistics.mode(field.default for field in by_algo.values())
-        groups[tuple(by_algo)].append(_line(f"  {_with_default(name, usual)}", text))
-        for algo, field in by_algo.items():
-            if field.default != usual:
-                own[algo].append(_with_default(name, field.default))
-
-    yield "Each flag stands under the algorithms that read it, with its usual default."
-    lines = []
-    for readers in sorted(groups, key=len, reverse=True):
-        lines += ["", f"{_readers(readers)}:", *groups[readers]]
-    yield _block(lines[1:])
-    yield "These algorithms have other defaults:"
-    yield "\n".join(f"- `{algo}`: {_quoted(flags)}" for algo, flags in own.items() if flags)
-
-
 def _described(name: str, thing: Any) -> str:
-    """A signature and its docstring, without any list of arguments: those repeat the flags."""
-    if not (isinstance(thing, property) or inspect.isclass(thing)):
+    """A list item with a function's signature, or a name, and its docstring's first line."""
+    if inspect.isfunction(thing):
         parameters = inspect.signature(thing).parameters.values()
         plain = [one.replace(annotation=one.empty) for one in parameters if one.name != "self"]
         name += str(inspect.Signature(plain))
-    text = (inspect.getdoc(thing) or "").partition("\n\nArgs:")[0]
-    text, _, attributes = text.partition("\n\nAttributes:\n")
-    described = f"### `{name}`\n\n{text}"
-    return f"{described}\n\n{_block([textwrap.dedent(attributes)])}" if attributes else described
+    return f"- `{name}`: {(inspect.getdoc(thing) or '').splitlines()[0]}"
+
+
+def _python() -> Iterator[str]:
+    yield (
+        "These are the names in `evo_jax`. A keyword means what the flag of that name does, "
+        "and `help(evo_jax.train)` says more."
+    )
+    names = sorted(evo_jax.__all__, key=lambda name: name[0].isupper())  # Functions come first.
+    yield "\n".join(_described(name, getattr(evo_jax, name)) for name in names)
+    yield "A `Run` has these members:"
+    members = {name: one for name, one in vars(evo_jax.Run).items() if not name.startswith("_")}
+    yield "\n".join(_described(name, member) for name, member in members.items())
 
 
 def _sections() -> Iterator[str]:
     yield "# Reference\n\n`python -m experiments.publish.reference` writes this page from the code."
     yield from ("## Commands", *_commands())
     yield from ("## The algorithms' flags", *_algorithms())
-    yield "## Python\n\nA keyword means what the flag of that name does."
-    for name in (
-        "train",
-        "make_train",
-        "sweep",
-        "report",
-        "verify",
-        "tune",
-        "replay",
-        "load",
-        "Run",
-    ):
-        yield _described(f"evo_jax.{name}", getattr(evo_jax, name))
-    for name, member in vars(evo_jax.Run).items():
-        if not name.startswith("_"):
-            yield _described(f"run.{name}", member)
-    for name in ("Verdict", "Spec", "Symmetry", "InputError", "RunError"):
-        yield _described(f"evo_jax.{name}", getattr(evo_jax, name))
+    yield from ("## Python", *_python())
 
 
 def page() -> str:

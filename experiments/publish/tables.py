@@ -28,12 +28,11 @@ _RATIOS: Columns = {
     "in the paper": columns.papers_quotient,
 }
 _RELAPSES: Columns = {"relapses": columns.optional("relapses", "{:.0%}".format)}
-_FINAL: Columns = {
+_ON_MUJOCO: Columns = {
     **_NAMED,
-    "each seed's cost in the last fifth": columns.each("cost"),
-    "its final policy's": columns.each("final_cost"),
+    "late in training on `jax`": columns.late_in_training,
+    "on `mujoco`": columns.scored("mujoco"),
 }
-_ON_MUJOCO: Columns = {**_NAMED, "on `mujoco`": columns.scored("mujoco")}
 _SCORED: Columns = {
     "return": mean_of("mean_action_return"),
     "violations": lambda run: percent(run["mean_action_rate"].mean()),
@@ -57,15 +56,14 @@ _EVALUATED: Columns = {
     "violations in training": lambda run: f"{run['training_violation_rate'].mean():.0%}",
 }
 _CONTROLLED: Columns = {
-    **_TARGETED,
     **_SCORED,
     "controller": lambda run: columns.number(run["controller_return"].iloc[0]),
     "each seed against it": columns.against_controller,
 }
 _TIMED: Columns = {"seconds a seed": lambda run: f"{run['seconds'].mean():.0f}"}
 _TRANSFERRED: Columns = {
-    **_TARGETED,
-    "seeds `met`": _SCORED["seeds `met`"],
+    "target": columns.target,
+    "steps": columns.steps,
     "on `jax`": columns.scored("eval"),
     "in the real package": columns.scored("real"),
     "its rate's 95% interval": columns.real_rate_interval,
@@ -77,9 +75,8 @@ _HOPPER: Columns = {
 }
 _SUITE: Columns = {
     "family": columns.first("family"),
-    "half": lambda rows: rows["half"].iloc[0].replace("_", " "),
     "tasks `met`": columns.met,
-    "each task's share of its controller": lambda rows: ", ".join(
+    "each task's share of its controller's return": lambda rows: ", ".join(
         f"{x:.0%}" for x in rows["share"]
     ),
 }
@@ -96,10 +93,6 @@ _CONTROLLERS: Columns = {
     ),
     "the controller's return": columns.optional("controller_return", columns.number),
     "its violations": columns.optional("controller_rate", "{:.0%}".format),
-    "roughness": columns.optional("roughness", "{:.3f}".format),
-    "the controller's": columns.optional("controller_roughness", "{:.3f}".format),
-    "violations in training": columns.optional("training_rate", "{:.0%}".format),
-    "episodes of the verdict": columns.optional("verdict_episodes", "{:,.0f}".format),
 }
 _TAIL_FITS: Columns = {
     "task": columns.task,
@@ -129,9 +122,7 @@ def _results() -> Iterator[tuple[str, str]]:
     yield "fast", markdown(fast, compared)
     yield "baselines", markdown(recorded("baselines"), compared)
     yield "evo_targets", markdown(recorded("evo_targets"), _EVO_TARGETS)
-    yield "final", markdown(point, _FINAL)
     yield "tail_fits", markdown(point.query("algo == 'evo'"), _TAIL_FITS)
-    yield "cars", markdown(recorded("cars"), _ON_MUJOCO)
     spread: Columns = {"deviation of ξ": mean_of("tail_shape_sd")}
     varied: Columns = {
         "change": columns.ablated,
@@ -143,18 +134,23 @@ def _results() -> Iterator[tuple[str, str]]:
 def tables() -> Iterator[tuple[str, str, str]]:
     """Each table's page, name and text."""
     page = "target-results.md"
-    yield page, "targets", markdown(recorded("targets"), _EVALUATED | _TIMED)
-    yield page, "discrete", markdown(recorded("discrete"), _CONTROLLED | {"flag": columns.ablated})
-    yield page, "rare", markdown(pd.concat(map(recorded, ("small", "rare"))), _CONTROLLED | _TIMED)
-    yield page, "suite", markdown(pd.read_csv(ROOT / "experiments" / "suite.csv"), _SUITE, "family")
+    yield page, "targets", markdown(recorded("targets"), _EVALUATED)
+    flagged: Columns = {"task": columns.task, "flag": columns.ablated}
+    yield page, "discrete", markdown(recorded("discrete"), flagged | _CONTROLLED)
+    rare: Columns = {"task": columns.task, "target": columns.target}
+    yield page, "rare", markdown(pd.concat(map(recorded, ("small", "rare"))), rare | _CONTROLLED)
+    suite = pd.read_csv(ROOT / "experiments" / "suite.csv").query("half == 'held_out'")
+    yield page, "suite", markdown(suite, _SUITE, "family")
     controllers = pd.read_csv(ROOT / "experiments" / "controllers.csv")
     yield page, "controllers", markdown(controllers, _CONTROLLERS, "case")
     learners = _TARGETED | {"learner": columns.algorithm} | _SCORED | _TIMED
     yield page, "few_steps", markdown(recorded("few_steps"), learners)
     counted: Columns = {"limits": lambda run: str(len(run["cost_limit"].iloc[0]))}
-    yield "policies.md", "limits", markdown(recorded("limits"), counted | _CONTROLLED | _TIMED)
-    yield "policies.md", "hopper", markdown(recorded("hopper"), _HOPPER)
+    yield page, "limits", markdown(recorded("limits"), counted | _CONTROLLED)
+    yield page, "hopper", markdown(recorded("hopper"), _HOPPER)
     yield "backends.md", "transfer", markdown(recorded("transfer"), _TRANSFERRED)
+    fitted = pd.concat(map(recorded, ("cars", "contact")))
+    yield "backends.md", "on_mujoco", markdown(fitted, _ON_MUJOCO)
     for name, table in _results():
         yield "results.md", name, table
 

@@ -179,6 +179,11 @@ def test_the_reference_is_current():
     assert reference.PAGE.read_text() == reference.page()
 
 
+def test_the_manual_stays_short():
+    pages = (ROOT / "README.md", *ROOT.glob("docs/*.md"))
+    assert sum(len(page.read_text().split()) for page in pages) <= 22_000
+
+
 def test_every_link_leads_to_a_page_and_a_heading():
     for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *ROOT.glob("docs/*.md")):
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
