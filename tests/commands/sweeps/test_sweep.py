@@ -92,3 +92,13 @@ def test_the_whole_file_is_checked_first(cli, tmp_path, content, message):
 def test_the_shipped_sweeps_are_valid(tmp_path):
     files = list(EXPERIMENTS.glob("**/*.toml"))
     assert files and all(read_sweep(file, tmp_path).runs for file in files)
+
+
+def test_the_papers_ablations_each_remove_one_part(tmp_path):
+    runs = read_sweep(EXPERIMENTS / "paper/ablations.toml", tmp_path).runs
+    whole, *ablated = (run.job.settings() for run in runs if "Goal1" in run.name)
+    assert [{k: v for k, v in one.items() if v != whole[k]} for one in ablated] == [
+        {"tail_model": "quantile"},
+        {"prioritization": False},
+        {"resampling": "none"},
+    ]
