@@ -172,7 +172,7 @@ class StoredRun:
 
     def state(self, seed: int | None) -> Any:
         """One seed's state of the algorithm; by default the first's. This needs its code."""
-        job = assemble(parse(self.job.settings() | {"env": "<unread>"}))
+        job = assemble(parse(self.job.settings() | {"env": "<unread>", "backend": "auto"}))
         stacked = jax.tree.map(
             lambda x: np.zeros((len(job.seeds), *x.shape), x.dtype), learner_shapes(job, self.spec)
         )

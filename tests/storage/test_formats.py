@@ -24,6 +24,8 @@ def test_a_version_1_run_opens_acts_and_resumes(tmp_path):
     folder = shutil.copytree(FIXTURE, tmp_path / "run")
     run, expected = evo_jax.load(folder), json.loads((FIXTURE.parent / "run_v1.json").read_text())
     np.testing.assert_allclose(run.policy()(expected["obs"]), expected["action"], atol=1e-5)
+    policy = run.state().policy.distribution(np.float32(expected["obs"]))  # Of a built-in task.
+    np.testing.assert_allclose(np.clip(policy.mean, -1, 1), expected["action"], atol=1e-5)
     steps = 2 * run.config["total_steps"]
     longer = evo_jax.train(out=folder, resume=True, total_steps=steps, max_episodes=200)
     old = evo_jax.load(FIXTURE).metrics
