@@ -1,4 +1,7 @@
-"""CUP (Yang et al., 2022): PPO on reward, then a projection back towards the constraint."""
+"""CUP (Yang et al., 2022): PPO on reward, then a projection back towards the constraint.
+
+The projection's loss is unbounded, so return can collapse.
+"""
 
 import jax
 import jax.numpy as jnp

@@ -1,6 +1,7 @@
 """Saute (Sootla et al., 2022): PPO that observes its remaining cost budget.
 
 Once an episode has used up its budget, a fixed `unsafe_reward` replaces the task's reward.
+With OmniSafe's general settings (--preset=paper), Saute and Simmer learn to move little.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Worst-case soft actor-critic (Yang et al., 2021): SAC under a Gaussian CVaR of the cost."""
+"""Worst-case soft actor-critic (Yang et al., 2021): SAC under a Gaussian CVaR of the cost.
+
+On the Point tasks, a low `risk_level` gives up nearly all return. It was not measured at the
+multiplier's rate that --preset=paper sets.
+"""
 
 from typing import Any, NamedTuple
 

@@ -5,6 +5,7 @@ from evo_jax.tasks.navigation import NAVIGATION_TASKS, Circle, Navigation, Push
 from evo_jax.tasks.velocity import VELOCITY_TASKS
 
 BRIDGE = "safety_gymnasium"
+# `mujoco` is a newer engine than the real package's, so their contacts differ.
 BACKENDS = {
     "jax": "planar dynamics on the device",
     "mujoco": "MuJoCo's C engine on host threads",

@@ -1,4 +1,8 @@
-"""Where the seeds live: spread evenly over the local devices, or each over several."""
+"""Where the seeds live: spread evenly over the local devices, or each over several.
+
+Devices that divide one seed's work each hold its whole state, so a checkpoint resumes on any
+number of them.
+"""
 
 import contextlib
 import dataclasses

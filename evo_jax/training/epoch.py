@@ -1,4 +1,8 @@
-"""One epoch of training for a group of seeds, as a pure function."""
+"""One epoch of training for a group of seeds, as a pure function.
+
+A CPU updates seeds in turn, which saves memory, and a GPU updates them together. A rollout never
+runs beside an update, since its policy would be stale.
+"""
 
 from typing import Any, NamedTuple
 

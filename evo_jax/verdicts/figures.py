@@ -22,7 +22,7 @@ Json = dict[str, Any]
 
 @dataclasses.dataclass(frozen=True)
 class Figures:
-    """The figures of some episodes. docs/runs.md describes each, under its name in the JSON."""
+    """The figures of some episodes. docs/runs.md and docs/verify.md describe their JSON."""
 
     mean_return: float  # "return" in the JSON.
     cost: float
@@ -71,7 +71,7 @@ def _excess(costs: np.ndarray, limit: float) -> Json | None:
 
 
 def _constraints(episodes: Episodes, rules: Rules) -> dict[str, Json]:
-    """Each named cost's figures. The one that `binds` is most often over, or else nearest to it."""
+    """Each named cost's figures. Each broken limit `binds`, or else the nearest one does."""
     if not rules.names:
         return {}
     shares = shares_used(np, episodes.totals, rules.limits)

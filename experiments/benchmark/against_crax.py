@@ -1,6 +1,11 @@
 """CRAX beside us on its own tasks, in an environment of their own.
 
 The two run at the same time, on a core each, so that a slow spell of the machine falls on both.
+CRAX restarts each environment from its first state, while we draw a new one.
+
+On these tasks our epochs are a sixth to a quarter shorter with
+XLA_FLAGS=--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000.
+That slows our own tasks, so it is no default.
 """
 
 import json

@@ -63,7 +63,7 @@ def algorithm(run: pd.DataFrame) -> str:
 
 
 def each(name: str) -> Column:
-    return lambda rows: ", ".join(map(number, rows[name]))
+    return lambda rows: "; ".join(map(number, rows[name]))
 
 
 def first(name: str) -> Column:

@@ -20,6 +20,7 @@ from evo_jax.algorithms.common.own_network import OwnNetwork
 from evo_jax.envs.structure import Leaf
 from experiments.publish import reference
 from experiments.publish import tables as doc_tables
+from experiments.publish.results import recorded
 
 
 @pytest.mark.slow
@@ -173,6 +174,13 @@ def test_the_readme_has_the_figures_of_the_results():
         "EVO": on_goal("fast", algorithm="`evo`"),
         "EVO, asked for at most 5%": on_goal("evo_targets", target="5%"),
     }
+
+
+def test_the_final_policies_cost_what_the_results_say():
+    rows = recorded("comparison")
+    assert "or within 20% of its cost" in (ROOT / "docs" / "results.md").read_text()
+    assert len(rows) == 24
+    assert ((rows["final_cost"] < 25) | ((rows["final_cost"] / rows["cost"] - 1).abs() < 0.2)).all()
 
 
 def test_the_reference_is_current():
