@@ -79,6 +79,16 @@ def parse(given: Mapping[str, Any], own: Declared | None = None) -> dict[str, An
     }
 
 
+def with_env_unread(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored run's `settings`, with a stand-in for any environment that is not built in.
+
+    They can then be parsed without importing the module that registered a Gymnasium id.
+    """
+    if str(settings["env"]) in TASKS:
+        return dict(settings)
+    return {**settings, "env": "<unread>", "backend": "auto"}
+
+
 def assemble(values: Mapping[str, Any], fields: Declared | None = None) -> Job:
     """A job from parsed settings and the defaults in `fields`, with no preset applied."""
     algo = values.get("algo", Job.algo)

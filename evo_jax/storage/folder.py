@@ -18,12 +18,11 @@ from evo_jax.errors import InputError
 from evo_jax.files import read_json, restored_path, stored_path, write_json
 from evo_jax.importing import note_stored
 from evo_jax.jobs.job import JOB_SETTINGS, Job, Origin
-from evo_jax.jobs.resolution import NOT_SETTINGS, assemble, parse
+from evo_jax.jobs.resolution import NOT_SETTINGS, assemble, parse, with_env_unread
 from evo_jax.settings.common import COMMON
 from evo_jax.settings.values import setting
 from evo_jax.storage import migrations
 from evo_jax.storage.migrations import FORMAT_VERSION
-from evo_jax.tasks.catalog import TASKS
 
 CONFIG, SUMMARY, CHECKPOINTS = "config.json", "summary.json", "checkpoints"
 VERDICT = "verdict"  # The folder of the verdict's episodes.
@@ -85,10 +84,7 @@ def _job_in(config: dict[str, Any]) -> Job:
     settings = {k: v for k, v in config.items() if k not in (*NOT_SETTINGS, "bridge_python")}
     if settings.pop("ray", None):
         settings["workers"] = None  # They were the cluster's.
-    if (env := str(settings["env"])) not in TASKS:
-        # The module that registered a Gymnasium id need not be imported to read its run.
-        settings |= {"backend": "auto", "env": "<unread>"}
-    job = _stored_job(settings)
+    env, job = str(settings["env"]), _stored_job(with_env_unread(settings))
     return dataclasses.replace(job, env=env, ray=None, origin=Origin(**config["run_origin"]))
 
 

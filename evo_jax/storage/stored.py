@@ -14,7 +14,7 @@ from evo_jax.algorithms.targets.dial import UNCHOSEN, at_positions
 from evo_jax.controllers.traced import policy_sha256
 from evo_jax.errors import InputError
 from evo_jax.files import open_text
-from evo_jax.jobs.resolution import assemble, parse
+from evo_jax.jobs.resolution import assemble, parse, with_env_unread
 from evo_jax.logs import log
 from evo_jax.precision import in_float32
 from evo_jax.storage import checkpoints
@@ -172,7 +172,7 @@ class StoredRun:
 
     def state(self, seed: int | None) -> Any:
         """One seed's state of the algorithm; by default the first's. This needs its code."""
-        job = assemble(parse(self.job.settings() | {"env": "<unread>", "backend": "auto"}))
+        job = assemble(parse(with_env_unread(self.job.settings())))
         stacked = jax.tree.map(
             lambda x: np.zeros((len(job.seeds), *x.shape), x.dtype), learner_shapes(job, self.spec)
         )

@@ -16,7 +16,7 @@ from evo_jax.algorithms.registry import (
 from evo_jax.errors import InputError
 from evo_jax.files import file_stem
 from evo_jax.jobs.job import INCIDENTAL, Job
-from evo_jax.jobs.resolution import assemble, declarations, parse, resolve
+from evo_jax.jobs.resolution import assemble, declarations, parse, resolve, with_env_unread
 from evo_jax.storage.folder import (
     CONFIG,
     finished_epoch,
@@ -89,8 +89,8 @@ def _resumed_job(folder: Path, given: Mapping[str, Any]) -> Job:
                 "Drop the flag, or start a new run with another --out."
             )
     changes = {name: values[name] for name in (*_FREE_ON_RESUME, *_NAMED) if name in values}
-    env = changes.pop("env", job.env)
-    resumed = assemble(parse(stored | changes | {"env": env if env in TASKS else "<unread>"}))
+    env = changes.setdefault("env", job.env)
+    resumed = assemble(parse(with_env_unread(stored | changes)))
     _check_length(folder, job, resumed)
     if resumed.max_episodes and resumed.violation_target is None:
         raise InputError(f"--max_episodes has no effect, since {folder} has no violation target.")
