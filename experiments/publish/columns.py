@@ -89,20 +89,20 @@ def against_controller(run: pd.DataFrame) -> str:
     return ", ".join(f"{gap:+.1%}" for gap in gaps).replace("-", "−")
 
 
+def return_and_cost(run: pd.DataFrame, prefix: str = "") -> str:
+    """Return / cost, of the columns with `prefix`. Those without one are of late training."""
+    return " / ".join(number(run[prefix + name].mean()) for name in ("return", "cost"))
+
+
 def scored(way: str) -> Column:
     """Return / cost / violation rate (episodes), of the columns that begin with `way`."""
 
     def cell(run: pd.DataFrame) -> str:
-        means = (number(run[f"{way}_{name}"].mean()) for name in ("return", "cost"))
+        means = return_and_cost(run, f"{way}_")
         rate, episodes = run[f"{way}_violation_rate"].mean(), run[f"{way}_episodes"].sum()
-        return f"{' / '.join(means)} / {rate:.1%} ({episodes:,.0f})"
+        return f"{means} / {rate:.1%} ({episodes:,.0f})"
 
     return cell
-
-
-def late_in_training(run: pd.DataFrame) -> str:
-    """Return / cost, in the last fifth of training."""
-    return " / ".join(number(run[name].mean()) for name in ("return", "cost"))
 
 
 def real_rate_interval(run: pd.DataFrame) -> str:

@@ -30,7 +30,7 @@ _RATIOS: Columns = {
 _RELAPSES: Columns = {"relapses": columns.optional("relapses", "{:.0%}".format)}
 _ON_MUJOCO: Columns = {
     **_NAMED,
-    "late in training on `jax`": columns.late_in_training,
+    "late in training on `jax`": columns.return_and_cost,
     "on `mujoco`": columns.scored("mujoco"),
 }
 _SCORED: Columns = {
